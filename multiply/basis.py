@@ -1,0 +1,70 @@
+"""Who owns which atom, and the order in which a matrix stores its rows or columns."""
+
+import hashlib
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from shared.arrays import Array, distinct, find, run_starts
+from shared.partitions import Order, Partitions
+
+
+def digest(*arrays: Array) -> bytes:
+    state = hashlib.sha256()
+    for array in arrays:
+        state.update(repr(array.shape).encode())
+        state.update(np.ascontiguousarray(array).data)
+    return state.digest()
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """One rank's view of the bundles. It needs no MPI, so any rank's view can be built anywhere."""
+
+    partitions: Partitions
+    owners: Array  # the rank of each occupied partition
+    rank: int
+
+    @cached_property
+    def fingerprint(self) -> bytes:
+        geometry = self.partitions.geometry
+        return digest(geometry.positions, geometry.cell, geometry.pbc, self.partitions.labels, self.partitions.of_atom, self.owners)
+
+
+class Basis:
+    """A block size on every atom, and the order of atoms that goes with it.
+
+    Atoms are placed by size class, then partition, then sequence number. The order does not depend
+    on the bundles, and rows are stored and summed in it: that is why the bits of a product do not
+    depend on the number of ranks. A *packet*, the unit that is fetched, is the atoms of one size in
+    one partition; with a single size it is simply the partition.
+    """
+
+    def __init__(self, domain: Domain, sizes: Array) -> None:
+        partitions = domain.partitions
+        self.domain, self.sizes = domain, sizes
+        self.classes = distinct(sizes)
+        self.order = partitions.order
+        if len(self.classes) > 1:
+            self.order = Order.of(self.order.atoms[np.argsort(sizes[self.order.atoms], kind="stable")])
+        self.size_at = sizes[self.order.atoms]
+        partition_at = partitions.of_atom[self.order.atoms]
+        self.packet_start = run_starts(self.size_at, partition_at)
+        self.packet_owner = domain.owners[partition_at[self.packet_start[:-1]]]
+        self.owner_at = domain.owners[partition_at]
+        self.primary = np.flatnonzero(self.owner_at == domain.rank)  # places of the primary set
+
+    @property
+    def primary_atoms(self) -> Array:
+        return self.order.atoms[self.primary]
+
+    def row_of(self, places: Array) -> Array:
+        """Primary labels; `len(primary)` for another rank's atom."""
+        return find(self.primary, places)
+
+    def packet_of(self, places: Array) -> Array:
+        return np.searchsorted(self.packet_start, places, side="right") - 1
+
+    def matches(self, other: "Basis") -> bool:
+        return self is other or np.array_equal(self.sizes, other.sizes)

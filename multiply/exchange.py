@@ -1,0 +1,96 @@
+"""The messages of a product: Y's index once, when planning, and Y's values on every call."""
+
+import time
+from typing import Any
+
+import numpy as np
+
+from multiply import halo
+from multiply.halo import HaloRows, Stage
+from multiply.pattern import Pattern
+from multiply.team import Team
+from shared.arrays import Array, inverse, ranges, starts
+
+
+def _ask_owners(team: Team, owners: Array, requests: Array) -> tuple[Array, Array]:
+    by_owner = np.argsort(owners, kind="stable")
+    return team.exchange(requests[by_owner], np.bincount(owners, minlength=team.size))
+
+
+def _totals(lengths: Array, counts: Array) -> Array:
+    return np.diff(starts(lengths)[starts(counts)])
+
+
+def fetch_index(team: Team, x: Pattern, y: Pattern) -> HaloRows:
+    """Learn from their owners which neighbours the rows of Y in X's halo have."""
+    basis = y.rows
+    packets = halo.remote_packets(x)
+    asked, asked_counts = _ask_owners(team, basis.packet_owner[packets], packets)
+    rows = basis.row_of(halo.packet_places(basis, asked))
+    row_counts = _totals(basis.packet_start[asked + 1] - basis.packet_start[asked], asked_counts)
+    lengths, neighbours = halo.encode(y, rows)
+    neighbours, _ = team.exchange(neighbours, _totals(lengths, row_counts))
+    lengths, _ = team.exchange(lengths, row_counts)
+
+    # The answers arrive by owner; put them back in packet order.
+    arrival = inverse(np.argsort(basis.owner_at[halo.packet_places(basis, packets)], kind="stable"))
+    neighbours = neighbours[ranges(starts(lengths)[arrival], lengths[arrival])]
+    with team.together():
+        return HaloRows(x, y, packets, lengths[arrival], neighbours)
+
+
+class Fetcher:
+    """Moves Y's values straight from the owner's matrix to the receive buffer, with no packing."""
+
+    def __init__(self, team: Team, y: Pattern, stages: list[Stage]) -> None:
+        self.team, self.stages = team, stages
+        wanted = np.array([(m.rank, m.first_packet, m.end_packet) for stage in stages for m in stage.messages], np.int64)
+        wanted = wanted.reshape(-1, 3)
+        asked, counts = _ask_owners(team, wanted[:, 0], wanted[:, 1:])
+        stretches = y.table.offset[np.searchsorted(y.rows.primary, y.rows.packet_start[asked])]
+        self._sends = np.column_stack([np.repeat(np.arange(team.size), counts), stretches])
+        self._sending: list[Any] = []
+        self._receiving: dict[int, list[Any]] = {}
+        self.waited = 0.0
+
+    def start(self, values: Array, buffer: Array) -> None:
+        """Every send starts at once, as in the paper, so no rank can wait on another's progress through its stages."""
+        self.waited, self._buffer = 0.0, buffer
+        for number in (0, 1):
+            self._request(number)
+        for rank, first, end in self._sends.tolist():
+            self._sending += self.team.send(values[first:end], rank)
+
+    def _request(self, number: int) -> None:
+        if number < len(self.stages):
+            self._receiving[number] = [
+                request
+                for message in self.stages[number].messages
+                for request in self.team.receive(self._buffer[message.first_value : message.end_value], message.rank)
+            ]
+
+    def progress(self) -> bool:
+        """Most MPI libraries move data only while they are being called. Returns whether any is left to move."""
+        if self._sending and self.team.test(self._sending):
+            self._sending = []
+        for number, requests in self._receiving.items():
+            if requests and self.team.test(requests):
+                self._receiving[number] = []
+        return bool(self._sending) or any(self._receiving.values())
+
+    def _wait(self, requests: list[Any]) -> None:
+        began = time.perf_counter()
+        self.team.wait(requests)
+        self.waited += time.perf_counter() - began
+
+    def arrive(self, number: int) -> None:
+        self._wait(self._receiving.pop(number))
+
+    def release(self, number: int) -> None:
+        """This stage's half of the buffer may be filled again."""
+        self._request(number + 2)
+
+    def finish(self) -> None:
+        self._wait(self._sending)
+        self._sending = []
+        del self._buffer

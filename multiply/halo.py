@@ -1,0 +1,133 @@
+"""The rows of Y that a rank needs: where they live, how they are named in transit, where they land.
+
+Nothing here sends a message, and no table here grows with the whole system.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from multiply.basis import Basis
+from multiply.kernels.indexing import class_counts
+from multiply.pattern import Pattern
+from shared import sites
+from shared.arrays import Array, distinct, ranges, run_starts, starts
+from shared.errors import InputError
+from shared.memory import format_bytes
+
+
+def remote_packets(x: Pattern) -> Array:
+    """The packets of other ranks that hold an atom of X's halo: each once, however many its images."""
+    basis = x.columns
+    packets = distinct(basis.packet_of(sites.places(x.halo)))
+    return packets[basis.packet_owner[packets] != basis.domain.rank]
+
+
+def packet_places(basis: Basis, packets: Array) -> Array:
+    first = basis.packet_start[packets]
+    return ranges(first, basis.packet_start[packets + 1] - first)
+
+
+def _boxes(basis: Basis, places: Array) -> Array:
+    partitions = basis.domain.partitions
+    return partitions.boxes[partitions.of_atom[basis.order.atoms[places]]]
+
+
+def encode(y: Pattern, rows: Array) -> tuple[Array, Array]:
+    """The length of each of these rows, and each neighbour as a partition offset and a sequence number."""
+    partitions = y.rows.domain.partitions
+    places = sites.places(y.halo)
+    atoms = y.columns.order.atoms[places]
+    by_site = np.empty((len(atoms), 4), np.int32)
+    by_site[:, :3] = _boxes(y.columns, places) + sites.images(y.halo) * partitions.grid
+    by_site[:, 3] = partitions.order.places[atoms] - partitions.start[partitions.of_atom[atoms]]
+    lengths = y.start[rows + 1] - y.start[rows]
+    neighbours = by_site[y.labels[ranges(y.start[rows], lengths)]]
+    neighbours[:, :3] -= np.repeat(_boxes(y.rows, y.rows.primary[rows]).astype(np.int32), lengths, axis=0)
+    return lengths, neighbours
+
+
+def _decode(y: Pattern, places: Array, lengths: Array, neighbours: Array) -> Array:
+    """The site keys that `encode` stood for, in the rows of the atoms at `places`."""
+    partitions = y.rows.domain.partitions
+    origins = np.repeat(_boxes(y.rows, places).astype(np.int32), lengths, axis=0)
+    images, boxes = np.divmod(neighbours[:, :3] + origins, np.array(partitions.grid, np.int32))
+    atoms = partitions.order.atoms[partitions.start[partitions.numbered(boxes)] + neighbours[:, 3]]
+    return sites.keys(y.columns.order.places[atoms], images)
+
+
+@dataclass(frozen=True)
+class Message:
+    """Consecutive packets of one rank, which are one stretch of its values."""
+
+    rank: int
+    first_packet: int
+    end_packet: int
+    first_value: int  # in the receive buffer
+    end_value: int
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A range of X's halo labels whose rows of Y are all in memory at once."""
+
+    first_label: int
+    end_label: int
+    messages: list[Message]
+
+
+class HaloRows:
+    """The rank's own rows of Y, then the fetched ones, and which of them each site of X's halo needs."""
+
+    def __init__(self, x: Pattern, y: Pattern, packets: Array, lengths: Array, neighbours: Array) -> None:
+        self.x, self.y, self.packets = x, y, packets
+        places = packet_places(y.rows, packets)
+        fetched = _decode(y, places, lengths, neighbours)
+        self.keys = np.concatenate([y.halo[y.labels], fetched])
+        self.start = starts(np.concatenate([np.diff(y.start), lengths]))
+        self.heights = y.rows.size_at[np.concatenate([y.rows.primary, places])]
+        self.own_rows = len(y.rows.primary)
+
+        needed = sites.places(x.halo)
+        own = y.rows.row_of(needed)
+        self.of_site = np.where(own < self.own_rows, own, self.own_rows + np.searchsorted(places, needed))
+
+        classes = y.columns.classes
+        in_class = np.searchsorted(classes, y.columns.size_at[sites.places(self.keys)])
+        self.counts = class_counts(self.start, in_class.astype(np.uint32), np.arange(len(classes)), len(classes))
+        sites.check_reach(sum(int(np.abs(sites.images(k)).max(initial=0)) for k in (x.halo, np.r_[y.halo, distinct(fetched)])))
+
+    def stages(self, itemsize: int, budget: int | None) -> tuple[list[Stage], Array, int]:
+        """Split the fetch to fit the budget. Also returns each row's offset, and the buffer's length.
+
+        With several stages the buffer has two halves: one fills while the other is multiplied.
+        """
+        basis, packets = self.y.rows, self.packets
+        row_offset = starts((self.heights * (self.counts @ self.y.columns.classes))[self.own_rows :])
+        packet_rows = np.diff(basis.packet_start[np.column_stack([packets, packets + 1])]).ravel()
+        offset = row_offset[starts(packet_rows)]
+        half, cuts = int(offset[-1]), [0, len(packets)]
+        if budget is not None and half * itemsize > budget:
+            half, largest = budget // itemsize // 2, int(np.diff(offset).max())
+            if largest > half:
+                raise InputError(
+                    f"a receive budget of {format_bytes(budget)} cannot hold two halo partitions: "
+                    f"allow {2 * largest * itemsize:,} bytes or more, or use a finer grid"
+                )
+            cuts = [0]
+            while cuts[-1] < len(packets):
+                cuts.append(int(np.searchsorted(offset, offset[cuts[-1]] + half, side="right")) - 1)
+
+        stage_of = np.repeat(np.arange(len(cuts) - 1), np.diff(cuts))
+        rebase = stage_of % 2 * half - offset[cuts][stage_of]
+        owners = basis.packet_owner[packets]
+        runs = run_starts(stage_of, owners, packets - np.arange(len(packets)))
+        edges = np.searchsorted(sites.places(self.x.halo), basis.packet_start[packets[cuts[1:-1]]])
+        labels = [0, *edges.tolist(), len(self.x.halo)]
+        stages = [Stage(labels[n], labels[n + 1], []) for n in range(len(cuts) - 1)]
+        for first, end in zip(runs[:-1].tolist(), runs[1:].tolist(), strict=True):
+            values = int(offset[first] + rebase[first]), int(offset[end] + rebase[first])
+            message = Message(int(owners[first]), int(packets[first]), int(packets[end - 1]) + 1, *values)
+            stages[stage_of[first]].messages.append(message)
+        offsets = np.concatenate([self.y.table.offset[:-1], row_offset[:-1] + np.repeat(rebase, packet_rows)])
+        return stages, offsets, half * min(len(stages), 2)

@@ -1,0 +1,104 @@
+"""Compiled loops over the blocks of one or two matrices."""
+
+import numpy as np
+
+from multiply.kernels.rows import Rows
+from shared.arrays import Array
+from shared.jit import inner, jit
+
+
+@inner
+def _copy(source: Array, target: Array) -> None:
+    for n in range(len(source)):
+        target[n] = source[n]
+
+
+@jit
+def copy_blocks(source: Array, offsets: Array, target: Array, target_offsets: Array, sizes: Array) -> None:
+    for n in range(len(sizes)):
+        _copy(source[offsets[n] : offsets[n] + sizes[n]], target[target_offsets[n] :])
+
+
+@jit
+def transpose_blocks(values: Array, rows: Rows, largest: int) -> None:
+    """Blocks that hold a width × height array are rearranged, in place, to height × width."""
+    scratch, offset = np.empty(largest, values.dtype), 0
+    for row in range(len(rows.heights)):
+        height = rows.heights[row]
+        for label in rows.labels[rows.start[row] : rows.start[row + 1]]:
+            width = rows.widths[label]
+            block = values[offset : offset + height * width]
+            _copy(block, scratch)
+            for r in range(height):
+                for c in range(width):
+                    block[np.uint64(r * width + c)] = scratch[np.uint64(c * height + r)]
+            offset += height * width
+
+
+@inner
+def _locate(rows: Rows, row: int, place: Array, present: bool) -> None:
+    offset = rows.offset[row]
+    for label in rows.labels[rows.start[row] : rows.start[row + 1]]:
+        place[label] = offset if present else -1
+        offset += rows.heights[row] * rows.widths[label]
+
+
+@jit
+def add_matching(source: Rows, values: Array, factor: Array, relabel: Array, target: Rows, out: Array) -> None:
+    """out += factor[0] · values, on the blocks that both patterns have."""
+    place, scale = np.full(len(target.widths) + 1, -1), factor[0]
+    for row in range(len(source.heights)):
+        _locate(target, row, place, True)
+        offset = source.offset[row]
+        for label in source.labels[source.start[row] : source.start[row + 1]]:
+            size, found = source.heights[row] * source.widths[label], place[relabel[label]]
+            if found >= 0:
+                block, into = values[offset : offset + size], out[found : found + size]
+                for n in range(size):
+                    into[n] += scale * block[n]
+            offset += size
+        _locate(target, row, place, False)
+
+
+@jit
+def dot_matching(source: Rows, values: Array, relabel: Array, target: Rows, other: Array, sums: Array) -> None:
+    """Each row's sum of element-wise products over the blocks that both patterns have."""
+    place = np.full(len(target.widths) + 1, -1)
+    for row in range(len(source.heights)):
+        _locate(target, row, place, True)
+        offset, total = source.offset[row], sums[row]
+        for label in source.labels[source.start[row] : source.start[row + 1]]:
+            size, found = source.heights[row] * source.widths[label], place[relabel[label]]
+            if found >= 0:
+                block, partner, part = values[offset : offset + size], other[found : found + size], sums[row]
+                for n in range(size):
+                    part += block[n] * partner[n]
+                total += part
+            offset += size
+        sums[row] = total
+        _locate(target, row, place, False)
+
+
+@jit
+def squared_norms(reals: Array, offsets: Array) -> Array:
+    result = np.zeros(len(offsets) - 1)
+    for n in range(len(result)):
+        total = 0.0
+        for value in reals[offsets[n] : offsets[n + 1]]:
+            total += np.float64(value) ** 2
+        result[n] = total
+    return result
+
+
+@jit
+def absolute_row_sums(rows: Rows, values: Array) -> Array:
+    """For each orbital of each row, the sum of the moduli along it."""
+    sums, first, offset = np.zeros(rows.heights.sum()), 0, 0
+    for row in range(len(rows.heights)):
+        for label in rows.labels[rows.start[row] : rows.start[row + 1]]:
+            for r in range(rows.heights[row]):
+                for value in values[offset : offset + rows.widths[label]]:
+                    sums[first + r] += abs(value)
+                offset += rows.widths[label]
+        first += rows.heights[row]
+    return sums

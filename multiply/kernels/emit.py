@@ -1,0 +1,116 @@
+"""A thin layer over llvmlite's builder: loops, variables and vectors of one floating-point type."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils
+
+Value = Any  # an LLVM value, or a Python int where the generator knows it
+I8, I32, I64 = ir.IntType(8), ir.IntType(32), ir.IntType(64)
+
+
+class Emitter:
+    """Addresses are byte pointers; offsets count elements of the type that is read or written."""
+
+    def __init__(self, builder: ir.IRBuilder, real_bytes: int) -> None:
+        self.ir = builder
+        self.real_bytes = real_bytes
+        self.real = ir.DoubleType() if real_bytes == 8 else ir.FloatType()
+
+    def integer(self, value: Value) -> Value:
+        return I64(value) if isinstance(value, int) else value
+
+    def add(self, a: Value, b: Value) -> Value:
+        known = isinstance(a, int) and isinstance(b, int)
+        return a + b if known else self.ir.add(self.integer(a), self.integer(b))
+
+    def mul(self, a: Value, b: Value) -> Value:
+        known = isinstance(a, int) and isinstance(b, int)
+        return a * b if known else self.ir.mul(self.integer(a), self.integer(b))
+
+    def pointer(self, address: Value) -> Value:
+        return self.ir.inttoptr(address, I8.as_pointer())
+
+    def bytes_on(self, pointer: Value, count: Value) -> Value:
+        return self.ir.gep(pointer, [self.integer(count)])
+
+    def reals_on(self, pointer: Value, count: Value) -> Value:
+        return self.bytes_on(pointer, self.mul(count, self.real_bytes))
+
+    def _typed(self, pointer: Value, kind: Any) -> Value:
+        return self.ir.bitcast(pointer, kind.as_pointer())
+
+    def read(self, pointer: Value, index: Value, kind: Any = I64) -> Value:
+        value = self.ir.load(self._typed(self.bytes_on(pointer, self.mul(index, kind.width // 8)), kind))
+        return value if kind is I64 else self.ir.sext(value, I64)
+
+    def write(self, pointer: Value, index: Value, value: Value) -> None:
+        self.ir.store(value, self._typed(self.bytes_on(pointer, self.mul(index, value.type.width // 8)), value.type))
+
+    def variable(self, value: Value) -> Value:
+        return cgutils.alloca_once_value(self.ir, self.integer(value))
+
+    @contextlib.contextmanager
+    def loop(self, count: Value, first: Value = 0) -> Iterator[Value]:
+        """A loop that LLVM leaves rolled: the generator has already chosen how far to unroll."""
+        build, first, count = self.ir, self.integer(first), self.integer(count)
+        before, body, after = build.block, build.append_basic_block(), build.append_basic_block()
+        build.cbranch(build.icmp_signed("<", first, count), body, after)
+        build.position_at_end(body)
+        index = build.phi(I64)
+        index.add_incoming(first, before)
+        yield index
+        following = self.add(index, 1)
+        index.add_incoming(following, build.block)
+        branch = build.cbranch(build.icmp_signed("<", following, count), body, after)
+        rolled = build.module.add_metadata([ir.MetaDataString(build.module, "llvm.loop.unroll.disable")])
+        node = build.module.add_metadata([ir.MetaDataString(build.module, body.name)])
+        node.operands = (node, rolled)  # a loop's metadata must start with itself
+        branch.set_metadata("llvm.loop", node)
+        build.position_at_end(after)
+
+    def zero(self, lanes: int) -> Value:
+        return ir.VectorType(self.real, lanes)([0.0] * lanes)
+
+    def load(self, pointer: Value, offset: Value, lanes: int) -> Value:
+        address = self._typed(self.reals_on(pointer, offset), ir.VectorType(self.real, lanes))
+        return self.ir.load(address, align=self.real_bytes)
+
+    def store(self, pointer: Value, offset: Value, vector: Value) -> None:
+        self.ir.store(vector, self._typed(self.reals_on(pointer, offset), vector.type), align=self.real_bytes)
+
+    def shuffle(self, vector: Value, lanes: list[int], other: Value = None) -> Value:
+        mask = ir.VectorType(I32, len(lanes))(lanes)
+        return self.ir.shuffle_vector(vector, vector if other is None else other, mask)
+
+    def resized(self, vector: Value, lanes: int) -> Value:
+        """The first lanes; any beyond the vector's own are undefined."""
+        have = vector.type.count
+        return vector if have == lanes else self.shuffle(vector, [min(n, have) for n in range(lanes)], vector.type(ir.Undefined))
+
+    def broadcast(self, pointer: Value, offset: Value, lanes: int) -> Value:
+        return self.shuffle(self.load(pointer, offset, 1), [0] * lanes)
+
+    def gather(self, pointer: Value, offsets: list[Value], lanes: int) -> Value:
+        vector = self.zero(lanes)
+        for lane, offset in enumerate(offsets):
+            element = self.ir.extract_element(self.load(pointer, offset, 1), I32(0))
+            vector = self.ir.insert_element(vector, element, I32(lane))
+        return vector
+
+    def times_i(self, vector: Value) -> Value:
+        """Multiply interleaved complex numbers by the imaginary unit."""
+        lanes = vector.type.count
+        return self.shuffle(vector, [n - 1 if n % 2 else lanes + n + 1 for n in range(lanes)], self.ir.fneg(vector))
+
+    def multiply_add(self, a: Value, b: Value, c: Value) -> Value:
+        name = f"llvm.fmuladd.v{c.type.count}f{8 * self.real_bytes}"
+        function = cgutils.get_or_insert_function(self.ir.module, ir.FunctionType(c.type, [c.type] * 3), name)
+        return self.ir.call(function, [a, b, c])
+
+    def prefetch(self, pointer: Value, offset: Value = 0, level: int = 1) -> None:
+        kind = ir.FunctionType(ir.VoidType(), [I8.as_pointer(), I32, I32, I32])
+        function = cgutils.get_or_insert_function(self.ir.module, kind, "llvm.prefetch.p0")
+        self.ir.call(function, [self.bytes_on(pointer, offset), I32(0), I32(4 - level), I32(1)])

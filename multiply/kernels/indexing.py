@@ -1,0 +1,82 @@
+"""Compiled loops that build a plan's index tables."""
+
+import numpy as np
+
+from multiply.kernels.rows import Rows
+from shared import labelset
+from shared.arrays import Array
+from shared.jit import jit
+
+
+@jit
+def row_widths(start: Array, labels: Array, widths: Array) -> Array:
+    total = np.zeros(len(start) - 1, np.int64)
+    for row in range(len(total)):
+        width = 0
+        for label in labels[start[row] : start[row + 1]]:
+            width += widths[label]
+        total[row] = width
+    return total
+
+
+@jit
+def class_counts(start: Array, labels: Array, class_of_label: Array, classes: int) -> Array:
+    counts = np.zeros((len(start) - 1, classes), np.int64)
+    for row in range(len(counts)):
+        for label in labels[start[row] : start[row + 1]]:
+            counts[row, class_of_label[label]] += 1
+    return counts
+
+
+@jit
+def transcribe(y_start: Array, y_keys: Array, y_rows: Array, translations: Array, z_halo: Array, out: Array) -> None:
+    """For each site of X's halo, the Z label of every block in its row of Y; `len(z_halo)` if none."""
+    n = 0
+    for site in range(len(y_rows)):
+        low = 0
+        for y_key in y_keys[y_start[y_rows[site]] : y_start[y_rows[site] + 1]]:
+            key, step = y_key + translations[site], 1
+            while low + step < len(z_halo) and z_halo[low + step] <= key:  # keys ascend: gallop from the last
+                low += step
+                step *= 2
+            while step > 1:
+                step //= 2
+                if low + step < len(z_halo) and z_halo[low + step] <= key:
+                    low += step
+            out[n] = low if low < len(z_halo) and z_halo[low] == key else len(z_halo)
+            n += 1
+
+
+@jit
+def count_triplets(x: Rows, z: Rows, link_start: Array, z_labels: Array) -> tuple[Array, int, int]:
+    """Useful triplets of each row, all visits, and useful flops counted as 2·n1·n2·n3."""
+    one = 1 << 32
+    weight = np.zeros(len(z.widths) + 1, np.int64)  # one sum carries both a count and a width
+    triplets, visits, flops = np.zeros(len(x.heights), np.int64), 0, 0
+    for row in range(len(triplets)):
+        own = z.labels[z.start[row] : z.start[row + 1]]
+        for label in own:
+            weight[label] = one + z.widths[label]
+        for site in x.labels[x.start[row] : x.start[row + 1]]:
+            linked, total = z_labels[link_start[site] : link_start[site + 1]], 0
+            for n in range(len(linked)):
+                total += weight[linked[n]]
+            visits += len(linked)
+            triplets[row] += total >> 32
+            flops += 2 * x.heights[row] * x.widths[site] * (total & one - 1)
+        for label in own:
+            weight[label] = 0
+    return triplets, visits, flops
+
+
+@jit
+def reached(x: Rows, link_start: Array, z_labels: Array, bits: Array, words: Array, start: Array, out: Array) -> Array:
+    """How many Z labels each row reaches. They are also written to `out`, unless that is empty."""
+    counts, scratch = np.zeros(len(x.heights), np.int64), np.empty(64 * len(bits), np.uint32)
+    for row in range(len(counts)):
+        used = 0
+        for site in x.labels[x.start[row] : x.start[row + 1]]:
+            for label in z_labels[link_start[site] : link_start[site + 1]]:
+                used = labelset.add(bits, words, used, label)
+        counts[row] = labelset.drain(bits, words, used, out[start[row] :] if len(out) else scratch)
+    return counts

@@ -1,0 +1,124 @@
+"""The loop over rows, which prepares each row of Z and hands runs of X blocks to the kernels."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from shared.arrays import Array
+from shared.jit import inner, jit
+
+
+class Rows(NamedTuple):
+    """A rank's rows of one pattern, as compiled code sees them."""
+
+    start: Array  # first block of each row
+    labels: Array  # halo label of each block
+    offset: Array  # first value of each row
+    heights: Array  # block height of each row
+    widths: Array  # block width of each halo label
+
+
+class Kernels(NamedTuple):
+    minimal: bool
+    addresses: Array  # by row class, X class and Y class; a class is one block size
+    row_class: Array  # of each row
+    x_class_start: Array  # first X label of each class
+    x_sizes: Array
+    y_sizes: Array
+    triplets: Array  # of each row
+
+
+@intrinsic
+def _call(typing_context: Any, address: Any, arguments: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        fields = [
+            context.cast(builder, builder.extract_value(values[1], n), kind, types.int64)
+            for n, kind in enumerate(arguments)
+        ]
+        kind = ir.FunctionType(ir.IntType(64), [field.type for field in fields])
+        return builder.call(builder.inttoptr(values[0], kind.as_pointer()), fields)
+
+    return types.int64(address, arguments), generate
+
+
+@inner
+def _address(array: Array, index: int) -> int:
+    return int(np.int64(array.ctypes.data) + index * array.itemsize)
+
+
+@inner
+def _first_at_least(labels: Array, low: int, high: int, label: int) -> int:
+    if low == high or labels[low] >= label:
+        return low
+    if labels[high - 1] < label:
+        return high
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if labels[middle] < label else (low, middle)
+    return low
+
+
+@jit
+def multiply_rows(
+    rows: Array, first_label: int, end_label: int, kernels: Kernels, links: Array,
+    x: Rows, z: Rows, a: Array, c: Array, factors: Array, place: Array, hits: Array, scaled: Array,
+) -> None:  # fmt: skip
+    """Add to these rows of C what the X blocks with labels in [first_label, end_label) contribute.
+
+    `factors` is (alpha, beta). Beta is applied to a row just before its first block is used, which
+    keeps the row in cache. `place` is all -1 on entry and on return.
+    """
+    alpha, beta = factors[0], factors[1]
+    a_rows, c_rows = (z, x) if kernels.minimal else (x, z)
+    z_values = a if kernels.minimal else c
+    for n in range(len(rows)):
+        row = rows[n]
+        begin, end, height = x.start[row], x.start[row + 1], x.heights[row]
+        block = _first_at_least(x.labels, begin, end, first_label)
+        stop = _first_at_least(x.labels, block, end, end_label)
+        if block == begin:
+            c_row = c[c_rows.offset[row] : c_rows.offset[row + 1]]
+            if beta == 0:
+                for m in range(len(c_row)):
+                    c_row[m] = 0
+            elif beta != 1:
+                for m in range(len(c_row)):
+                    c_row[m] *= beta
+        a_address, c_address = _address(a, a_rows.offset[row]), _address(c, c_rows.offset[row])
+        if alpha != 1:
+            a_row = a[a_rows.offset[row] : a_rows.offset[row + 1]]
+            for m in range(len(a_row)):
+                scaled[m] = alpha * a_row[m]
+            a_address = _address(scaled, 0)
+        x_address, z_address = (c_address, a_address) if kernels.minimal else (a_address, c_address)
+
+        z_labels = z.labels[z.start[row] : z.start[row + 1]]
+        offset = 0
+        for m in range(len(z_labels)):
+            place[z_labels[m]] = offset
+            offset += height * z.widths[z_labels[m]]
+        following = rows[min(n + 1, len(rows) - 1)]
+        ahead = _address(z_values, z.offset[following])
+        stride = (z.offset[following + 1] - z.offset[following]) * c.itemsize // (kernels.triplets[row] + 1) + 1
+
+        for x_class in range(len(kernels.x_sizes)):
+            run_end = _first_at_least(x.labels, begin, end, kernels.x_class_start[x_class + 1])
+            block_bytes = height * kernels.x_sizes[x_class] * c.itemsize
+            low, high = max(begin, block), min(run_end, stop)
+            for y_class in range(len(kernels.y_sizes) if low < high else 0):
+                n3 = kernels.y_sizes[y_class] if kernels.minimal else kernels.x_sizes[x_class]
+                ahead = _call(
+                    kernels.addresses[kernels.row_class[row], x_class, y_class],
+                    (
+                        x_address + (low - begin) * block_bytes, _address(x.labels, low), high - low,
+                        _address(links, 3 * y_class * links.shape[1]), _address(place, 0), z_address,
+                        _address(hits, 0), ahead, stride, height, n3,
+                    ),
+                )  # fmt: skip
+            x_address += (run_end - begin) * block_bytes
+            begin = run_end
+        for m in range(len(z_labels)):
+            place[z_labels[m]] = -1

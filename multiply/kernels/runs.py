@@ -1,0 +1,153 @@
+"""The maximal and the minimal kernel for one block shape, generated as LLVM code.
+
+In the paper's terms X is walked in order, Y is fetched by rows, and Z is looked up at run time:
+
+    maximal   X = A   Y = B    Z = C     Z += X · Y
+    minimal   X = C   Y = Bᵀ   Z = A     X += Z · Y
+
+A kernel takes a run of equal-sized X blocks from one row. Each X block links to a row of Y, and
+each block of that row carries the label of its site in Z's halo. `place` turns that label into an
+offset within this row of Z, or -1 if the row has no such block.
+"""
+
+import contextlib
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from numba import types
+from numba.extending import intrinsic
+
+from multiply.kernels import target as targets
+from multiply.kernels.block import BlockProduct, Shape
+from multiply.kernels.emit import I32, Emitter, Value
+from shared.jit import c_function
+
+import os
+X = os.environ.get("XP", "")
+
+class Arguments(NamedTuple):
+    """All 64-bit integers; those marked * are addresses."""
+
+    x: Value  # * the run's values
+    labels: Value  # * the run's labels in X's halo
+    blocks: Value
+    links: Value  # * by X label: the address of the Y row, the address of its Z labels, its length
+    place: Value  # *
+    z: Value  # * this row of Z
+    hits: Value  # * scratch, two integers for each block of the longest Y row
+    ahead: Value  # * how far the next row of Z has been prefetched; the kernel returns the new value
+    stride: Value  # bytes to prefetch per triplet
+    n1: Value
+    n3: Value
+
+
+SIGNATURE = types.int64(*[types.int64] * len(Arguments._fields))
+_LINE = 64
+
+
+@dataclass(frozen=True)
+class Variant:
+    shape: Shape
+    minimal: bool
+    sieve: bool  # Z lacks some of the blocks visited: weak reduction or weak extension
+    target: targets.Target
+
+
+class _Run:
+    def __init__(self, builder: Any, variant: Variant, arguments: Arguments) -> None:
+        self.variant, self.shape = variant, variant.shape
+        self.emit = emit = Emitter(builder, self.shape.real_bytes)
+        self.given = arguments
+        self.product = BlockProduct(emit, self.shape, variant.target, arguments.n1, arguments.n3)
+        self.element_bytes = element = self.shape.real_bytes * self.shape.parts
+        n1, n3, n2 = self.product.n1, self.product.n3, self.shape.n2
+        self.x_bytes = emit.mul(emit.mul(n1, n2 if variant.minimal else n3), element)
+        self.y_bytes = emit.mul(n3, n2 * element)
+        self.z_bytes = emit.mul(emit.mul(n1, n3 if variant.minimal else n2), element)
+        self.ahead = emit.variable(arguments.ahead)
+
+    def write(self) -> Value:
+        emit, given = self.emit, self.given
+        with emit.loop(given.blocks) as n:
+            x = emit.bytes_on(emit.pointer(given.x), emit.mul(n, self.x_bytes))
+            link = emit.mul(emit.read(emit.pointer(given.labels), n, I32), 3)
+            y, z_labels, length = (emit.read(emit.pointer(given.links), emit.add(link, m)) for m in range(3))
+            triplets = self._triplets(emit.pointer(y), emit.pointer(z_labels), length)
+            if self.variant.minimal:
+                self.product.accumulate(x, triplets)
+            else:
+                with triplets() as (z, y):
+                    self.product.accumulate(z, lambda: contextlib.nullcontext((x, y)))
+        return emit.ir.load(self.ahead)
+
+    def _triplets(self, y: Value, z_labels: Value, length: Value) -> Any:
+        """A loop over the (Z block, Y block) pairs of one X block."""
+        emit, hits = self.emit, self.emit.pointer(self.given.hits)
+
+        def visit(n: Value) -> tuple[Value, Value]:
+            offset = emit.read(emit.pointer(self.given.place), emit.read(z_labels, n, I32), I32)
+            return offset, emit.mul(n, self.y_bytes)
+
+        count = length
+        if self.variant.sieve:
+            # Hits are listed first, without branches: a test per visit would be mispredicted half the time.
+            found = emit.variable(0)
+            with emit.loop(length) as n:
+                so_far, pair = emit.ir.load(found), visit(n)
+                for m in range(2):
+                    emit.write(hits, emit.add(emit.mul(so_far, 2), m), pair[m])
+                emit.ir.store(emit.add(emit.add(so_far, 1), emit.ir.ashr(pair[0], emit.integer(63))), found)
+            count = emit.ir.load(found)
+
+        @contextlib.contextmanager
+        def loop() -> Iterator[tuple[Value, Value]]:
+            with emit.loop(count) as n:
+                if self.variant.sieve:
+                    z_offset, y_offset = (emit.read(hits, emit.add(emit.mul(n, 2), m)) for m in range(2))
+                else:
+                    z_offset, y_offset = visit(n)
+                if "a" not in X: self._prefetch_next_row()
+                if "y" in X:
+                    for line in range(0, self.y_bytes, 64):
+                        emit.prefetch(emit.bytes_on(y, y_offset), max(512,self.y_bytes) + line)
+                z = emit.bytes_on(emit.pointer(self.given.z), emit.mul(z_offset, self.element_bytes))
+                yield z, emit.bytes_on(y, y_offset)
+
+        return loop
+
+    def _prefetch_next_row(self) -> None:
+        """Z is too large for any cache, so its next row is drawn in a little with every triplet."""
+        emit = self.emit
+        ahead = emit.ir.load(self.ahead)
+        for line in range(max(self.z_bytes // (3 * _LINE), 1) if isinstance(self.z_bytes, int) else 1):
+            emit.prefetch(emit.pointer(ahead), line * _LINE, level=2)
+        emit.ir.store(emit.add(ahead, self.given.stride), self.ahead)
+
+
+def emit_kernel(builder: Any, variant: Variant, arguments: Any) -> Value:
+    """Write the kernel's body into a function whose arguments are `Arguments`."""
+    return _Run(builder, variant, Arguments(*arguments)).write()
+
+
+@functools.cache
+def compiled(variant: Variant) -> Any:
+    """The kernel as a C function; its `address` is what the row loop calls."""
+
+    @intrinsic
+    def body(typing_context: Any, arguments: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Value:
+            # Without this LLVM splits 512-bit vectors in two on processors that it thinks prefer it.
+            fields = [builder.extract_value(values[0], n) for n in range(len(Arguments._fields))]
+            return emit_kernel(builder, variant, fields)
+
+        return types.int64(arguments), generate
+
+    def kernel(
+        x: int, labels: int, blocks: int, links: int, place: int, z: int,
+        hits: int, ahead: int, stride: int, n1: int, n3: int,
+    ) -> int:  # fmt: skip
+        return body((x, labels, blocks, links, place, z, hits, ahead, stride, n1, n3))
+
+    return c_function(kernel, SIGNATURE, (variant, X))

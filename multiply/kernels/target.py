@@ -1,0 +1,26 @@
+"""What the code generator needs to know of a processor."""
+
+import functools
+from typing import NamedTuple
+
+from shared.jit import host_features
+
+
+class Target(NamedTuple):
+    vector_bytes: int
+    registers: int
+
+
+SSE2 = Target(16, 16)
+NEON = Target(16, 32)
+AVX2 = Target(32, 16)
+AVX512 = Target(64, 32)
+
+
+@functools.cache
+def host() -> Target:
+    features = host_features().split(",")
+    for feature, target in (("+avx512f", AVX512), ("+avx", AVX2), ("+neon", NEON)):
+        if feature in features:
+            return target
+    return SSE2

@@ -1,0 +1,197 @@
+"""The ranks that work together: messages of any size, and errors that all of them raise."""
+
+import contextlib
+import functools
+import os
+import sys
+import weakref
+import zlib
+from collections.abc import Iterator
+from types import TracebackType
+from typing import Any
+
+import numpy as np
+
+from shared import memory
+from shared.arrays import Array, starts
+from shared.errors import InputError
+
+MOST_BYTES = 1 << 30  # per message: MPI before version 4 counts in 32 bits
+
+_LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_LAUNCHER_RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "MV2_COMM_WORLD_RANK", "PMIX_RANK", "SLURM_PROCID")
+
+
+def _from_launcher(variables: tuple[str, ...]) -> tuple[str, int] | None:
+    return next(((name, int(os.environ[name])) for name in variables if os.environ.get(name, "").isdigit()), None)
+
+
+def launcher_rank() -> int:
+    """This process's rank according to whatever started it, for when MPI cannot say."""
+    found = _from_launcher(_LAUNCHER_RANKS)
+    return found[1] if found else 0
+
+
+@functools.cache
+def mpi() -> Any:
+    """mpi4py's `MPI`, started on first use."""
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            "no MPI library could be loaded. On a cluster, load the site's MPI module; elsewhere run "
+            f"`pip install mpich` (mpi4py said: {str(error).splitlines()[0]})"
+        ) from None
+    launched = _from_launcher(_LAUNCHER_SIZES)
+    if launched and launched[1] > 1 and MPI.COMM_WORLD.size == 1:
+        raise InputError(
+            f"the launcher started {launched[1]} processes ({launched[0]}={launched[1]}) but MPI sees only 1, so "
+            f"each would run the whole job alone. The launcher belongs to another MPI than the library in use "
+            f"({MPI.get_vendor()[0]}): use that library's mpirun, or point MPI4PY_LIBMPI at the launcher's library"
+        )
+    if MPI.COMM_WORLD.size > 1:
+        _abort_on_uncaught_exceptions()
+    return MPI
+
+
+def _abort_on_uncaught_exceptions() -> None:
+    """A rank that dies of an exception would wait in MPI_Finalize while the others wait for it."""
+    from mpi4py.run import set_abort_status
+
+    previous = sys.excepthook
+
+    def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+        previous(kind, error, trace)
+        set_abort_status(1)
+
+    sys.excepthook = hook
+
+
+@functools.cache
+def _attribute_key() -> int:
+    return mpi().Comm.Create_keyval()
+
+
+def _free(comm: Any) -> None:
+    if not mpi().Is_finalized():
+        comm.Free()
+
+
+class Team:
+    """A private copy of a communicator, so that our messages can never meet anyone else's."""
+
+    def __init__(self, comm: Any, on_node: int, node_cores: int) -> None:
+        self.comm = comm.Dup()
+        self.rank: int = comm.rank
+        self.size: int = comm.size
+        self.on_node, self.node_cores = on_node, node_cores
+        weakref.finalize(self, _free, self.comm).atexit = False  # type: ignore[misc]
+
+    @classmethod
+    def of(cls, comm: Any = None) -> "Team":
+        """The team of a communicator, made once: molecular dynamics asks for it at every step."""
+        comm = mpi().COMM_WORLD if comm is None else comm
+        if not isinstance(comm, mpi().Intracomm) or comm == mpi().COMM_NULL:
+            raise InputError(f"comm must be an mpi4py intracommunicator that this rank belongs to, not {comm!r}")
+        team = comm.Get_attr(_attribute_key())
+        if team is None:
+            node = comm.Split_type(mpi().COMM_TYPE_SHARED)
+            launched = _from_launcher(("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "SLURM_NTASKS_PER_NODE"))
+            on_node = max(node.size, launched[1] if launched else 1)  # ranks outside `comm` share the node too
+            team = cls(comm, on_node, len(set().union(*node.allgather(usable_cores()))))
+            node.Free()
+            comm.Set_attr(_attribute_key(), team)
+        return team
+
+    def private(self) -> "Team":
+        return Team(self.comm, self.on_node, self.node_cores)
+
+    def require_memory(self, size: float, what: str) -> None:
+        memory.require(size, what, self.on_node)
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[dict[str, Any]]:
+        """Run a block that sends no messages. If it raises on any rank, it raises on all.
+
+        Whatever the block puts in the yielded dict must be the same on every rank.
+        """
+        same: dict[str, Any] = {}
+        failure = None
+        try:
+            yield same
+        except Exception as error:
+            if self.size == 1:
+                raise
+            failure = error
+        if self.size == 1:
+            return
+        digest = zlib.crc32(repr(same).encode())
+        summary = np.array([failure is not None, digest, -digest], np.int64)
+        self.comm.Allreduce(mpi().IN_PLACE, summary, op=mpi().MAX)
+        if summary[0]:
+            raise self._shared_failure(failure)
+        if summary[1] != -summary[2]:
+            views = self.comm.allgather({name: repr(value) for name, value in same.items()})
+            names = {name for view in views for name in view.keys() | same.keys() if view.get(name) != views[0].get(name)}
+            raise InputError(f"the ranks disagree on {', '.join(sorted(names))}: all must make the same call")
+
+    def _shared_failure(self, failure: Exception | None) -> Exception:
+        kinds = (InputError, TypeError, MemoryError, OSError, Exception)
+        mine = failure and (next(n for n, kind in enumerate(kinds) if isinstance(failure, kind)), str(failure))
+        rank, (kind, message) = next((rank, told) for rank, told in enumerate(self.comm.allgather(mine)) if told)
+        return failure or (*kinds[:-1], RuntimeError)[kind](f"{message} (found on rank {rank})" if rank else message)
+
+    def reduce(self, values: Any, operation: str = "SUM") -> Array:
+        result = np.array(values)
+        if self.size > 1:
+            self.comm.Allreduce(mpi().IN_PLACE, result, op=getattr(mpi(), operation))
+        return result
+
+    def any(self, flag: object) -> bool:
+        return bool(self.reduce(int(bool(flag))))
+
+    def _pieces(self, array: Array) -> Iterator[Array]:
+        if not array.flags.c_contiguous:
+            raise ValueError("a message buffer must be contiguous")
+        raw = array.reshape(-1).view(np.uint8)
+        return (raw[first : first + MOST_BYTES] for first in range(0, len(raw), MOST_BYTES))
+
+    def send(self, array: Array, rank: int) -> list[Any]:
+        """Start sending. The mode is synchronous so that MPI does not buffer what nobody has asked for yet."""
+        return [self.comm.Issend(piece, rank) for piece in self._pieces(array)]
+
+    def receive(self, array: Array, rank: int) -> list[Any]:
+        """Start receiving. Messages between two ranks match in the order that they are started."""
+        return [self.comm.Irecv(piece, rank, 0) for piece in self._pieces(array)]
+
+    def wait(self, requests: list[Any]) -> None:
+        mpi().Request.Waitall(requests)
+
+    def test(self, requests: list[Any]) -> bool:
+        return bool(mpi().Request.Testall(requests))
+
+    def counts_from(self, counts: Array) -> Array:
+        """How much each rank has for this one, given how much this one has for each."""
+        received = np.empty(self.size, np.int64)
+        self.comm.Alltoall(np.ascontiguousarray(counts, np.int64), received)
+        return received
+
+    def swap(self, sent: Array, counts: Array, received: Array, received_counts: Array) -> None:
+        """Send consecutive runs of `sent` to the ranks in turn, and fill `received` likewise."""
+        requests = []
+        for start, array, lengths in ((self.receive, received, received_counts), (self.send, sent, counts)):
+            first = starts(lengths)
+            for rank in np.flatnonzero(lengths):
+                requests += start(array[first[rank] : first[rank + 1]], int(rank))
+        self.wait(requests)
+
+    def exchange(self, sent: Array, counts: Array) -> tuple[Array, Array]:
+        """`swap` for receivers that do not know what is coming. Returns it, with the count from each rank."""
+        received_counts = self.counts_from(counts)
+        received = np.empty((received_counts.sum(), *sent.shape[1:]), sent.dtype)
+        self.swap(np.ascontiguousarray(sent), counts, received, received_counts)
+        return received, received_counts
+
+
+def usable_cores() -> set[int]:
+    return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))

@@ -1,0 +1,50 @@
+"""Idioms for ragged data kept in flat arrays."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def starts(counts: Array) -> Array:
+    """Where each of consecutive runs of these lengths starts, and where the last one ends."""
+    result = np.zeros(len(counts) + 1, np.int64)
+    np.cumsum(counts, out=result[1:])
+    return result
+
+
+def ranges(first: Array, counts: Array) -> Array:
+    """`arange(f, f + n)` for each pair, concatenated."""
+    start = starts(counts)
+    return np.arange(start[-1]) + np.repeat(first - start[:-1], counts)
+
+
+def run_starts(*columns: Array) -> Array:
+    """Where each run of equal entries starts, and where the last one ends."""
+    new = np.zeros(len(columns[0]) + 1, bool)
+    new[[0, -1]] = True
+    for column in columns:
+        new[1:-1] |= column[1:] != column[:-1]
+    return np.flatnonzero(new)
+
+
+def distinct(values: Array) -> Array:
+    """Sorted distinct values. On large integer arrays a plain sort beats `np.unique`'s hashing."""
+    ordered = np.sort(values, axis=None)
+    return ordered[run_starts(ordered)[:-1]]
+
+
+def inverse(permutation: Array) -> Array:
+    result = np.empty(len(permutation), np.int64)
+    result[permutation] = np.arange(len(permutation))
+    return result
+
+
+def find(table: Array, keys: Array) -> Array:
+    """The place of each key in a sorted table; `len(table)` where it is absent."""
+    place = np.searchsorted(table, keys)
+    if len(table):
+        place[table[np.minimum(place, len(table) - 1)] != keys] = len(table)
+    return place

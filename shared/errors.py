@@ -1,0 +1,48 @@
+"""How bad or doubtful input is reported."""
+
+import math
+import numbers
+import warnings
+from collections.abc import Collection
+from typing import Any
+
+
+class InputError(ValueError):
+    """An argument or a file cannot be used. The commands print the message and exit with 2."""
+
+
+class InputWarning(UserWarning):
+    """Input was open to doubt. The message says how it was taken."""
+
+
+def doubt(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=3)
+
+
+def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
+    if not isinstance(value, numbers.Real) or isinstance(value, bool) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {value!r}")
+    if value < 0 or (value == 0 and not or_zero):
+        raise InputError(f"{name} must be {'zero or ' if or_zero else ''}positive, not {value}")
+    return float(value)
+
+
+def whole(name: str, value: Any, least: int = 1) -> int:
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or value < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return int(value)
+
+
+def triple(name: str, value: Any) -> tuple[int, int, int]:
+    """One count per axis."""
+    try:
+        a, b, c = value
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be three whole numbers, not {value!r}") from None
+    return whole(name, a), whole(name, b), whole(name, c)
+
+
+def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+    return value

@@ -1,0 +1,125 @@
+"""Atoms in a cell that is periodic or open along each axis."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from shared import memory
+from shared.arrays import Array
+from shared.errors import InputError, triple
+
+FACE_TOLERANCE = 1e-10  # an atom this far below a face, in cell vectors, counts as on it
+_BYTES_PER_ATOM = 400  # positions, orderings and the temporaries that make them
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    """Positions as the user gave them, in Å, with the cell vectors as rows.
+
+    `placed` is false for a matrix that came without positions: its atoms are stand-ins on a line.
+    """
+
+    positions: Array
+    cell: Array
+    pbc: Array
+    numbers: Array
+    placed: bool = True
+
+    def __post_init__(self) -> None:
+        if len(self.positions) == 0:
+            raise InputError("the structure has no atoms")
+        if self.positions.shape != (len(self.numbers), 3) or (self.cell.shape, self.pbc.shape) != ((3, 3), (3,)):
+            raise InputError("the structure's arrays do not have matching shapes")
+        if len(bad := np.flatnonzero(~(np.abs(self.positions) < 1e9).all(axis=1))):
+            raise InputError(f"atom {bad[0]} has no usable position: {self.positions[bad[0]].tolist()}")
+        if not (np.abs(self.cell) < 1e9).all():
+            raise InputError(f"the cell is not finite: {self.cell.tolist()}")
+        if not _independent(self.cell[self.pbc]):
+            raise InputError(
+                "the structure is marked periodic, but its cell is zero or flat along the periodic axes: "
+                "give a cell, or mark those axes open"
+            )
+
+    @classmethod
+    def unplaced(cls, count: int) -> "Geometry":
+        memory.require(_BYTES_PER_ATOM * count, f"{count:,} atoms")
+        positions = np.outer(np.arange(count), [1.0, 0.0, 0.0])
+        return cls(positions, np.zeros((3, 3)), np.zeros(3, bool), np.zeros(count, np.int64), placed=False)
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    @cached_property
+    def frame(self) -> Array:
+        """The cell, with unit vectors at right angles standing in where open axes have none."""
+        keep = self.pbc | (np.linalg.norm(self.cell, axis=1) > 1e-6)
+        if not _independent(self.cell[keep]):
+            keep = self.pbc
+        frame = np.eye(3)
+        if keep.any():
+            frame[keep] = self.cell[keep]
+            frame[~keep] = np.linalg.svd(self.cell[keep])[2][keep.sum() :]
+        return frame
+
+    @cached_property
+    def heights(self) -> Array:
+        """The distance between opposite faces of the frame."""
+        return 1 / np.linalg.norm(np.linalg.inv(self.frame), axis=0)
+
+    @cached_property
+    def wraps(self) -> Array:
+        """How many cells each atom lies from the fundamental cell."""
+        fractional = self.positions @ np.linalg.inv(self.frame)
+        return np.floor(fractional + FACE_TOLERANCE).astype(np.int64) * self.pbc
+
+    @cached_property
+    def wrapped(self) -> Array:
+        return self.positions - self.wraps @ self.cell
+
+    @cached_property
+    def fractional(self) -> Array:
+        """Wrapped positions in units of the frame."""
+        return self.wrapped @ np.linalg.inv(self.frame)
+
+    @cached_property
+    def span(self) -> Array:
+        """Lowest and highest fractional coordinate: the cell where periodic, the atoms where open."""
+        low, high = self.fractional.min(axis=0), self.fractional.max(axis=0)
+        pad = np.maximum(0.5 / self.heights - (high - low) / 2, 0)  # a flat molecule gets 1 Å of depth
+        return np.where(self.pbc, [[0.0], [1.0]], [low - pad, high + pad])
+
+    @property
+    def extent(self) -> Array:
+        """The thickness of the span along each axis, in Å."""
+        return (self.span[1] - self.span[0]) * self.heights
+
+    @property
+    def density(self) -> float:
+        """Atoms per Å³ of the span."""
+        return float(len(self) / abs(np.linalg.det(self.frame)) / np.prod(self.span[1] - self.span[0]))
+
+    def separations(self, i: Array, j: Array, shift: Array) -> Array:
+        return self.positions[j] + shift @ self.cell - self.positions[i]
+
+    def repeated(self, repeat: object) -> "Geometry":
+        """A supercell in ASE's order: whole cells follow one another, the last axis fastest."""
+        counts = triple("repeat", repeat)
+        if counts == (1, 1, 1):
+            return self
+        if any(n > 1 and not vector.any() for n, vector in zip(counts, self.cell, strict=True)):
+            raise InputError(f"cannot repeat {counts}: the structure has no cell vector along a repeated axis")
+        atoms = len(self) * math.prod(counts)
+        memory.require(_BYTES_PER_ATOM * atoms, f"repeating {counts} to {atoms:,} atoms")
+        origins = np.indices(counts).reshape(3, -1).T @ self.cell
+        return replace(
+            self,
+            positions=(origins[:, None] + self.positions).reshape(-1, 3),
+            cell=self.cell * np.array(counts)[:, None],
+            numbers=np.tile(self.numbers, len(origins)),
+        )
+
+
+def _independent(vectors: Array) -> bool:
+    return len(vectors) == 0 or bool(np.linalg.svd(vectors, compute_uv=False)[-1] > 1e-6)

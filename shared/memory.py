@@ -1,0 +1,80 @@
+"""Refusing work that cannot fit in memory, before any of it is allocated."""
+
+import contextlib
+import os
+import re
+import resource
+import sys
+from pathlib import Path
+
+from shared.errors import InputError
+
+_UNITS = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
+_ALWAYS_FITS = 1 << 24  # below this, asking the system costs more than the allocation
+
+
+def parse_bytes(name: str, value: float | str) -> int:
+    """A positive size such as 2e9, "500M", "2GB" or "1.5GiB"."""
+    match = re.fullmatch(r"(\d+\.?\d*(?:e[+-]?\d\d?)?) *([kmgt]?)(i?)b?", str(value).strip().lower())
+    if match:
+        number, prefix, binary = match.groups()
+        size = int(float(number) * (1024 ** list(_UNITS).index(prefix) if binary else _UNITS[prefix]))
+        if size > 0:
+            return size
+    raise InputError(f"{name} must be a positive size such as 500MB or 2GiB, not {value!r}")
+
+
+def format_bytes(size: float) -> str:
+    for unit in ("B", "kB", "MB", "GB", "TB"):
+        if size < 999.5:
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:.3g} PB"
+
+
+def _kilobytes(path: str, field: str) -> int | None:
+    with contextlib.suppress(OSError):
+        if match := re.search(rf"^{field}:\s*(\d+)", Path(path).read_text(), re.M):
+            return 1024 * int(match[1])
+    return None
+
+
+def _control_group_limits() -> list[int]:
+    """What a container or a batch system allows this job, at each level that sets a limit."""
+    limits = []
+    with contextlib.suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            group = Path(line.split(":", 2)[2].lstrip("/"))
+            for level in (group, *group.parents):
+                for file in (level / "memory.max", "memory" / level / "memory.limit_in_bytes"):
+                    with contextlib.suppress(OSError, ValueError):
+                        limits.append(int(("/sys/fs/cgroup" / file).read_text()))
+    return limits
+
+
+def available(sharers: int = 1) -> int:
+    """Bytes that this process may still allocate, when `sharers` processes on its node do the same."""
+    if override := os.environ.get("HALOMUL_MEMORY"):
+        return parse_bytes("HALOMUL_MEMORY", override)
+    free = _kilobytes("/proc/meminfo", "MemAvailable")
+    room = (free or os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")) // sharers
+    resident = _kilobytes("/proc/self/status", "VmRSS") or 0
+    room = min([room] + [limit // sharers - resident for limit in _control_group_limits()])
+    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if address_space != resource.RLIM_INFINITY:
+        room = min(room, address_space - (_kilobytes("/proc/self/status", "VmSize") or 0))
+    return max(room, 0)
+
+
+def require(size: float, what: str, sharers: int = 1) -> None:
+    if size > _ALWAYS_FITS and size > (room := available(sharers)):
+        raise InputError(
+            f"{what} would take about {format_bytes(min(size, 1e300))} of memory, and "
+            f"{format_bytes(room)} is available to this process (HALOMUL_MEMORY overrides that figure)"
+        )
+
+
+def peak() -> int:
+    """The most memory that this process has held."""
+    usage = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return _kilobytes("/proc/self/status", "VmHWM") or usage  # ru_maxrss also counts the parent before exec

@@ -1,0 +1,187 @@
+"""Neighbour search with periodic images, in time proportional to the rows asked for."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from shared import labelset, memory, sites
+from shared.arrays import Array, distinct, run_starts, starts
+from shared.errors import InputError, positive
+from shared.geometry import Geometry
+from shared.jit import inner, jit
+from shared.partitions import Order, Partitions
+
+TOLERANCE = 1e-8
+MOST_LABELS = 2**31 - 1
+
+
+@inner
+def within(distance_squared: float, cutoff: float) -> bool:
+    """The one test of a pair against a cut-off. A pair at exactly the cut-off is outside."""
+    reach = max(cutoff - TOLERANCE, 0.0)
+    return distance_squared < reach * reach
+
+
+@jit
+def each_within(separations: Array, cutoff: float) -> Array:
+    result = np.empty(len(separations), np.bool_)
+    for n in range(len(separations)):
+        result[n] = within(separations[n, 0] ** 2 + separations[n, 1] ** 2 + separations[n, 2] ** 2, cutoff)
+    return result
+
+
+@dataclass(frozen=True, eq=False)
+class Neighbours:
+    """The neighbours of some atoms. Those of row `r` are `halo[labels[start[r]:start[r + 1]]]`.
+
+    `halo` holds the key of every site that is a neighbour of some row, ascending, so `labels` are
+    the paper's halo labels. They ascend within a row.
+    """
+
+    start: Array
+    labels: Array
+    halo: Array
+
+    def __post_init__(self) -> None:
+        if len(self.halo) > MOST_LABELS:
+            raise InputError(f"a rank's halo may hold {MOST_LABELS:,} sites, not {len(self.halo):,}: use more ranks")
+
+    @classmethod
+    def from_pairs(cls, row_count: int, rows: Array, keys: Array) -> tuple["Neighbours", Array]:
+        """Also returns the order in which the given pairs are stored."""
+        halo = distinct(keys)
+        labels = np.searchsorted(halo, keys)
+        order = np.argsort(rows * len(halo) + labels)
+        return cls(starts(np.bincount(rows, minlength=row_count)), labels[order].astype(np.uint32), halo), order
+
+    def rows(self) -> Array:
+        """The row of each pair."""
+        return np.repeat(np.arange(len(self.start) - 1), np.diff(self.start))
+
+
+def site_positions(geometry: Geometry, order: Order, keys: Array) -> Array:
+    image = sites.images(keys)
+    # Not a matrix product, whose rounding could depend on how many sites a rank has.
+    moved = sum(image[:, axis, None] * geometry.cell[axis] for axis in range(3))
+    return geometry.wrapped[order.atoms[sites.places(keys)]] + moved
+
+
+def expected_neighbours(geometry: Geometry, cutoff: float) -> float:
+    """Neighbours per atom if the density were uniform."""
+    cutoff = min(cutoff, 1e30)
+    box = np.where(geometry.pbc, 2 * cutoff, np.minimum(2 * cutoff, geometry.extent))
+    return geometry.density * min(4 / 3 * math.pi * cutoff**3, float(np.prod(box)))
+
+
+def covering_set(partitions: Partitions, order: Order, rows: Array, cutoff: float) -> Array:
+    """Keys, ascending, of the sites in the partitions that lie within the cut-off of these atoms' own."""
+    geometry, grid = partitions.geometry, np.array(partitions.grid)
+    reach = np.floor(np.minimum(cutoff / partitions.widths + 1e-6, 1e9)).astype(np.int64) + 1
+    reach = np.where(geometry.pbc, reach, np.minimum(reach, grid - 1))
+    sites.check_reach((reach / grid).max())
+    padded = tuple((grid + 2 * reach).tolist())
+    own = partitions.boxes[distinct(partitions.of_atom[rows])]
+    cover = np.ravel_multi_index(tuple((own + reach).T), padded)
+    for axis in range(3):
+        steps = np.arange(-reach[axis], reach[axis] + 1) * math.prod(padded[axis + 1 :])
+        memory.require(100 * len(cover) * len(steps), f"the covering set of a {cutoff:g} Å cut-off")
+        cover = distinct(cover[:, None] + steps)
+    images, boxes = np.divmod(np.column_stack(np.unravel_index(cover, padded)) - reach, grid)
+    found = partitions.numbered(boxes)
+    real = (found >= 0) & ~images[:, ~geometry.pbc].any(axis=1)
+    atoms = partitions.atoms_in(found[real])
+    images = np.repeat(images[real], partitions.counts[found[real]], axis=0)
+
+    # Large partitions overshoot the cut-off by far.
+    margin = cutoff / geometry.heights + 1e-6
+    inside, fractional = geometry.fractional[rows], geometry.fractional[atoms] + images
+    near = ((fractional >= inside.min(axis=0) - margin) & (fractional <= inside.max(axis=0) + margin)).all(axis=1)
+    return np.sort(sites.keys(order.places[atoms[near]], images[near]))
+
+
+def find_neighbours(partitions: Partitions, order: Order, rows: Array, cutoff: float) -> Neighbours:
+    """All sites within the cut-off of each atom in `rows`, the atom itself included."""
+    geometry, cutoff = partitions.geometry, positive("the cut-off", cutoff)
+    if not geometry.placed:
+        raise InputError("a cut-off needs positions, and this matrix came without: give a structure too")
+    if len(rows) == 0:
+        return Neighbours(np.zeros(1, np.int64), np.empty(0, np.uint32), np.empty(0, np.int64))
+    what = f"the neighbour lists of a {cutoff:g} Å cut-off"
+    memory.require(expected_neighbours(geometry, cutoff) * (4 * len(rows) + 200), what)
+    cover = covering_set(partitions, order, rows, cutoff)
+    points, centres = site_positions(geometry, order, cover), geometry.wrapped[rows]
+
+    # With the images laid out, the search is over cubic bins and knows nothing of the cell.
+    low, size = points.min(axis=0), np.ptp(points, axis=0).max()
+    width = max(cutoff / 2, min(cutoff, 6.0), size / 1e6) * (1 + 1e-9)
+    reach = math.ceil(cutoff / width)
+    strides = np.array([1 << 42, 1 << 21, 1])
+    point_bins, row_bins = ((((x - low) / width).astype(np.int64) + reach) @ strides for x in (points, centres))
+    by_bin, rows_by_bin = np.argsort(point_bins, kind="stable"), np.argsort(row_bins, kind="stable")
+    groups = run_starts(row_bins[rows_by_bin])
+    steps = np.arange(-reach, reach + 1)
+    columns = row_bins[rows_by_bin[groups[:-1]], None] + (steps[:, None] * strides[0] + steps * strides[1]).ravel()
+    first, last = (np.searchsorted(point_bins[by_bin], columns + step) for step in (-reach, reach + 1))
+
+    search = (points, by_bin, first, last, centres, rows_by_bin, groups, cutoff, *labelset.empty(len(cover)))
+    counts, used = np.zeros(len(rows), np.int64), np.zeros(len(cover), np.uint32)
+    _sweep(*search, False, counts, used, used)
+    start = starts(counts)
+    memory.require(4 * start[-1], what)
+    labels = np.empty(start[-1], np.uint32)
+    _sweep(*search, True, start, np.cumsum(used, dtype=np.uint32) - used, labels)
+    return Neighbours(start, labels, cover[used > 0])
+
+
+@jit
+def _sweep(
+    points: Array, by_bin: Array, first: Array, last: Array,
+    centres: Array, rows: Array, groups: Array, cutoff: float, bits: Array, words: Array,
+    fill: bool, per_row: Array, per_point: Array, labels: Array,
+) -> None:  # fmt: skip
+    """Count each row's neighbours and mark the points used; or, with `fill`, write their labels.
+
+    The rows of a bin share one list of candidates, sorted once, so rows come out sorted for free.
+    """
+    near, hits = np.empty(len(points), np.uint32), np.empty(len(points) + 1, np.uint32)
+    xyz, inside = np.empty((3, len(points))), np.empty(len(points), np.uint32)
+    low, high = np.empty(3), np.empty(3)
+    for group in range(len(groups) - 1):
+        members = rows[groups[group] : groups[group + 1]]
+        for axis in range(3):
+            low[axis], high[axis] = np.inf, -np.inf
+            for row in members:
+                low[axis], high[axis] = min(low[axis], centres[row, axis]), max(high[axis], centres[row, axis])
+        count = 0
+        for column in range(first.shape[1]):
+            for point in by_bin[first[group, column] : last[group, column]]:
+                gap = 0.0
+                for axis in range(3):
+                    gap += max(low[axis] - points[point, axis], points[point, axis] - high[axis], 0.0) ** 2
+                hits[count] = point
+                count += gap <= cutoff * cutoff
+        used = 0
+        for n in range(count):
+            used = labelset.add(bits, words, used, hits[n])
+        labelset.drain(bits, words, used, near)
+        for n in range(count):
+            for axis in range(3):
+                xyz[axis, n] = points[near[n], axis]
+
+        for row in members:
+            x, y, z = centres[row, 0], centres[row, 1], centres[row, 2]
+            for n in range(count):
+                inside[n] = within((xyz[0, n] - x) ** 2 + (xyz[1, n] - y) ** 2 + (xyz[2, n] - z) ** 2, cutoff)
+            found = np.uint64(0)
+            for n in range(count):
+                hits[found] = near[n]
+                found += np.uint64(inside[n])
+            if fill:
+                out = labels[per_row[row] :]
+                for m in range(found):
+                    out[m] = per_point[hits[m]]
+            else:
+                per_row[row] = found
+                for m in range(found):
+                    per_point[hits[m]] = 1

@@ -1,0 +1,106 @@
+"""The partition grid, and the atoms sorted into it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from shared import memory
+from shared.arrays import Array, distinct, find, inverse, ranges, run_starts
+from shared.errors import InputError, triple
+from shared.geometry import FACE_TOLERANCE, Geometry
+from shared.splits import hilbert_index
+
+Grid = tuple[int, int, int]
+
+_BYTES_PER_PARTITION = 100  # empty ones too are listed in a bundle file
+_MOST_PER_AXIS = 1 << 20
+
+
+@dataclass(frozen=True, eq=False)
+class Order:
+    """A numbering of all the atoms: `atoms[place]`, and its inverse `places[atom]`."""
+
+    atoms: Array
+    places: Array
+
+    @classmethod
+    def of(cls, atoms: Array) -> "Order":
+        return cls(atoms, inverse(atoms))
+
+
+def check_grid(grid: object) -> Grid:
+    shape = triple("grid", grid)
+    count = math.prod(shape)
+    memory.require(_BYTES_PER_PARTITION * count, f"a grid of {shape}, with {count:,} partitions,")
+    if max(shape) > _MOST_PER_AXIS:
+        raise InputError(f"a grid may have {_MOST_PER_AXIS:,} partitions along an axis, not {max(shape):,}")
+    return shape
+
+
+class Partitions:
+    """The occupied partitions, numbered along a Hilbert curve so that near numbers are near in space.
+
+    A partition's `label` is the public one, `(a·nb + b)·nc + c`. Its atoms are
+    `order.atoms[start[p]:start[p + 1]]`, and an atom's place in that list is its sequence number.
+    Along an open axis the grid covers `span`, and atoms beyond it belong to the outermost partitions.
+    """
+
+    def __init__(self, geometry: Geometry, grid: object, span: Array | None = None) -> None:
+        self.geometry = geometry
+        self.grid = check_grid(grid)
+        self.span = geometry.span if span is None else np.where(geometry.pbc, geometry.span, span)
+        scaled = _scaled(geometry, self.grid, self.span)
+        boxes = scaled.astype(np.int64)
+        labels = np.ravel_multi_index(tuple(boxes.T), self.grid)
+
+        self._sorted_labels = distinct(labels)
+        sorted_boxes = np.column_stack(np.unravel_index(self._sorted_labels, self.grid))
+        along_curve = np.argsort(hilbert_index(sorted_boxes))
+        self._number = inverse(along_curve)
+        self.labels = self._sorted_labels[along_curve]
+        self.boxes = sorted_boxes[along_curve]
+        self.of_atom = self._number[np.searchsorted(self._sorted_labels, labels)]
+
+        # A curve inside each partition too: consecutive rows then share most of their neighbours.
+        inside = hilbert_index(np.indices((8, 8, 8)).reshape(3, -1).T)
+        corner = np.ravel_multi_index(tuple(((scaled - boxes) * 8).astype(np.int64).T), (8, 8, 8))
+        self.order = Order.of(np.argsort(self.of_atom * 512 + inside[corner], kind="stable"))
+        self.start = run_starts(self.of_atom[self.order.atoms])
+        self.counts = np.diff(self.start)
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @property
+    def widths(self) -> Array:
+        """The distance between opposite faces of a partition, in Å."""
+        return (self.span[1] - self.span[0]) * self.geometry.heights / self.grid
+
+    def numbered(self, boxes: Array) -> Array:
+        """The partition at each of these grid positions; -1 where it is empty."""
+        found = find(self._sorted_labels, np.ravel_multi_index(tuple(boxes.T), self.grid))
+        return np.where(found < len(self), self._number[np.minimum(found, len(self) - 1)], -1)
+
+    def atoms_in(self, partitions: Array) -> Array:
+        return self.order.atoms[ranges(self.start[partitions], self.counts[partitions])]
+
+
+def _scaled(geometry: Geometry, grid: Grid, span: Array) -> Array:
+    unit = (geometry.fractional - span[0]) / (span[1] - span[0]) + FACE_TOLERANCE
+    return np.clip(unit, 0, 1 - 1e-12) * grid
+
+
+def automatic_grid(geometry: Geometry, ranks: int, atoms_per_partition: float = 10) -> Grid:
+    """Near-cubic partitions of about this many atoms, vacuum aside, and enough to serve the ranks."""
+    wanted = min(max(len(geometry) / atoms_per_partition, ranks), len(geometry))
+    most = 200 * len(geometry) + 100_000  # stops the search where atoms cannot be told apart
+    extent = geometry.extent
+    edge = float(extent.max())
+    while True:
+        grid = triple("grid", np.maximum(np.rint(extent / edge), 1).astype(int).tolist())
+        boxes = _scaled(geometry, grid, geometry.span).astype(np.int64)
+        occupied = len(distinct(np.ravel_multi_index(tuple(boxes.T), grid)))
+        if occupied >= max(0.85 * wanted, min(ranks, len(geometry))) or math.prod(grid) > most:
+            return grid
+        edge /= min(max((wanted / occupied) ** (1 / 3), 1.03), 2)

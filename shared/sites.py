@@ -1,0 +1,46 @@
+"""A site is an atom in one periodic image. Its key is one integer that sorts by atom, then image.
+
+The atom is named by its place in an `Order`, and the image counts cells between wrapped positions.
+Moving a site by whole cells adds a constant to its key, which is the paper's `k_off`.
+"""
+
+import numpy as np
+
+from shared.arrays import Array
+from shared.errors import InputError
+
+_AXIS_BITS = 11
+IMAGE_BITS = 3 * _AXIS_BITS
+MOST_CELLS = (1 << _AXIS_BITS - 1) - 1
+_WEIGHTS = np.array([1 << 2 * _AXIS_BITS, 1 << _AXIS_BITS, 1])
+_HOME = int(MOST_CELLS * _WEIGHTS.sum())
+
+
+def check_reach(cells: float) -> None:
+    if cells > MOST_CELLS:
+        raise InputError(
+            f"blocks would reach {cells:,.0f} cells away and the limit is {MOST_CELLS:,}: "
+            "check the cut-off or the shifts, or repeat the cell"
+        )
+
+
+def keys(places: Array, images: Array | None = None) -> Array:
+    home = (places.astype(np.int64) << IMAGE_BITS) + _HOME
+    if images is None:
+        return home
+    check_reach(max(int(images.max(initial=0)), -int(images.min(initial=0))))
+    return home + images @ _WEIGHTS
+
+
+def places(site_keys: Array) -> Array:
+    return site_keys >> IMAGE_BITS
+
+
+def translations(site_keys: Array) -> Array:
+    """What moving to each site's image adds to a key."""
+    return (site_keys & (1 << IMAGE_BITS) - 1) - _HOME
+
+
+def images(site_keys: Array) -> Array:
+    shifted = site_keys[:, None] >> np.array([2 * _AXIS_BITS, _AXIS_BITS, 0])
+    return (shifted & (1 << _AXIS_BITS) - 1) - MOST_CELLS

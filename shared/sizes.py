@@ -1,0 +1,66 @@
+"""Block sizes, given for all atoms, by element or by atom."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from shared.arrays import Array, distinct
+from shared.errors import InputError, whole
+
+BlockSize = int | str | Mapping[str, int] | Sequence[int] | Array
+
+DEFAULT = 4
+LARGEST = 1024
+
+
+def _parse(text: str) -> int | dict[str, int]:
+    try:
+        if "=" not in text:
+            return int(text)
+        pairs = [item.split("=") for item in text.split(",")]
+        table = {element.strip().capitalize(): int(size) for element, size in pairs}
+    except ValueError:
+        raise InputError(f"a block size reads like 4 or H=1,O=4, not {text!r}") from None
+    if len(table) < len(pairs):
+        raise InputError(f"the block size {text!r} names an element twice")
+    return table
+
+
+def per_atom(block_size: BlockSize, numbers: Array) -> Array:
+    """The size on each atom. A list for one cell of a supercell is repeated."""
+    spec: Any = _parse(block_size) if isinstance(block_size, str) else block_size
+    if isinstance(spec, Mapping):
+        from ase.data import chemical_symbols
+
+        table = {str(name).capitalize(): whole(f"the block size of {name}", n) for name, n in spec.items()}
+        elements = distinct(numbers)
+        symbols = [chemical_symbols[z] for z in elements]
+        if missing := [symbol for symbol in symbols if symbol not in table]:
+            raise InputError(f"no block size is given for {', '.join(missing)}; the structure has {', '.join(symbols)}")
+        sizes = np.array([table[symbol] for symbol in symbols])[np.searchsorted(elements, numbers)]
+    elif isinstance(spec, Sequence | np.ndarray) and getattr(spec, "ndim", 1):
+        sizes = np.array(spec, dtype=None if isinstance(spec, np.ndarray) or all(map(np.isscalar, spec)) else object)
+        if sizes.ndim != 1 or sizes.dtype.kind not in "iu" or not len(sizes) or len(numbers) % len(sizes):
+            raise InputError(f"block sizes by atom must be {len(numbers)} whole numbers, not {len(sizes)} of {sizes.dtype}")
+        sizes = np.tile(sizes, len(numbers) // len(sizes))
+    else:
+        sizes = np.full(len(numbers), whole("the block size", spec))
+    if sizes.min() < 1 or sizes.max() > LARGEST:
+        raise InputError(f"block sizes must lie between 1 and {LARGEST}, not from {sizes.min()} to {sizes.max()}")
+    return sizes.astype(np.int64)
+
+
+def shortest(sizes: Array, numbers: Array) -> int | dict[str, int] | list[int]:
+    """The briefest spelling that `per_atom` turns back into these sizes."""
+    if sizes.min() == sizes.max():
+        return int(sizes[0])
+    from ase.data import chemical_symbols
+
+    kinds = distinct(numbers * (LARGEST + 1) + sizes).tolist()
+    table = {chemical_symbols[kind // (LARGEST + 1)]: kind % (LARGEST + 1) for kind in kinds}
+    return table if len(table) == len(kinds) else sizes.tolist()
+
+
+def describe(sizes: Array) -> str:
+    return "/".join(map(str, distinct(sizes)))
