@@ -17,13 +17,15 @@ from shared.arrays import Array, distinct, ranges, starts
 from shared.neighbours import Neighbours
 
 _MOST_SHAPES = 27  # beyond this, kernels are compiled per n2 only, and take n1 and n3 at run time
+_LONG_ROW = 64  # blocks
+_SMALL_BLOCK = range(64, 513)  # bytes; larger blocks are streams that the processor prefetches itself
 _FLOPS_PER_CHUNK = 4e7  # a millisecond or two, between which MPI gets a turn and threads even out
 
 
 def _transcription(rows: HaloRows, z_halo: Array) -> tuple[Array, Array]:
     start = starts(np.diff(rows.start)[rows.of_site])
     memory.require(4 * start[-1], "the product's index")
-    labels = np.empty(start[-1], np.uint32)
+    labels = np.zeros(start[-1] + runs.LOOKAHEAD, np.uint32)
     indexing.transcribe(rows.start, rows.keys, rows.of_site, sites.translations(rows.x.halo), z_halo, labels)
     return start, labels
 
@@ -69,7 +71,7 @@ class Schedule:
         x_sizes = x.columns.classes
         self._kernels = Kernels(
             minimal,
-            _compile(x.rows.classes, x_sizes, y_sizes, dtype, minimal, sieve=self.triplets < self.visits),
+            _compile(x.rows.classes, x_sizes, y_sizes, dtype, minimal, self.triplets < self.visits, self.visits > _LONG_ROW * len(x)),
             np.searchsorted(x.rows.classes, x.table.heights),
             np.searchsorted(x.table.widths, np.r_[x_sizes, x_sizes[-1] + 1]),
             x_sizes,
@@ -78,7 +80,7 @@ class Schedule:
         )
         longest_a_row = np.diff((z if minimal else x).table.offset).max(initial=0)
         self._scratch = [
-            (np.full(len(z.halo) + 1, -1, np.int32), np.zeros(2 * counts.max(initial=0) + 4, np.int64), allocate(longest_a_row, dtype))
+            (np.full(len(z.halo) + 1, -1, np.int32), np.zeros(counts.max(initial=0) + runs.LOOKAHEAD, np.int64), allocate(longest_a_row, dtype))
             for _ in range(threads)
         ]
 
@@ -131,7 +133,7 @@ class Schedule:
         multiply_rows(np.empty(0, np.int64), 0, 0, self._kernels, self._links, self._x, self._z, none, none, allocate(2, self.dtype), *self._scratch[0])
 
 
-def _compile(row_sizes: Array, x_sizes: Array, y_sizes: Array, dtype: np.dtype, minimal: bool, sieve: bool) -> Array:
+def _compile(row_sizes: Array, x_sizes: Array, y_sizes: Array, dtype: np.dtype, minimal: bool, sieve: bool, long_rows: bool) -> Array:
     addresses = np.empty((len(row_sizes), len(x_sizes), len(y_sizes)), np.int64)
     is_complex = dtype.kind == "c"
     for r, x, y in np.ndindex(addresses.shape):
@@ -139,5 +141,5 @@ def _compile(row_sizes: Array, x_sizes: Array, y_sizes: Array, dtype: np.dtype, 
         if addresses.size > _MOST_SHAPES:
             n1, n3, sieve = 0, 0, True
         shape = Shape(n1, n3, n2, dtype.itemsize // (1 + is_complex), is_complex)
-        addresses[r, x, y] = runs.compiled(runs.Variant(shape, minimal, sieve, target.host())).address
+        addresses[r, x, y] = runs.compiled(runs.Variant(shape, minimal, sieve, long_rows and 0 < n1 and max(n1 * n2, n2 * n3, n1 * n3) * dtype.itemsize in _SMALL_BLOCK, target.host())).address
     return addresses

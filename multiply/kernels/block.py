@@ -9,13 +9,16 @@ import contextlib
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from multiply.kernels.emit import Emitter, Value
+from multiply.kernels.emit import Emitter, Value, whole_register
 from multiply.kernels.target import Target
 
 _IN_FLIGHT = 8  # independent multiply-adds that keep two four-cycle pipes busy
 _UNROLLED = 120  # multiply-adds per tile up to which the loop over k is written out
+_GATHERED = 200  # elements of A up to which transposing it for the edge is written out
 
+# A loop that yields the addresses of a block of A and a block of B.
 Operands = Callable[[], contextlib.AbstractContextManager[tuple[Value, Value]]]
 
 
@@ -34,26 +37,46 @@ class Shape:
         return 2 if self.is_complex else 1
 
 
+class _Vector(NamedTuple):
+    column: int  # from the left edge of the tile
+    used: int
+    lanes: int
+
+
 def _even_split(total: int, most: int) -> list[int]:
     pieces = -(-total // most)
     return [total // pieces + (n < total % pieces) for n in range(pieces)]
 
 
-def _whole_register(lanes: int) -> int:
-    return 1 << (lanes - 1).bit_length()
+def _vectors(strip: tuple[int, ...]) -> list[_Vector]:
+    """A short last vector overlaps its neighbour if it can: both then store the same values there."""
+    vectors = [_Vector(n * strip[0], used, whole_register(used)) for n, used in enumerate(strip)]
+    column, used, lanes = vectors[-1]
+    if len(strip) > 1:
+        vectors[-1] = _Vector(column + used - lanes, lanes, lanes)
+    return vectors
 
 
 class BlockProduct:
-    def __init__(self, emit: Emitter, shape: Shape, target: Target, n1: Value, n3: Value) -> None:
+    """With `reused_a`, call `hold` for each A and then `add_one` for each B. Without, call `add_many`."""
+
+    def __init__(self, emit: Emitter, shape: Shape, target: Target, n1: Value, n3: Value, reused_a: bool) -> None:
         self.emit, self.shape, self.target = emit, shape, target
         self.n1, self.n3 = shape.n1 or n1, shape.n3 or n3
         self.width = shape.n2 * shape.parts
         self.depth = emit.mul(self.n3, shape.parts)
-        lanes = target.vector_bytes // shape.real_bytes
-        vectors = [lanes] * (self.width // lanes) + [self.width % lanes] * (self.width % lanes > 0)
+        self.lanes = lanes = target.vector_bytes // shape.real_bytes
+        full, rest = divmod(self.width, lanes)
+        # Widths 1, 5, 9 and 13 would spend a whole multiply-add on each element of their last column.
+        # Such an edge is vectorised down the rows instead.
+        thin = reused_a and rest <= lanes // 4 and not shape.is_complex
+        self.edge = rest if thin and shape.n1 > 2 * rest and shape.n1 * shape.n3 <= _GATHERED else 0
+        vectors = [lanes] * full + [rest] * (rest > self.edge)
         counts = min((_even_split(len(vectors), most) for most in range(1, 7)), key=self._cycles)
         ends = list(itertools.accumulate(counts))
         self.strips = [tuple(vectors[end - count : end]) for end, count in zip(ends, counts, strict=True)]
+        self._held: list[Value] = []
+        self._held_columns: list[tuple[range, list[Value]]] = []
 
     def _heights(self, vectors: int) -> list[int]:
         most = (self.target.registers - vectors - self.shape.parts) // vectors
@@ -62,6 +85,22 @@ class BlockProduct:
     def _cycles(self, counts: list[int]) -> float:
         """A tile's step takes its multiply-adds, its loads or their latency, whichever is longest."""
         return sum(max(r * v, r + v, _IN_FLIGHT) + (r + v) / 8 for v in counts for r in self._heights(v))
+
+    @property
+    def _single_tile(self) -> bool:
+        return self.shape.n1 > 0 and len(self.strips) == 1 and len(self._heights(len(self.strips[0]))) == 1
+
+    def hold(self, a: Value) -> None:
+        """Prepare A once for all the products that follow. LLVM keeps what it can in registers."""
+        if self.edge:
+            groups = [range(top, min(top + self.lanes, self.n1)) for top in range(0, self.n1, self.lanes)]
+            self._held_columns = [
+                (rows, [self.emit.gather(a, range(rows[0] * self.n3 + k, rows.stop * self.n3, self.n3)) for k in range(self.n3)])
+                for rows in groups
+            ]
+        if self._single_tile and self.n1 * self.depth <= self.target.registers:
+            lanes = _vectors(self.strips[0])[0].lanes
+            self._held = [self.emit.broadcast(a, n, lanes) for n in range(self.n1 * self.depth)]
 
     @contextlib.contextmanager
     def _repeated(self, count: Value, first: Value, step: int) -> Iterator[Value]:
@@ -85,49 +124,87 @@ class BlockProduct:
             yield count, row, height
             row += count * height
 
-    def accumulate(self, c: Value, operands: Operands) -> None:
-        """Add to the block at `c` the product of every (A, B) that the `operands` loop visits."""
+    def add_one(self, c: Value, a: Value, b: Value) -> None:
+        for column in range(self.width - self.edge, self.width):
+            self._edge_column(c, b, column)
+        self._tiles(c, lambda: contextlib.nullcontext((a, b)))
+
+    def _edge_column(self, c: Value, b: Value, column: int) -> None:
+        emit = self.emit
+        sums = [emit.variable(emit.zero(whole_register(len(rows)))) for rows, _ in self._held_columns]
+        for k in range(self.n3):
+            factor = emit.broadcast(b, k * self.width + column, self.lanes)
+            for total, (_, held) in zip(sums, self._held_columns, strict=True):
+                emit.accumulate(total, held[k], emit.resized(factor, held[k].type.count))
+        for total, (rows, _) in zip(sums, self._held_columns, strict=True):
+            for lane, r in enumerate(rows):
+                element = r * self.width + column
+                emit.store(c, element, emit.ir.fadd(emit.load(c, element, 1), emit.shuffle(emit.ir.load(total), [lane])))
+
+    def add_many(self, c: Value, operands: Operands) -> None:
+        """Add every product that the loop visits, while C stays in registers."""
+        few_sums = self._single_tile and len(self.strips[0]) == 1 and self.n1 < _IN_FLIGHT
+        if few_sums and not self.shape.is_complex and self.n3 % 2 == 0 and self.width in (2, 4, 8, 16):
+            self._paired_tile(c, operands)
+        else:
+            self._tiles(c, operands)
+
+    def _tiles(self, c: Value, operands: Operands) -> None:
         column = 0
         for strip, run in itertools.groupby(self.strips):
             count = len(list(run))
             with self._repeated(count, column, sum(strip)) as left:
                 for tiles, row, height in self._row_runs(len(strip)):
                     with self._repeated(tiles, row, height) as top:
-                        self._tile(c, operands, top, height, left, strip)
+                        self._tile(c, operands, top, height, left, _vectors(strip))
             column += count * sum(strip)
 
-    def _tile(self, c: Value, operands: Operands, top: Value, height: int, left: Value, strip: tuple[int, ...]) -> None:
-        emit = self.emit
-        columns = [0, *itertools.accumulate(strip)]
-        cells = list(itertools.product(range(height), range(len(strip))))
+    def _tile(self, c: Value, operands: Operands, top: Value, height: int, left: Value, vectors: list[_Vector]) -> None:
+        emit, parts = self.emit, self.shape.parts
         corner = emit.reals_on(c, emit.add(emit.mul(top, self.width), left))
-        lanes = [_whole_register(n) for n in strip]
         sums = {
-            (r, v): emit.variable(emit.resized(emit.load(corner, r * self.width + columns[v], strip[v]), lanes[v]))
-            for r, v in cells
+            (r, v): emit.variable(emit.resized(emit.load(corner, r * self.width + v.column, v.used), v.lanes))
+            for r in range(height)
+            for v in vectors
         }
 
         def step(a: Value, b: Value, k: Value) -> None:
-            # A short last vector of B is read whole: value buffers are padded, and stores are exact.
-            row = emit.reals_on(b, emit.mul(k, self.width))
-            vectors = [emit.load(row, columns[v], lanes[v]) for v in range(len(strip))]
-            for part in range(self.shape.parts):
+            # A short vector of B is read whole: value buffers are padded, and stores are exact.
+            row = [emit.load(b, emit.add(emit.mul(k, self.width), v.column), v.lanes) for v in vectors]
+            for part in range(parts):
                 if part:
-                    vectors = [emit.times_i(vector) for vector in vectors]
+                    row = [emit.times_i(piece) for piece in row]
                 for r in range(height):
-                    element = emit.add(emit.mul(r, self.depth), emit.add(emit.mul(k, self.shape.parts), part))
-                    factor = emit.broadcast(a, element, lanes[0])
-                    for v, vector in enumerate(vectors):
-                        total = emit.multiply_add(emit.resized(factor, lanes[v]), vector, emit.ir.load(sums[r, v]))
-                        emit.ir.store(total, sums[r, v])
+                    element = emit.add(emit.mul(r, self.depth), emit.add(emit.mul(k, parts), part))
+                    factor = self._held[element] if self._held else emit.broadcast(a, element, vectors[0].lanes)
+                    for v, piece in zip(vectors, row, strict=True):
+                        emit.accumulate(sums[r, v], emit.resized(factor, v.lanes), piece)
 
         with operands() as (a, b):
             a, b = emit.reals_on(a, emit.mul(top, self.depth)), emit.reals_on(b, left)
-            if 0 < self.shape.n3 * self.shape.parts * len(cells) <= _UNROLLED:
+            if self._held or 0 < self.shape.n3 * parts * len(sums) <= _UNROLLED:
                 for k in range(self.n3):
                     step(a, b, k)
             else:
                 with emit.loop(self.n3) as k:
                     step(a, b, k)
-        for r, v in cells:
-            emit.store(corner, r * self.width + columns[v], emit.resized(emit.ir.load(sums[r, v]), strip[v]))
+        for (r, v), total in sums.items():
+            emit.store(corner, r * self.width + v.column, emit.resized(emit.ir.load(total), v.used))
+
+    def _paired_tile(self, c: Value, operands: Operands) -> None:
+        """Take k two at a time, in alternate lanes: half the broadcasts, and twice the independent sums."""
+        emit, lanes = self.emit, self.width
+        even, odd = ([n + parity + lanes * side for n in range(0, lanes, 2) for side in (0, 1)] for parity in (0, 1))
+        sums = [[emit.variable(emit.zero(lanes)) for _ in range(2)] for _ in range(self.n1)]
+        with operands() as (a, b):
+            for k in range(0, self.n3, 2):
+                upper, lower = emit.load(b, k * lanes, lanes), emit.load(b, (k + 1) * lanes, lanes)
+                columns = [emit.shuffle(upper, even, lower), emit.shuffle(upper, odd, lower)]
+                for r in range(self.n1):
+                    pair = emit.shuffle(emit.load(a, r * self.n3 + k, 2), [0, 1] * (lanes // 2))
+                    for total, column in zip(sums[r], columns, strict=True):
+                        emit.accumulate(total, pair, column)
+        for r in range(self.n1):
+            left, right = map(emit.ir.load, sums[r])
+            row = emit.ir.fadd(emit.shuffle(left, even, right), emit.shuffle(left, odd, right))
+            emit.store(c, r * lanes, emit.ir.fadd(emit.load(c, r * lanes, lanes), row))

@@ -11,6 +11,10 @@ Value = Any  # an LLVM value, or a Python int where the generator knows it
 I8, I32, I64 = ir.IntType(8), ir.IntType(32), ir.IntType(64)
 
 
+def whole_register(lanes: int) -> int:
+    return 1 << (lanes - 1).bit_length()
+
+
 class Emitter:
     """Addresses are byte pointers; offsets count elements of the type that is read or written."""
 
@@ -93,8 +97,9 @@ class Emitter:
     def broadcast(self, pointer: Value, offset: Value, lanes: int) -> Value:
         return self.shuffle(self.load(pointer, offset, 1), [0] * lanes)
 
-    def gather(self, pointer: Value, offsets: list[Value], lanes: int) -> Value:
-        vector = self.zero(lanes)
+    def gather(self, pointer: Value, offsets: range) -> Value:
+        """Scattered elements as one vector, padded with zeros to a whole register."""
+        vector = self.zero(whole_register(len(offsets)))
         for lane, offset in enumerate(offsets):
             element = self.ir.extract_element(self.load(pointer, offset, 1), I32(0))
             vector = self.ir.insert_element(vector, element, I32(lane))
@@ -105,10 +110,11 @@ class Emitter:
         lanes = vector.type.count
         return self.shuffle(vector, [n - 1 if n % 2 else lanes + n + 1 for n in range(lanes)], self.ir.fneg(vector))
 
-    def multiply_add(self, a: Value, b: Value, c: Value) -> Value:
-        name = f"llvm.fmuladd.v{c.type.count}f{8 * self.real_bytes}"
-        function = cgutils.get_or_insert_function(self.ir.module, ir.FunctionType(c.type, [c.type] * 3), name)
-        return self.ir.call(function, [a, b, c])
+    def accumulate(self, total: Value, a: Value, b: Value) -> None:
+        """Add a · b to a variable."""
+        name = f"llvm.fmuladd.v{a.type.count}f{8 * self.real_bytes}"
+        function = cgutils.get_or_insert_function(self.ir.module, ir.FunctionType(a.type, [a.type] * 3), name)
+        self.ir.store(self.ir.call(function, [a, b, self.ir.load(total)]), total)
 
     def prefetch(self, pointer: Value, offset: Value = 0, level: int = 1) -> None:
         kind = ir.FunctionType(ir.VoidType(), [I8.as_pointer(), I32, I32, I32])

@@ -20,12 +20,10 @@ from numba import types
 from numba.extending import intrinsic
 
 from multiply.kernels import target as targets
-from multiply.kernels.block import BlockProduct, Shape
+from multiply.kernels.block import BlockProduct, Operands, Shape
 from multiply.kernels.emit import I32, Emitter, Value
 from shared.jit import c_function
 
-import os
-X = os.environ.get("XP", "")
 
 class Arguments(NamedTuple):
     """All 64-bit integers; those marked * are addresses."""
@@ -36,7 +34,7 @@ class Arguments(NamedTuple):
     links: Value  # * by X label: the address of the Y row, the address of its Z labels, its length
     place: Value  # *
     z: Value  # * this row of Z
-    hits: Value  # * scratch, two integers for each block of the longest Y row
+    hits: Value  # * scratch, an integer for each block of the longest Y row
     ahead: Value  # * how far the next row of Z has been prefetched; the kernel returns the new value
     stride: Value  # bytes to prefetch per triplet
     n1: Value
@@ -44,6 +42,7 @@ class Arguments(NamedTuple):
 
 
 SIGNATURE = types.int64(*[types.int64] * len(Arguments._fields))
+LOOKAHEAD = 8  # entries that a kernel may read past the end of `hits` and of the Z labels
 _LINE = 64
 
 
@@ -52,6 +51,7 @@ class Variant:
     shape: Shape
     minimal: bool
     sieve: bool  # Z lacks some of the blocks visited: weak reduction or weak extension
+    long_rows: bool  # a row of Y overflows the first cache, so small blocks are worth prefetching
     target: targets.Target
 
 
@@ -60,7 +60,7 @@ class _Run:
         self.variant, self.shape = variant, variant.shape
         self.emit = emit = Emitter(builder, self.shape.real_bytes)
         self.given = arguments
-        self.product = BlockProduct(emit, self.shape, variant.target, arguments.n1, arguments.n3)
+        self.product = BlockProduct(emit, self.shape, variant.target, arguments.n1, arguments.n3, not variant.minimal)
         self.element_bytes = element = self.shape.real_bytes * self.shape.parts
         n1, n3, n2 = self.product.n1, self.product.n3, self.shape.n2
         self.x_bytes = emit.mul(emit.mul(n1, n2 if variant.minimal else n3), element)
@@ -72,48 +72,55 @@ class _Run:
         emit, given = self.emit, self.given
         with emit.loop(given.blocks) as n:
             x = emit.bytes_on(emit.pointer(given.x), emit.mul(n, self.x_bytes))
-            link = emit.mul(emit.read(emit.pointer(given.labels), n, I32), 3)
-            y, z_labels, length = (emit.read(emit.pointer(given.links), emit.add(link, m)) for m in range(3))
-            triplets = self._triplets(emit.pointer(y), emit.pointer(z_labels), length)
+            pairs = self._pairs(*self._link(n))
             if self.variant.minimal:
-                self.product.accumulate(x, triplets)
+                self.product.add_many(x, pairs)
             else:
-                with triplets() as (z, y):
-                    self.product.accumulate(z, lambda: contextlib.nullcontext((x, y)))
+                self.product.hold(x)
+                with pairs() as (z, y):
+                    self.product.add_one(z, x, y)
         return emit.ir.load(self.ahead)
 
-    def _triplets(self, y: Value, z_labels: Value, length: Value) -> Any:
+    def _link(self, block: Value) -> tuple[Value, Value, Value]:
+        emit = self.emit
+        link = emit.mul(emit.read(emit.pointer(self.given.labels), block, I32), 3)
+        y, z_labels, length = (emit.read(emit.pointer(self.given.links), emit.add(link, m)) for m in range(3))
+        return emit.pointer(y), emit.pointer(z_labels), length
+
+    def _pairs(self, y: Value, z_labels: Value, length: Value) -> Operands:
         """A loop over the (Z block, Y block) pairs of one X block."""
         emit, hits = self.emit, self.emit.pointer(self.given.hits)
 
-        def visit(n: Value) -> tuple[Value, Value]:
-            offset = emit.read(emit.pointer(self.given.place), emit.read(z_labels, n, I32), I32)
-            return offset, emit.mul(n, self.y_bytes)
+        def place(n: Value) -> Value:
+            return emit.read(emit.pointer(self.given.place), emit.read(z_labels, n, I32), I32)
 
         count = length
         if self.variant.sieve:
             # Hits are listed first, without branches: a test per visit would be mispredicted half the time.
             found = emit.variable(0)
             with emit.loop(length) as n:
-                so_far, pair = emit.ir.load(found), visit(n)
-                for m in range(2):
-                    emit.write(hits, emit.add(emit.mul(so_far, 2), m), pair[m])
-                emit.ir.store(emit.add(emit.add(so_far, 1), emit.ir.ashr(pair[0], emit.integer(63))), found)
+                so_far = emit.ir.load(found)
+                emit.write(hits, so_far, n)
+                emit.ir.store(emit.add(emit.add(so_far, 1), emit.ir.ashr(place(n), emit.integer(63))), found)
             count = emit.ir.load(found)
+            for m in range(LOOKAHEAD if self.variant.long_rows else 0):
+                emit.write(hits, emit.add(count, m), emit.integer(0))
+
+        def blocks(n: Value) -> tuple[Value, Value]:
+            n = emit.read(hits, n) if self.variant.sieve else n
+            z = emit.bytes_on(emit.pointer(self.given.z), emit.mul(place(n), self.element_bytes))
+            return z, emit.bytes_on(y, emit.mul(n, self.y_bytes))
 
         @contextlib.contextmanager
         def loop() -> Iterator[tuple[Value, Value]]:
             with emit.loop(count) as n:
-                if self.variant.sieve:
-                    z_offset, y_offset = (emit.read(hits, emit.add(emit.mul(n, 2), m)) for m in range(2))
-                else:
-                    z_offset, y_offset = visit(n)
-                if "a" not in X: self._prefetch_next_row()
-                if "y" in X:
-                    for line in range(0, self.y_bytes, 64):
-                        emit.prefetch(emit.bytes_on(y, y_offset), max(512,self.y_bytes) + line)
-                z = emit.bytes_on(emit.pointer(self.given.z), emit.mul(z_offset, self.element_bytes))
-                yield z, emit.bytes_on(y, y_offset)
+                self._prefetch_next_row()
+                if self.variant.long_rows:
+                    soon = blocks(emit.add(n, min(-(-768 // self.y_bytes), LOOKAHEAD)))
+                    for block, size in zip(soon, (self.z_bytes, self.y_bytes), strict=True):
+                        for line in range(0, size, _LINE):
+                            emit.prefetch(block, line)
+                yield blocks(n)
 
         return loop
 
@@ -138,7 +145,6 @@ def compiled(variant: Variant) -> Any:
     @intrinsic
     def body(typing_context: Any, arguments: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Value:
-            # Without this LLVM splits 512-bit vectors in two on processors that it thinks prefer it.
             fields = [builder.extract_value(values[0], n) for n in range(len(Arguments._fields))]
             return emit_kernel(builder, variant, fields)
 
@@ -150,4 +156,4 @@ def compiled(variant: Variant) -> Any:
     ) -> int:  # fmt: skip
         return body((x, labels, blocks, links, place, z, hits, ahead, stride, n1, n3))
 
-    return c_function(kernel, SIGNATURE, (variant, X))
+    return c_function(kernel, SIGNATURE, variant)
