@@ -66,5 +66,9 @@ class Basis:
     def packet_of(self, places: Array) -> Array:
         return np.searchsorted(self.packet_start, places, side="right") - 1
 
+    @cached_property
+    def fingerprint(self) -> bytes:
+        return digest(self.sizes)
+
     def matches(self, other: "Basis") -> bool:
-        return self is other or np.array_equal(self.sizes, other.sizes)
+        return self is other or self.fingerprint == other.fingerprint

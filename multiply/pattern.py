@@ -1,5 +1,7 @@
 """Which blocks a rank's rows of a matrix have, and where their values lie."""
 
+import itertools
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -8,9 +10,10 @@ from multiply.basis import Basis, digest
 from multiply.kernels.indexing import row_widths
 from multiply.kernels.rows import Rows
 from shared import sites
-from shared.arrays import Array, distinct, find, starts
+from shared.arrays import Array, distinct, find, ranges, starts
+from shared.blocks import Blocks
 from shared.errors import InputError
-from shared.neighbours import Neighbours, each_within, find_neighbours, site_positions
+from shared.neighbours import Neighbours, each_within, find_neighbours, require_positions, site_positions
 
 MOST_ROW_VALUES = 2**31 - 1  # the kernels keep offsets within a row in 32 bits
 
@@ -45,19 +48,14 @@ class Pattern:
 
     @cached_property
     def fingerprint(self) -> bytes:
-        return digest(self.start, self.labels, self.halo, self.table.heights, self.table.widths)
+        return digest(self.start, self.labels, self.halo) + self.rows.fingerprint + self.columns.fingerprint
 
     @property
     def index_bytes(self) -> int:
         return self.halo.nbytes + sum(array.nbytes for array in self.table)
 
     def matches(self, other: "Pattern") -> bool:
-        return self is other or (
-            len(self) == len(other)
-            and self.rows.matches(other.rows)
-            and self.columns.matches(other.columns)
-            and self.fingerprint == other.fingerprint
-        )
+        return self is other or (len(self) == len(other) and self.fingerprint == other.fingerprint)
 
     def block_sizes(self) -> Array:
         return np.repeat(self.table.heights, np.diff(self.start)) * self.table.widths[self.labels]
@@ -65,16 +63,41 @@ class Pattern:
     def block_offsets(self) -> Array:
         return starts(self.block_sizes())
 
-    def pairs(self) -> tuple[Array, Array, Array]:
-        """Atoms i and j of each block, and its image between their wrapped positions."""
-        j = self.columns.order.atoms[sites.places(self.halo)]
-        return self.rows.primary_atoms[self.neighbours.rows()], j[self.labels], sites.images(self.halo)[self.labels]
+    def diagonal_offsets(self) -> tuple[Array, Array]:
+        """The rows that have their on-site block, and the offsets of those blocks' diagonal values."""
+        own = find(self.halo, sites.keys(self.rows.primary))
+        blocks = np.flatnonzero(self.labels == np.repeat(own, np.diff(self.start)))
+        rows = np.searchsorted(self.start, blocks, side="right") - 1
+        size = self.table.heights[rows]
+        along = ranges(np.zeros_like(size), size)
+        return rows, np.repeat(self.block_offsets()[blocks], size) + along * np.repeat(size + 1, size)
 
-    def separations(self) -> Array:
+    def pairs(self, first: int = 0, end: int | None = None) -> tuple[Array, Array, Array]:
+        """Atoms i and j of each block in a range of rows, and its image between their wrapped positions."""
+        start = self.start[first : None if end is None else end + 1]
+        keys = self.halo[self.labels[start[0] : start[-1]]]
+        i = np.repeat(self.rows.order.atoms[self.rows.primary[first:end]], np.diff(start))
+        return i, self.columns.order.atoms[sites.places(keys)], sites.images(keys)
+
+    def named(self, first: int = 0, end: int | None = None) -> tuple[Array, Array, Array]:
+        """(i, j, shift) as users know them, between the positions that they gave."""
+        i, j, image = self.pairs(first, end)
+        wraps = self.rows.domain.partitions.geometry.wraps
+        return i, j, image - wraps[j] + wraps[i]
+
+    def blocks(self, values: Array, first: int = 0, end: int | None = None) -> Blocks:
+        offset = self.table.offset[first : None if end is None else end + 1]
+        return Blocks(*self.named(first, end), values[offset[0] : offset[-1]], self.rows.sizes, self.columns.sizes)
+
+    def row_ranges(self, values: int = 1 << 20) -> Iterator[tuple[int, int]]:
+        """All rows, in ranges of about this many values."""
+        cuts = np.searchsorted(self.table.offset, np.arange(0, self.value_count, values))
+        return itertools.pairwise(distinct(np.r_[0, cuts, len(self.rows.primary)]).tolist())
+
+    def positions(self) -> tuple[Array, Array]:
+        """Of the row atoms and of the halo's sites."""
         geometry = self.rows.domain.partitions.geometry
-        result = site_positions(geometry, self.columns.order, self.halo)[self.labels]
-        result -= np.repeat(geometry.wrapped[self.rows.primary_atoms], np.diff(self.start), axis=0)
-        return result
+        return geometry.wrapped[self.rows.primary_atoms], site_positions(geometry, self.columns.order, self.halo)
 
     def relabelling(self, other: "Pattern") -> Array:
         """The other's label for each of this one's; `len(other.halo)` where it has none."""
@@ -90,7 +113,16 @@ class Pattern:
         return Pattern(self.rows, self.columns, Neighbours(starts(keep)[self.start], renumbered, self.halo[used]))
 
     def restricted(self, cutoff: float) -> "Pattern":
-        return self.selected(each_within(self.separations(), cutoff))
+        require_positions(self.rows.domain.partitions.geometry)
+        return self.selected(each_within(self.start, self.labels, *self.positions(), cutoff))
+
+    def intersection(self, other: "Pattern") -> "Pattern":
+        if self.matches(other):
+            return self
+        size = len(other.halo) + 1
+        theirs = other.neighbours.rows() * size + other.labels
+        keep = find(theirs, self.neighbours.rows() * size + self.relabelling(other)[self.labels]) < len(theirs)
+        return other if keep.sum() == len(other) else self.selected(keep)
 
     def union(self, other: "Pattern") -> "Pattern":
         """One of the two themselves if it holds the other, so that plans made for it are found again."""

@@ -1,7 +1,8 @@
 """One rank's arithmetic for a product: the transcription tables, the kernels, and the order of rows."""
 
+import contextlib
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -105,13 +106,15 @@ class Schedule:
         arrays = [self._z_labels, self._value_offsets, self._remote, self._links, *self._kernels[1:], *self._scratch[0]]
         return sum(array.nbytes for array in itertools.chain(arrays, self._interior, *self._staged))
 
-    def bind(self, a: Array, y: Array, fetched: Array, c: Array, alpha: complex, beta: complex) -> None:
-        """Set the values that `multiply` works on, until `unbind`."""
+    @contextlib.contextmanager
+    def bound(self, a: Array, y: Array, fetched: Array, c: Array, alpha: complex, beta: complex) -> Iterator[None]:
+        """Set the values that `multiply` works on."""
         self._links[..., 0] = self._value_offsets + np.where(self._remote, fetched.ctypes.data, y.ctypes.data)
         self._values = a, c, np.array([alpha, beta], self.dtype)
-
-    def unbind(self) -> None:
-        del self._values
+        try:
+            yield
+        finally:
+            del self._values
 
     def multiply(self, stage: int | None, progress: Callable[[], bool]) -> None:
         """Do one stage's arithmetic, or with `None` that of the interior rows.

@@ -6,9 +6,9 @@ import os
 import sys
 import weakref
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from types import TracebackType
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -16,6 +16,9 @@ from shared import memory
 from shared.arrays import Array, starts
 from shared.errors import InputError
 
+T = TypeVar("T")
+
+_FUNNEL = 1  # the tag of `funnel`; arrays go under 0
 MOST_BYTES = 1 << 30  # per message: MPI before version 4 counts in 32 bits
 
 _LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
@@ -141,14 +144,56 @@ class Team:
         rank, (kind, message) = next((rank, told) for rank, told in enumerate(self.comm.allgather(mine)) if told)
         return failure or (*kinds[:-1], RuntimeError)[kind](f"{message} (found on rank {rank})" if rank else message)
 
+    def from_first(self, make: Callable[[], T]) -> T:
+        """Run on rank 0 alone, and hand the result to all: a thousand ranks should not each open the file."""
+        with self.together():
+            result = make() if self.rank == 0 else None
+        return cast(T, result if self.size == 1 else self._objects.bcast(result))
+
+    def funnel(self, pieces: Iterator[T], consume: Callable[[T], object]) -> None:
+        """Hand every rank's pieces to `consume` on rank 0, in rank order and one at a time."""
+        failure = None
+
+        def attempt(step: Callable[..., Any], *arguments: Any) -> Any:
+            nonlocal failure
+            try:
+                return None if failure else step(*arguments)
+            except Exception as error:  # the other ranks must still be heard out
+                failure = error
+                return None
+
+        if self.rank:
+            self._objects.recv(source=0, tag=_FUNNEL)
+            while (piece := attempt(next, pieces, None)) is not None:
+                self._objects.ssend(piece, 0, _FUNNEL)
+            self._objects.ssend(None, 0, _FUNNEL)
+        else:
+            while (piece := attempt(next, pieces, None)) is not None:
+                attempt(consume, piece)
+            for rank in range(1, self.size):
+                self._objects.send(None, rank, _FUNNEL)
+                while (piece := self._objects.recv(source=rank, tag=_FUNNEL)) is not None:
+                    attempt(consume, piece)
+        with self.together():
+            if failure:
+                raise failure
+
+    def gather(self, item: T) -> list[T]:
+        """Every rank's item, on every rank."""
+        return list(self._objects.allgather(item))
+
+    @functools.cached_property
+    def _objects(self) -> Any:
+        """Messages of Python objects that may pass 2 GiB. Products never use them."""
+        from mpi4py.util import pkl5
+
+        return pkl5.Intracomm(self.comm)
+
     def reduce(self, values: Any, operation: str = "SUM") -> Array:
         result = np.array(values)
         if self.size > 1:
             self.comm.Allreduce(mpi().IN_PLACE, result, op=getattr(mpi(), operation))
         return result
-
-    def any(self, flag: object) -> bool:
-        return bool(self.reduce(int(bool(flag))))
 
     def _pieces(self, array: Array) -> Iterator[Array]:
         if not array.flags.c_contiguous:

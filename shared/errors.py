@@ -11,6 +11,10 @@ class InputError(ValueError):
     """An argument or a file cannot be used. The commands print the message and exit with 2."""
 
 
+class Failure(RuntimeError):
+    """A failure that its message explains, though the input was valid. The commands exit with 1."""
+
+
 class InputWarning(UserWarning):
     """Input was open to doubt. The message says how it was taken."""
 

@@ -24,11 +24,20 @@ def within(distance_squared: float, cutoff: float) -> bool:
 
 
 @jit
-def each_within(separations: Array, cutoff: float) -> Array:
-    result = np.empty(len(separations), np.bool_)
-    for n in range(len(separations)):
-        result[n] = within(separations[n, 0] ** 2 + separations[n, 1] ** 2 + separations[n, 2] ** 2, cutoff)
+def each_within(start: Array, labels: Array, centres: Array, points: Array, cutoff: float) -> Array:
+    """Which of some rows' neighbours lie within a cut-off."""
+    result = np.empty(len(labels), np.bool_)
+    for row in range(len(centres)):
+        x, y, z = centres[row, 0], centres[row, 1], centres[row, 2]
+        for n in range(start[row], start[row + 1]):
+            site = labels[n]
+            result[n] = within((points[site, 0] - x) ** 2 + (points[site, 1] - y) ** 2 + (points[site, 2] - z) ** 2, cutoff)
     return result
+
+
+def require_positions(geometry: Geometry) -> None:
+    if not geometry.placed:
+        raise InputError("a cut-off needs positions, and this matrix came without: give a structure too")
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,8 +112,7 @@ def covering_set(partitions: Partitions, order: Order, rows: Array, cutoff: floa
 def find_neighbours(partitions: Partitions, order: Order, rows: Array, cutoff: float) -> Neighbours:
     """All sites within the cut-off of each atom in `rows`, the atom itself included."""
     geometry, cutoff = partitions.geometry, positive("the cut-off", cutoff)
-    if not geometry.placed:
-        raise InputError("a cut-off needs positions, and this matrix came without: give a structure too")
+    require_positions(geometry)
     if len(rows) == 0:
         return Neighbours(np.zeros(1, np.int64), np.empty(0, np.uint32), np.empty(0, np.int64))
     what = f"the neighbour lists of a {cutoff:g} Å cut-off"

@@ -14,7 +14,7 @@ def _copy(source: Array, target: Array) -> None:
 
 
 @jit
-def copy_blocks(source: Array, offsets: Array, target: Array, target_offsets: Array, sizes: Array) -> None:
+def copy_blocks(source: Array, target: Array, offsets: Array, target_offsets: Array, sizes: Array) -> None:
     for n in range(len(sizes)):
         _copy(source[offsets[n] : offsets[n] + sizes[n]], target[target_offsets[n] :])
 
@@ -102,3 +102,19 @@ def absolute_row_sums(rows: Rows, values: Array) -> Array:
                 offset += rows.widths[label]
         first += rows.heights[row]
     return sums
+
+
+@jit
+def fill_radial(rows: Rows, centres: Array, points: Array, cutoff: float, phase: Array, values: Array) -> None:
+    """Blocks that decay with distance, and that differ from their transposes and from their mirror images."""
+    offset = 0
+    for row in range(len(rows.heights)):
+        for label in rows.labels[rows.start[row] : rows.start[row + 1]]:
+            x, y, z = points[label, 0] - centres[row, 0], points[label, 1] - centres[row, 1], points[label, 2] - centres[row, 2]
+            decay = np.exp(-3 * np.sqrt(x * x + y * y + z * z) / cutoff)
+            tilt = (x + 0.5 * y - 0.25 * z) / cutoff
+            for r in range(rows.heights[row]):
+                line = values[offset : offset + rows.widths[label]]
+                for c in range(len(line)):
+                    line[c] = decay * ((1 + 0.5 * r) / (1 + c) + phase[0] * (tilt + 0.1 * (r - c)))
+                offset += len(line)

@@ -1,0 +1,177 @@
+"""From blocks that users and files give, in any order and on any rank, to a pattern and its values."""
+
+from typing import Any
+
+import numpy as np
+
+from multiply.basis import Basis, digest
+from multiply.kernels.blockwise import copy_blocks
+from multiply.kernels.buffers import DTYPES, allocate, checked_dtype
+from multiply.layout import Layout
+from multiply.pattern import Pattern
+from multiply.routing import Route
+from shared import sites, sizes
+from shared.arrays import Array, starts
+from shared.blocks import Blocks, block_name, images_between_wrapped
+from shared.errors import InputError
+from shared.formats import market, text
+from shared.formats.base import Atoms
+from shared.formats.matrices import MatrixFile
+from shared.neighbours import Neighbours
+from shared.output import PathLike
+
+Storage = tuple[Pattern, Array]
+
+
+def zeros(layout: Layout, pattern: Pattern, dtype: np.dtype) -> Array:
+    """Values for a pattern. Call it inside `together`."""
+    layout._team.require_memory(pattern.value_count * dtype.itemsize, f"a matrix of {len(pattern):,} blocks")
+    return allocate(pattern.value_count, dtype)
+
+
+def routed(layout: Layout, route: Route, values: Array) -> Storage:
+    with layout._team.together():
+        out = zeros(layout, route.pattern, values.dtype)
+    route.move(values, out)
+    return route.pattern, out
+
+
+def _common_dtype(layout: Layout, values: Array) -> np.dtype:
+    """A rank with no blocks has no say, unless none has any."""
+    votes = np.zeros((2, len(DTYPES)), np.int64)
+    votes[int(len(values) == 0), DTYPES.index(values.dtype.name)] = 1
+    full, empty = layout._team.reduce(votes)
+    return np.result_type(*(name for name, count in zip(DTYPES, full if full.any() else empty, strict=True) if count))
+
+
+def _as_floats(values: Array) -> Array:
+    if values.dtype.kind not in "biufc":
+        raise InputError(f"blocks must hold numbers, not {values.dtype}")
+    return np.ascontiguousarray(values, checked_dtype(values.dtype if values.dtype.kind in "fc" else float))
+
+
+def from_list(layout: Layout, blocks: Blocks) -> Storage:
+    with layout._team.together():
+        images = images_between_wrapped(layout._system.geometry, blocks.i, blocks.j, blocks.shift)
+        rows, columns, values = layout._basis(blocks.heights), layout._basis(blocks.widths), _as_floats(blocks.values)
+    values = np.require(values, _common_dtype(layout, values), ["C", "A", "W"])
+    return routed(layout, Route(layout._team, rows, columns, blocks.i, blocks.j, images, starts(blocks.sizes)[:-1]), values)
+
+
+def _indices(name: str, given: Any, shape: tuple[int, ...], low: int, high: int) -> Array:
+    try:
+        array = np.asarray(given)
+    except ValueError:
+        array = np.asarray(None)
+    if array.size == 0 and shape[0] == 0:
+        return np.empty(shape, np.int64)
+    if array.shape != shape or array.dtype.kind not in "iuf":
+        raise InputError(f"{name} must be whole numbers of shape {shape}, one for each block, not {array.dtype} of shape {array.shape}")
+    return text.integers(array, low, high, f"each entry of {name}")
+
+
+def _flattened(blocks: Any) -> tuple[Array, Array]:
+    """The values, and each block's shape."""
+    if isinstance(blocks, np.ndarray) and blocks.ndim == 3:
+        return blocks.reshape(-1), np.broadcast_to(blocks.shape[1:], (len(blocks), 2))
+    try:
+        arrays = list(map(np.asarray, blocks))
+        shapes = np.array(list(map(np.shape, arrays)), np.int64).reshape(len(arrays), 2)
+    except (TypeError, ValueError):
+        raise InputError("blocks must be an (n, rows, columns) array or a list of two-dimensional arrays") from None
+    return np.concatenate(arrays, axis=None) if arrays else np.empty(0), shapes
+
+
+def _sizes_from_shapes(layout: Layout, atoms: Array, seen: Array, side: int, blocks: Any) -> Array:
+    """The layout's sizes, unless the blocks say otherwise, as projectors' do."""
+    found = np.zeros(len(layout), np.int64)
+    found[atoms] = seen
+    found, usual = layout._team.reduce(found, "MAX"), layout._default.sizes
+    given = found > 0
+    if not given.any():  # an empty array still has a shape
+        shaped = isinstance(blocks, np.ndarray) and blocks.ndim == 3 and len(layout._default.classes) == 1
+        size = layout._team.reduce(blocks.shape[1 + side] if shaped else 0, "MAX")
+        return np.full(len(layout), size) if size else usual
+    if np.array_equal(found[given], usual[given]):
+        return usual
+    by_element = np.zeros(119, np.int64)  # an atom with no blocks is like the others of its element
+    numbers = layout._system.geometry.numbers
+    by_element[numbers[given]] = found[given]
+    return np.where(given, found, np.where(by_element[numbers] > 0, by_element[numbers], found.max()))
+
+
+def from_user(layout: Layout, i: Any, j: Any, shift: Any, blocks: Any, given_sizes: tuple[Any, Any]) -> Storage:
+    with layout._team.together() as same:
+        values, shapes = _flattened(blocks)
+        count = len(shapes)
+        atoms = [_indices(name, index, (count,), 0, len(layout) - 1) for name, index in (("i", i), ("j", j))]
+        shift = _indices("shift", np.zeros((count, 3)) if shift is None else shift, (count, 3), -(2**40), 2**40)
+        stated = [None if size is None else layout._basis(size).sizes for size in given_sizes]
+        same["the block sizes"] = [None if size is None else digest(size) for size in stated]
+    heights, widths = (
+        _sizes_from_shapes(layout, atoms[side], shapes[:, side], side, blocks) if size is None else size
+        for side, size in enumerate(stated)
+    )
+    with layout._team.together():
+        usual, guessed = layout._default.sizes, stated[0] is None and stated[1] is None
+        if guessed and layout._system.sizes_given and np.array_equal(heights, widths):
+            heights = widths = usual  # square blocks of another size than the layout's are a slip, not a wish
+        expected = np.column_stack([heights[atoms[0]], widths[atoms[1]]])
+        if len(bad := np.flatnonzero((expected != shapes).any(axis=1))):
+            n = bad[0]
+            raise InputError(
+                f"{block_name(atoms[0][n], atoms[1][n], shift[n])} has shape {tuple(shapes[n].tolist())}, but its atoms' block "
+                f"sizes are {tuple(expected[n].tolist())}; row_size= and column_size= set sizes other than the layout's"
+            )
+    return from_list(layout, Blocks(atoms[0], atoms[1], shift, values, heights, widths))
+
+
+def _tiled(layout: Layout, cell: Blocks) -> Storage:
+    """Every rank has the one cell's blocks, and makes its own rows of the supercell."""
+    system = layout._system
+    with layout._team.together():
+        cell.check_distinct()
+        rows, columns, values = layout._basis(cell.heights), layout._basis(cell.widths), _as_floats(cell.values)
+        per_atom = len(values) / len(cell.heights) * values.itemsize
+        layout._team.require_memory(per_atom * len(rows.primary), f"the matrix repeated {system.repeat}")
+        i, j, shift, source = cell.tiled(system.repeat, rows.primary_atoms)
+        keys = sites.keys(columns.order.places[j], images_between_wrapped(system.geometry, i, j, shift))
+        neighbours, order = Neighbours.from_pairs(len(rows.primary), rows.row_of(rows.order.places[i]), keys)
+        pattern = Pattern(rows, columns, neighbours)
+        out = zeros(layout, pattern, values.dtype)
+        copy_blocks(values, out, starts(cell.sizes)[source[order]], pattern.block_offsets()[:-1], pattern.block_sizes())
+    return pattern, out
+
+
+def from_file(layout: Layout, spec: PathLike) -> Storage:
+    team, system = layout._team, layout._system
+    with team.together() as same:
+        same["the file"] = str(spec)
+    file = team.from_first(lambda: MatrixFile(spec))
+    with team.together():
+        atoms = file.atoms(system.cell, system.geometry, system.sizes)
+    if atoms.geometry is not system.geometry:
+        blocks = team.from_first(lambda: file.blocks(atoms))
+        with text.reading(file.path):
+            return _tiled(layout, blocks)
+    with team.together():
+        blocks = file.blocks(atoms, team.rank, team.size)
+    with text.reading(file.path):
+        return from_list(layout, blocks)
+
+
+def from_scipy(layout: Layout, matrix: Any, rows: Basis, columns: Basis) -> Storage:
+    from scipy import sparse
+
+    with layout._team.together():
+        blocks = Blocks.none(rows.sizes, columns.sizes, np.float32)
+        if layout.rank == 0:
+            if not sparse.issparse(matrix) and not (isinstance(matrix, np.ndarray) and matrix.ndim == 2):
+                raise InputError(f"rank 0 must give a scipy sparse matrix or a two-dimensional array, not a {type(matrix).__name__}")
+            if matrix.shape != (shape := (int(rows.sizes.sum()), int(columns.sizes.sum()))):
+                raise InputError(f"the matrix has shape {matrix.shape}, but blocks of {sizes.describe(rows.sizes)} on these atoms make {shape}")
+            entries = sparse.coo_array(matrix, copy=True)
+            entries.sum_duplicates()
+            atoms = Atoms(layout._system.geometry, rows.sizes, columns.sizes)
+            blocks = market.blocks_of(entries.row.astype(np.int64), entries.col.astype(np.int64), _as_floats(entries.data), atoms)
+    return from_list(layout, blocks)

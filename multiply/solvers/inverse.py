@@ -1,0 +1,73 @@
+"""S⁻¹ and S^(-1/2) within a cut-off."""
+
+import math
+
+from multiply import Matrix, product
+from multiply.solvers.common import ConvergenceError, Monitor, Step, checked_hermitian, precision, silent
+from shared.errors import positive
+
+_MOST_ITERATIONS = 100
+
+
+def _identity(s: Matrix) -> Matrix:
+    return Matrix.identity(s.layout, s.dtype, block_size=s.row_sizes)
+
+
+def _rms(matrix: Matrix) -> float:
+    return matrix.norm() / math.sqrt(matrix.shape[0])
+
+
+def _require(residual: float, tolerance: float, what: str, cutoff: float | None) -> None:
+    if not residual <= tolerance:
+        cause = "S is ill-conditioned or not positive definite (a nearly linearly dependent basis)"
+        raise ConvergenceError(
+            f"{what} did not converge: the residual stops at {residual:.2g}, above the tolerance of {tolerance:g}. "
+            + (f"Either the cut-off of {cutoff:g} Å is too short, or {cause}" if cutoff else cause)
+        )
+
+
+def inverse(overlap: Matrix, cutoff: float | None = None, *, tolerance: float = 1e-3, monitor: Monitor = silent) -> Matrix:
+    """S⁻¹ by Hotelling's iteration, T ← T + (I − TS)·T, run until it gains no more.
+
+    Raises unless ‖I − TS‖ / √orbitals has then come under `tolerance`.
+    """
+    s, tolerance = checked_hermitian("S", overlap, cutoff), positive("the tolerance", tolerance)
+    one = _identity(s)
+    best = t = one / max(map(abs, s.gershgorin()))
+    least = math.inf
+    for iteration in range(_MOST_ITERATIONS):
+        remainder = one - t @ s
+        residual = _rms(remainder)
+        monitor(Step("inverse", iteration, residual))
+        if not residual < least * (1 - 1e-3 if least < 1e-2 else 1):
+            break
+        best, least = t, residual
+        if residual < 4 * precision(s):
+            break
+        t = (t + product(remainder, t, cutoff)).symmetrised()
+    _require(least, tolerance, "S⁻¹", cutoff)
+    return best
+
+
+def inverse_sqrt(overlap: Matrix, cutoff: float | None = None, *, tolerance: float = 1e-3, monitor: Monitor = silent) -> Matrix:
+    """S^(-1/2) by the coupled Newton–Schulz iteration, in which Y tends to S^(1/2) and Z to its inverse.
+
+    Raises unless ‖I − ZSZ‖ / √orbitals comes under `tolerance`.
+    """
+    s, tolerance = checked_hermitian("S", overlap, cutoff), positive("the tolerance", tolerance)
+    one, scale = _identity(s), max(map(abs, s.gershgorin()))
+    y, z = s / scale, one
+    best, least = z, math.inf
+    for iteration in range(_MOST_ITERATIONS):
+        remainder = one - product(z, y, cutoff)
+        residual = _rms(remainder)
+        monitor(Step("inverse sqrt", iteration, residual))
+        if not residual < least:
+            break
+        best, least = z, residual
+        if residual < 4 * precision(s):
+            break
+        y, z = y + product(y, remainder, cutoff) / 2, z + product(remainder, z, cutoff) / 2
+    z = best.symmetrised() / math.sqrt(scale)
+    _require(_rms(one - product(z @ s, z, cutoff and 1.5 * cutoff)), tolerance, "S^(-1/2)", cutoff)
+    return z

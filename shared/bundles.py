@@ -1,0 +1,167 @@
+"""The bundle file, where `balance` and `multiply` meet. docs/formats.md describes it."""
+
+import json
+import math
+import shlex
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from shared.arrays import Array
+from shared.errors import InputError, doubt, positive, triple, whole
+from shared.formats import text
+from shared.geometry import Geometry
+from shared.output import PathLike, to_json, write_text
+from shared.partitions import Grid, Partitions, check_grid
+
+FORMAT, VERSION = "halomul-bundles", 1
+_CELL_DRIFT = 0.05  # a barostat may strain the cell this much
+
+
+def read_document(path: PathLike, versions: dict[str, int]) -> dict[str, Any]:
+    """One of our JSON files, of a format named in `versions` and no newer than it says."""
+
+    def refuse(constant: str) -> None:
+        raise InputError(f"line {text.line_at(content, content.find(constant))}: {constant} is not a finite number")
+
+    with text.reading(path):
+        content = text.read_text(path)
+        try:
+            document = json.loads(content, parse_constant=refuse)
+        except json.JSONDecodeError:
+            try:
+                document = json.loads(text.plain_numbers(content), parse_constant=refuse)
+            except json.JSONDecodeError as error:
+                cut = content.lstrip()[:1] == "{" and content.count("{") > content.count("}")
+                raise InputError(f"line {error.lineno}: {'the file is cut short' if cut else 'this is not valid JSON'} ({error.msg})") from None
+        except RecursionError:
+            raise InputError("the JSON is nested too deeply") from None
+        kind = document.get("format") if isinstance(document, dict) else None
+        if not isinstance(kind, str) or kind not in versions:
+            raise InputError(f"expected the format {' or '.join(versions)}, found {kind!r}")
+        if (version := whole("its version", document.get("version"))) > versions[kind]:
+            raise InputError(f"format version {version} is newer than this halomul reads ({versions[kind]}): upgrade halomul")
+        return dict(document)
+
+
+def numbers(value: Any, name: str, shape: tuple[int, ...] | None = None) -> Array:
+    """A JSON value as an array of finite numbers."""
+    try:
+        array = np.array(value)
+    except ValueError:
+        array = np.array(None)
+    if array.dtype.kind not in "biuf" or not np.isfinite(array).all() or shape not in (None, array.shape):
+        raise InputError(f"{name!r} must be {'numbers' if shape is None else f'numbers of shape {shape}'}")
+    return array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bundles:
+    """Which partitions each rank owns. `record` is the rest of the file: the job, the machine, the predictions."""
+
+    grid: Grid
+    bundles: list[Array]
+    record: dict[str, Any] = field(default_factory=dict)
+    source: str = "the bundle file"
+
+    @property
+    def ranks(self) -> int:
+        return len(self.bundles)
+
+    @property
+    def job(self) -> dict[str, Any]:
+        return dict(self.record.get("job", {}))
+
+    def __repr__(self) -> str:
+        predicted = self.record.get("predicted", {})
+        cost = f", T = {1e3 * predicted['T']:.4g} ms, max/mean = {predicted['max_over_mean']:.3f}" if predicted else ""
+        return f"<Bundles: grid {'×'.join(map(str, self.grid))} on {self.ranks} ranks{cost}>"
+
+    def document(self) -> dict[str, Any]:
+        head = {"format": FORMAT, "version": VERSION, "grid": list(self.grid)}
+        return head | self.record | {"bundles": [bundle.tolist() for bundle in self.bundles]}
+
+    def write(self, path: PathLike) -> None:
+        write_text(path, to_json(self.document()))
+
+    @classmethod
+    def read(cls, path: PathLike) -> "Bundles":
+        return cls.from_document(read_document(path, {FORMAT: VERSION}), str(path))
+
+    @classmethod
+    def from_document(cls, document: dict[str, Any], source: str) -> "Bundles":
+        with text.reading(source):
+            grid, lists = check_grid(document.get("grid")), document.get("bundles")
+            if not isinstance(lists, list) or not lists or not all(isinstance(labels, list) for labels in lists):
+                raise InputError("'bundles' must hold one list of partition labels per rank")
+            count = math.prod(grid)
+            bundles = [text.integers(numbers(b, "bundles", (len(b),)), 0, count - 1, "a partition label") for b in lists]
+            times = np.bincount(np.concatenate(bundles), minlength=count)
+            if times.max() > 1:
+                raise InputError(f"partition {times.argmax()} is listed twice")
+            if times.min() < 1:
+                raise InputError(f"partition {times.argmin()} is missing from the bundles")
+            record = {key: value for key, value in document.items() if key not in ("format", "version", "grid", "bundles")}
+            _check_record(record)
+        return cls(grid, bundles, record, source)
+
+    def owners(self) -> Array:
+        """The rank of each partition label."""
+        result = np.empty(math.prod(self.grid), np.int64)
+        result[np.concatenate(self.bundles)] = np.repeat(np.arange(self.ranks), [len(b) for b in self.bundles])
+        return result
+
+    def partitions(self, geometry: Geometry) -> Partitions:
+        """The atoms sorted into this grid, if the bundles were made for their cell."""
+        made_for = self.record.get("structure")
+        if made_for is None:
+            return Partitions(geometry, self.grid)
+        cell, periodic = np.array(made_for["cell"], float), geometry.pbc
+        drift = np.linalg.norm(cell - geometry.cell, axis=1) - _CELL_DRIFT * np.linalg.norm(cell, axis=1)
+        if (periodic != made_for["pbc"]).any() or (drift[periodic] > 0).any():
+            raise InputError(
+                f"{self.source} fits another cell: it was made for {_describe(cell, made_for['pbc'], made_for['atoms'])}, "
+                f"and this structure is {_describe(geometry.cell, periodic, len(geometry))}. Check --repeat, or balance again"
+            )
+        if made_for["atoms"] != len(geometry):
+            doubt(f"{self.source} was balanced for {made_for['atoms']:,} atoms and is used for {len(geometry):,}")
+        return Partitions(geometry, self.grid, np.array(made_for["span"], float))
+
+    def check_ranks(self, ranks: int, structure: str) -> None:
+        if ranks != self.ranks:
+            job = self.job
+            flags = [f"--{name} {job[name]}" for name in ("ra", "rb", "rc") if job.get(name)] or ["--ra R --rb R"]
+            if isinstance(size := job.get("block_size"), int | dict) and size != 4:
+                flags.append(f"--block-size {size if isinstance(size, int) else ','.join(f'{k}={v}' for k, v in size.items())}")
+            if job.get("repeat", [1, 1, 1]) != [1, 1, 1]:
+                flags.append("--repeat {} {} {}".format(*job["repeat"]))
+            raise InputError(
+                f"{self.source} is for {self.ranks} ranks and this job has {ranks}. Run with `mpirun -n {self.ranks}`, or make new "
+                f"bundles: python -m balance {shlex.quote(structure)} --ranks {ranks} {' '.join(flags)} -o {shlex.quote(self.source)}"
+            )
+
+
+def _describe(cell: Array, pbc: Any, atoms: int) -> str:
+    edges = (f"{np.linalg.norm(vector):.4g} Å" if periodic else "open" for vector, periodic in zip(cell, pbc, strict=True))
+    return f"{atoms:,} atoms in {' × '.join(edges)}"
+
+
+def _check_record(record: dict[str, Any]) -> None:
+    """The parts that `multiply` acts on. The report checks those that it draws."""
+    for name in ("job", "structure", "predicted"):
+        if not isinstance(record.get(name, {}), dict):
+            raise InputError(f"{name!r} must be an object")
+    job = record.get("job", {})
+    for name in ("ra", "rb", "rc"):
+        if job.get(name) is not None:
+            positive(name, job[name])
+    triple("repeat", job.get("repeat", (1, 1, 1)))
+    if (structure := record.get("structure")) is not None:
+        whole("the number of atoms", structure.get("atoms"))
+        for name, shape in (("cell", (3, 3)), ("pbc", (3,)), ("span", (2, 3))):
+            numbers(structure.get(name), name, shape)
+        if (np.diff(structure["span"], axis=0) <= 0).any():
+            raise InputError("'span' must run from low to high")
+    for name in ("T", "max_over_mean") if record.get("predicted") else ():
+        positive(name, record["predicted"].get(name), or_zero=True)

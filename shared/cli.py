@@ -1,0 +1,104 @@
+"""What the three commands have in common: flags, warnings, and how errors end them."""
+
+import argparse
+import os
+import sys
+import traceback
+import warnings
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+from shared import __version__
+from shared.errors import Failure, InputError, InputWarning
+
+
+class Parser(argparse.ArgumentParser):
+    """Raises on bad flags, so that under MPI one rank can speak for all."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False, **kwargs)
+        self.add_argument("--version", action="version", version=f"halomul {__version__}")
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+
+def add_json(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print the results as JSON instead of a table")
+
+
+def add_structure_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("structure")
+    group.add_argument("--block-size", metavar="SIZE", help="orbitals per atom: 4 (the default) or H=1,O=4")
+    group.add_argument("--repeat", type=int, nargs=3, metavar="N", help="make a supercell; matrices from files are tiled")
+    group.add_argument("--units", choices=("bohr", "angstrom"), type=str.lower, help="of a CONQUEST coordinate file")
+    group.add_argument("--coordinates", choices=("fractional", "cartesian"), type=str.lower, help="of a CONQUEST coordinate file")
+    group.add_argument("--species", metavar="O,H", help="of a CONQUEST coordinate file, in order; all three override Conquest_input")
+
+
+def add_cutoffs(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("the product C = A·B")
+    for name in "ab":
+        group.add_argument(f"--r{name}", type=float, metavar="R", help=f"cut-off of {name.upper()}, in Å")
+    group.add_argument("--rc", type=float, metavar="R", help="cut-off of C, in Å (default: keep everything)")
+
+
+def add_matrix_files(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("matrices from files (.h5, .mtx, .TSHS, .HSX, .DM, Lmatrix2.i00; FILE:NAME picks one of several)")
+    for name in "ab":
+        group.add_argument(f"--{name}", metavar="FILE", help=f"read {name.upper()}, in place of --r{name}")
+
+
+def conventions(options: argparse.Namespace) -> Any:
+    from shared.formats.conquest import Conventions
+
+    return Conventions(options.units, options.coordinates, tuple(options.species.split(",")) if options.species else None)
+
+
+def print_warnings(speak: bool = True) -> None:
+    """Show doubts about the input as plain lines, each once."""
+    usual, said = warnings.showwarning, set()
+
+    def show(message: Any, category: type[Warning], *where: Any) -> None:
+        if not issubclass(category, InputWarning):
+            usual(message, category, *where)
+        elif speak and str(message) not in said:
+            said.add(str(message))
+            print(f"warning: {message}", file=sys.stderr, flush=True)
+
+    warnings.showwarning = show  # type: ignore[assignment]
+    warnings.simplefilter("always", InputWarning)
+
+
+def explain(error: BaseException) -> tuple[str, int]:
+    """What to print, and the exit status."""
+    if isinstance(error, KeyboardInterrupt):
+        return "interrupted", 130
+    if isinstance(error, MemoryError):
+        return f"error: out of memory. {error}", 1
+    if isinstance(error, InputError | OSError | Failure):
+        return f"error: {error}", 2 if isinstance(error, InputError) else 1
+    return "".join(traceback.format_exception(error)).rstrip(), 1
+
+
+def run(main: Callable[[], None]) -> NoReturn:
+    """Run a command that has no other ranks to think of."""
+    print_warnings()
+    try:
+        main()
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (Exception, KeyboardInterrupt) as error:
+        message, status = explain(error)
+        print(message, file=sys.stderr)
+        sys.exit(status)
+    sys.exit(0)
+
+
+def table(header: list[str], rows: list[list[str]]) -> str:
+    """Columns of text: the first flush left, the rest flush right."""
+    widths = [max(len(row[n]) for row in [header, *rows]) for n in range(len(header))]
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in [header, *rows]
+    )

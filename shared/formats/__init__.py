@@ -1,0 +1,1 @@
+"""Other programs' files, and our own matrix file. Nothing here knows of MPI."""

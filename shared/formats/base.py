@@ -1,0 +1,48 @@
+"""What every matrix format provides."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from shared.arrays import Array
+from shared.blocks import Blocks
+from shared.errors import InputError
+from shared.geometry import Geometry
+
+
+@dataclass(frozen=True, eq=False)
+class Header:
+    """What a file says besides its blocks. A format may know neither its atoms nor their sizes."""
+
+    orbitals: tuple[int, int]
+    geometry: Geometry | None = None
+    heights: Array | None = None
+    widths: Array | None = None
+    electrons_per_state: int = 2
+    energy_unit: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Atoms:
+    """The atoms and block sizes that a matrix is read for."""
+
+    geometry: Geometry
+    heights: Array
+    widths: Array
+
+
+class Reader(Protocol):
+    def header(self) -> Header: ...
+
+    def blocks(self, atoms: Atoms, part: int, parts: int) -> Blocks | None:
+        """One of `parts` disjoint shares of the blocks. `atoms` is the header's, where it has them."""
+
+
+def pick(name: str | None, choices: list[str]) -> str:
+    """The matrix that FILE:NAME means."""
+    if name is None and len(choices) == 1:
+        return choices[0]
+    for choice in choices:
+        if name is not None and choice.lower() == name.lower():
+            return choice
+    wanted = "holds several matrices" if name is None else f"holds no matrix called {name!r}"
+    raise InputError(f"the file {wanted}; add one of {', '.join(':' + choice for choice in choices)} to its name")
