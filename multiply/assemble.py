@@ -6,7 +6,7 @@ import numpy as np
 
 from multiply.basis import Basis, digest
 from multiply.kernels.blockwise import copy_blocks
-from multiply.kernels.buffers import DTYPES, allocate, checked_dtype
+from multiply.kernels.buffers import allocate
 from multiply.layout import Layout
 from multiply.pattern import Pattern
 from multiply.routing import Route
@@ -19,6 +19,7 @@ from shared.formats.base import Atoms
 from shared.formats.matrices import MatrixFile
 from shared.neighbours import Neighbours
 from shared.output import PathLike
+from shared.sizes import DTYPES, checked_dtype
 
 Storage = tuple[Pattern, Array]
 

@@ -7,9 +7,10 @@ import numpy as np
 
 from multiply import halo
 from multiply.halo import HaloRows, Stage
+from multiply.kernels.blockwise import copy_blocks
 from multiply.pattern import Pattern
 from multiply.team import Team
-from shared.arrays import Array, inverse, ranges, starts
+from shared.arrays import Array, inverse, ranges, run_starts, starts
 
 
 def _ask_owners(team: Team, owners: Array, requests: Array) -> tuple[Array, Array]:
@@ -40,26 +41,38 @@ def fetch_index(team: Team, x: Pattern, y: Pattern) -> HaloRows:
 
 
 class Fetcher:
-    """Moves Y's values straight from the owner's matrix to the receive buffer, with no packing."""
+    """Moves Y's values. Sends all start at once, as in the paper, so no rank waits for another's stages."""
 
     def __init__(self, team: Team, y: Pattern, stages: list[Stage]) -> None:
         self.team, self.stages = team, stages
-        wanted = np.array([(m.rank, m.first_packet, m.end_packet) for stage in stages for m in stage.messages], np.int64)
-        wanted = wanted.reshape(-1, 3)
-        asked, counts = _ask_owners(team, wanted[:, 0], wanted[:, 1:])
-        stretches = y.table.offset[np.searchsorted(y.rows.primary, y.rows.packet_start[asked])]
-        self._sends = np.column_stack([np.repeat(np.arange(team.size), counts), stretches])
+        messages = [message for stage in stages for message in stage.messages]
+        counts = [len(message.stretches) for message in messages]
+        wanted = np.column_stack([np.repeat(np.arange(len(messages)), counts), np.concatenate([np.empty((0, 2), np.int64), *(m.stretches for m in messages)])])
+        asked, asked_counts = _ask_owners(team, np.repeat(np.array([m.rank for m in messages], np.int64), counts), wanted)
+
+        ranks = np.repeat(np.arange(team.size), asked_counts)
+        first, end = y.table.offset[np.searchsorted(y.rows.primary, y.rows.packet_start[asked[:, 1:]])].T
+        groups = run_starts(ranks, asked[:, 0])
+        is_packed = np.diff(groups) > 1
+        packed = np.repeat(is_packed, np.diff(groups))
+        place = starts((end - first) * packed)
+        self._pack = first[packed], place[:-1][packed], (end - first)[packed]
+        self.packed_length = int(place[-1])
+        heads = groups[:-1]
+        limits = np.where(is_packed, place[[heads, groups[1:]]], [first[heads], end[heads]])
+        self._sends = list(zip(ranks[heads].tolist(), is_packed.tolist(), *limits.tolist(), strict=True))
         self._sending: list[Any] = []
         self._receiving: dict[int, list[Any]] = {}
         self.waited = 0.0
 
-    def start(self, values: Array, buffer: Array) -> None:
-        """Every send starts at once, as in the paper, so no rank can wait on another's progress through its stages."""
+    def start(self, values: Array, packed: Array, buffer: Array) -> None:
         self.waited, self._buffer = 0.0, buffer
         for number in (0, 1):
             self._request(number)
-        for rank, first, end in self._sends.tolist():
-            self._sending += self.team.send(values[first:end], rank)
+        if self.packed_length:
+            copy_blocks(values, packed, *self._pack)
+        for rank, is_packed, first, end in self._sends:
+            self._sending += self.team.send((packed if is_packed else values)[first:end], rank)
 
     def _request(self, number: int) -> None:
         if number < len(self.stages):

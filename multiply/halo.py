@@ -3,6 +3,7 @@
 Nothing here sends a message, and no table here grows with the whole system.
 """
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,8 @@ from shared import sites
 from shared.arrays import Array, distinct, ranges, run_starts, starts
 from shared.errors import InputError
 from shared.memory import format_bytes
+
+_LONG_STRETCH = 1 << 17  # bytes; copying this much costs more than a message of its own
 
 
 def remote_packets(x: Pattern) -> Array:
@@ -56,13 +59,12 @@ def _decode(y: Pattern, places: Array, lengths: Array, neighbours: Array) -> Arr
     return sites.keys(y.columns.order.places[atoms], images)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Message:
-    """Consecutive packets of one rank, which are one stretch of its values."""
+    """Rows from one rank. Each stretch, (first packet, end packet), is contiguous in that rank's values."""
 
     rank: int
-    first_packet: int
-    end_packet: int
+    stretches: Array
     first_value: int  # in the receive buffer
     end_value: int
 
@@ -104,30 +106,43 @@ class HaloRows:
         """
         basis, packets = self.y.rows, self.packets
         row_offset = starts((self.heights * (self.counts @ self.y.columns.classes))[self.own_rows :])
-        packet_rows = np.diff(basis.packet_start[np.column_stack([packets, packets + 1])]).ravel()
+        packet_rows = basis.packet_start[packets + 1] - basis.packet_start[packets]
         offset = row_offset[starts(packet_rows)]
-        half, cuts = int(offset[-1]), [0, len(packets)]
-        if budget is not None and half * itemsize > budget:
-            half, largest = budget // itemsize // 2, int(np.diff(offset).max())
-            if largest > half:
-                raise InputError(
-                    f"a receive budget of {format_bytes(budget)} cannot hold two halo partitions: "
-                    f"allow {2 * largest * itemsize:,} bytes or more, or use a finer grid"
-                )
-            cuts = [0]
-            while cuts[-1] < len(packets):
-                cuts.append(int(np.searchsorted(offset, offset[cuts[-1]] + half, side="right")) - 1)
+        cuts, half = _fit_budget(offset, itemsize, budget)
+        stage_of, owners = np.repeat(np.arange(len(cuts) - 1), np.diff(cuts)), basis.packet_owner[packets]
 
-        stage_of = np.repeat(np.arange(len(cuts) - 1), np.diff(cuts))
-        rebase = stage_of % 2 * half - offset[cuts][stage_of]
-        owners = basis.packet_owner[packets]
+        # A long stretch travels alone, straight from the owner's matrix. Short ones share a message.
         runs = run_starts(stage_of, owners, packets - np.arange(len(packets)))
+        first, lengths = runs[:-1], np.diff(offset[runs])
+        alone = np.where(lengths * itemsize >= _LONG_STRETCH, first + 1, 0)
+        order = np.lexsort((alone, owners[first], stage_of[first]))
+        landing = np.empty(len(first), np.int64)
+        landing[order] = starts(lengths[order])[:-1]
+        landing += stage_of[first] % 2 * half - offset[cuts][stage_of[first]]
+
         edges = np.searchsorted(sites.places(self.x.halo), basis.packet_start[packets[cuts[1:-1]]])
-        labels = [0, *edges.tolist(), len(self.x.halo)]
-        stages = [Stage(labels[n], labels[n + 1], []) for n in range(len(cuts) - 1)]
-        for first, end in zip(runs[:-1].tolist(), runs[1:].tolist(), strict=True):
-            values = int(offset[first] + rebase[first]), int(offset[end] + rebase[first])
-            message = Message(int(owners[first]), int(packets[first]), int(packets[end - 1]) + 1, *values)
-            stages[stage_of[first]].messages.append(message)
-        offsets = np.concatenate([self.y.table.offset[:-1], row_offset[:-1] + np.repeat(rebase, packet_rows)])
-        return stages, offsets, half * min(len(stages), 2)
+        stages = [Stage(low, high, []) for low, high in itertools.pairwise([0, *edges.tolist(), len(self.x.halo)])]
+        stretches = np.column_stack([packets[first], packets[first] + np.diff(runs)])
+        for low, high in itertools.pairwise(run_starts(alone[order], owners[first[order]], stage_of[first[order]])):
+            members = order[low:high]
+            begin, packet = int(landing[members[0]]), first[members[0]]
+            stages[stage_of[packet]].messages.append(Message(int(owners[packet]), stretches[members], begin, begin + int(lengths[members].sum())))
+        moved = np.repeat(np.repeat(landing - offset[first], np.diff(runs)), packet_rows)
+        return stages, np.concatenate([self.y.table.offset[:-1], row_offset[:-1] + moved]), half * min(len(stages), 2)
+
+
+def _fit_budget(offset: Array, itemsize: int, budget: int | None) -> tuple[list[int], int]:
+    """The first packet of each stage, and the most values in one."""
+    packets = len(offset) - 1
+    if budget is None or offset[-1] * itemsize <= budget:
+        return [0, packets], int(offset[-1])
+    half, largest = budget // itemsize // 2, int(np.diff(offset).max())
+    if largest > half:
+        raise InputError(
+            f"a receive budget of {format_bytes(budget)} cannot hold two halo partitions: "
+            f"allow {2 * largest * itemsize:,} bytes or more, or use a finer grid"
+        )
+    cuts = [0]
+    while cuts[-1] < packets:
+        cuts.append(int(np.searchsorted(offset, offset[cuts[-1]] + half, side="right")) - 1)
+    return cuts, half

@@ -12,19 +12,11 @@ from multiply.reuse import PlanCache
 from multiply.team import Team
 from shared import sizes, splits
 from shared.arrays import Array
-from shared.bundles import Bundles
+from shared.bundles import Bundles, load_bundles
 from shared.errors import InputError, positive
 from shared.neighbours import expected_neighbours
 from shared.partitions import Grid, Partitions, automatic_grid
 from shared.system import System, load_system
-
-
-def load_bundles(bundles: Any) -> Bundles | None:
-    if bundles is None or isinstance(bundles, Bundles):
-        return bundles
-    if isinstance(bundles, str | os.PathLike):
-        return Bundles.read(bundles)
-    raise InputError(f"bundles must be a bundle file's path or the result of balance(), not a {type(bundles).__name__}")
 
 
 def _plain_split(partitions: Partitions, ranks: int) -> Array:

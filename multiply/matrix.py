@@ -10,7 +10,6 @@ from numpy.typing import DTypeLike
 
 from multiply import assemble, export
 from multiply.kernels import blockwise
-from multiply.kernels.buffers import checked_dtype
 from multiply.layout import Layout
 from multiply.pattern import Pattern
 from multiply.routing import Route
@@ -19,6 +18,7 @@ from shared.arrays import Array, ranges, starts
 from shared.errors import InputError, positive
 from shared.memory import format_bytes
 from shared.output import PathLike
+from shared.sizes import checked_dtype
 
 
 def _checked(layout: Layout) -> Layout:

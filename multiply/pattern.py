@@ -7,13 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from multiply.basis import Basis, digest
-from multiply.kernels.indexing import row_widths
 from multiply.kernels.rows import Rows
 from shared import sites
 from shared.arrays import Array, distinct, find, ranges, starts
 from shared.blocks import Blocks
 from shared.errors import InputError
-from shared.neighbours import Neighbours, each_within, find_neighbours, require_positions, site_positions
+from shared.neighbours import Neighbours, each_within, find_neighbours, require_positions, row_sums, site_positions
 
 MOST_ROW_VALUES = 2**31 - 1  # the kernels keep offsets within a row in 32 bits
 
@@ -28,7 +27,7 @@ class Pattern:
         self.rows, self.columns, self.neighbours = rows, columns, neighbours
         self.start, self.labels, self.halo = neighbours.start, neighbours.labels, neighbours.halo
         heights, widths = rows.size_at[rows.primary], columns.size_at[sites.places(self.halo)]
-        lengths = heights * row_widths(self.start, self.labels, widths)
+        lengths = heights * row_sums(self.start, self.labels, widths)
         if lengths.max(initial=0) > MOST_ROW_VALUES:
             raise InputError(f"one atom's row may hold {MOST_ROW_VALUES:,} values, not {lengths.max():,}")
         self.table = Rows(self.start, self.labels, starts(lengths), heights, widths)

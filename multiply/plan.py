@@ -3,7 +3,7 @@
 import threading
 import time
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,6 +30,12 @@ class Timing:
     kernel: float
     wait: float
     total: float
+
+
+class _Buffers(NamedTuple):
+    fetched: Array
+    packed: Array
+    transposed: Array
 
 
 def _checked_options(a: Matrix, b: Any, cutoff: Any, pattern: Any, kernel: Any, threads: Any, budget: Any) -> tuple[Any, ...]:
@@ -71,7 +77,7 @@ class Plan:
         self._operands = {"a": (a._pattern, a.dtype), "b": (b._pattern, b.dtype)}
         self._dtype = dtype = np.result_type(a.dtype, b.dtype)
         self._busy = threading.Lock()
-        self._buffers: tuple[Array, Array] | None = None
+        self._buffers: _Buffers | None = None
         self.timing: Timing | None = None
 
         rows, columns, b_rows = a._pattern.rows, b._pattern.columns, None
@@ -156,11 +162,11 @@ class Plan:
                 same["alpha"], same["beta"] = factors = self._checked_call(a, b, out, alpha, beta)
                 c = Matrix._zeros_on(a.layout, self._c, self._dtype) if out is None else out
                 a_values, y = a._as(self._dtype), b._as(self._dtype)
-                fetched, transposed = self._buffers = self._buffers or self._allocate(a)
+                buffers = self._buffers = self._buffers or self._allocate(a)
             if self._route:
-                self._route.move(y, transposed)
-                y = transposed
-            kernel = self._multiply(a_values, y, fetched, c._values, *factors)
+                self._route.move(y, buffers.transposed)
+                y = buffers.transposed
+            kernel = self._multiply(a_values, y, buffers, c._values, *factors)
         finally:
             self._busy.release()
         self.timing = Timing(kernel, self._fetcher.waited, time.perf_counter() - began)
@@ -180,18 +186,18 @@ class Plan:
             self._check("out", out, self._c, self._dtype)
         return factors
 
-    def _allocate(self, a: Matrix) -> tuple[Array, Array]:
+    def _allocate(self, a: Matrix) -> _Buffers:
         length = self._schedule.buffer_length
         self._team.require_memory(length * self._dtype.itemsize, "the halo's rows of B, which a receive budget can cap,")
         transposed = assemble.zeros(a.layout, self._route.pattern, self._dtype) if self._route else allocate(0, self._dtype)
-        return allocate(length, self._dtype), transposed
+        return _Buffers(allocate(length, self._dtype), allocate(self._fetcher.packed_length, self._dtype), transposed)
 
-    def _multiply(self, a: Array, y: Array, fetched: Array, c: Array, alpha: complex, beta: complex) -> float:
+    def _multiply(self, a: Array, y: Array, buffers: _Buffers, c: Array, alpha: complex, beta: complex) -> float:
         """Returns the time spent on arithmetic."""
         schedule, fetcher = self._schedule, self._fetcher
-        fetcher.start(y, fetched)
+        fetcher.start(y, buffers.packed, buffers.fetched)
         began = time.perf_counter()
-        with schedule.bound(a, y, fetched, c, alpha, beta):
+        with schedule.bound(a, y, buffers.fetched, c, alpha, beta):
             schedule.multiply(None, fetcher.progress)
             for stage in range(len(schedule.stages)):
                 fetcher.arrive(stage)

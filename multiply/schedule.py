@@ -15,7 +15,7 @@ from multiply.pattern import Pattern
 from multiply.threads import share_out
 from shared import labelset, memory, sites
 from shared.arrays import Array, distinct, ranges, starts
-from shared.neighbours import Neighbours
+from shared.neighbours import Neighbours, row_sums
 
 _MOST_SHAPES = 27  # beyond this, kernels are compiled per n2 only, and take n1 and n3 at run time
 _LONG_ROW = 64  # blocks
@@ -86,7 +86,7 @@ class Schedule:
         ]
 
         # Rows that need nothing from other ranks are multiplied while the messages are in flight.
-        waits = indexing.row_widths(x.start, x.labels, self._remote.astype(np.int64)) > 0
+        waits = row_sums(x.start, x.labels, self._remote.astype(np.int64)) > 0
         self._interior = self._chunks(np.flatnonzero(~waits), triplets)
         boundary = np.flatnonzero(waits)
         first, last = x.labels[x.start[boundary]], x.labels[x.start[boundary + 1] - 1]

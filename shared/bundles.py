@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import shlex
 from dataclasses import dataclass, field
 from typing import Any
@@ -142,6 +143,14 @@ class Bundles:
             )
 
 
+def load_bundles(bundles: Any) -> Bundles | None:
+    if bundles is None or isinstance(bundles, Bundles):
+        return bundles
+    if isinstance(bundles, str | os.PathLike):
+        return Bundles.read(bundles)
+    raise InputError(f"bundles must be a bundle file's path or the result of balance(), not a {type(bundles).__name__}")
+
+
 def _describe(cell: Array, pbc: Any, atoms: int) -> str:
     edges = (f"{np.linalg.norm(vector):.4g} Å" if periodic else "open" for vector, periodic in zip(cell, pbc, strict=True))
     return f"{atoms:,} atoms in {' × '.join(edges)}"
@@ -149,13 +158,15 @@ def _describe(cell: Array, pbc: Any, atoms: int) -> str:
 
 def _check_record(record: dict[str, Any]) -> None:
     """The parts that `multiply` acts on. The report checks those that it draws."""
-    for name in ("job", "structure", "predicted"):
+    for name in ("job", "structure", "machine", "predicted"):
         if not isinstance(record.get(name, {}), dict):
             raise InputError(f"{name!r} must be an object")
     job = record.get("job", {})
     for name in ("ra", "rb", "rc"):
         if job.get(name) is not None:
             positive(name, job[name])
+    if not isinstance(job.get("also", []), list) or not all(isinstance(entry, dict) for entry in job.get("also", [])):
+        raise InputError("'also' must be a list of products")
     triple("repeat", job.get("repeat", (1, 1, 1)))
     if (structure := record.get("structure")) is not None:
         whole("the number of atoms", structure.get("atoms"))

@@ -27,26 +27,26 @@ def add_json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the results as JSON instead of a table")
 
 
-def add_structure_options(parser: argparse.ArgumentParser) -> None:
+def add_structure_options(parser: argparse.ArgumentParser) -> Any:
     group = parser.add_argument_group("structure")
     group.add_argument("--block-size", metavar="SIZE", help="orbitals per atom: 4 (the default) or H=1,O=4")
     group.add_argument("--repeat", type=int, nargs=3, metavar="N", help="make a supercell; matrices from files are tiled")
     group.add_argument("--units", choices=("bohr", "angstrom"), type=str.lower, help="of a CONQUEST coordinate file")
     group.add_argument("--coordinates", choices=("fractional", "cartesian"), type=str.lower, help="of a CONQUEST coordinate file")
     group.add_argument("--species", metavar="O,H", help="of a CONQUEST coordinate file, in order; all three override Conquest_input")
+    return group
 
 
-def add_cutoffs(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("the product C = A·B")
+def add_product(parser: argparse.ArgumentParser) -> Any:
+    group = parser.add_argument_group(
+        "the product C = A·B", "A matrix file is .h5, .mtx, .TSHS, .HSX, .DM or Lmatrix2.i00; FILE:NAME picks one matrix of several."
+    )
     for name in "ab":
-        group.add_argument(f"--r{name}", type=float, metavar="R", help=f"cut-off of {name.upper()}, in Å")
+        either = group.add_mutually_exclusive_group()
+        either.add_argument(f"--r{name}", type=float, metavar="R", help=f"cut-off of {name.upper()}, in Å")
+        either.add_argument(f"--{name}", metavar="FILE", help=f"take {name.upper()} from a matrix file")
     group.add_argument("--rc", type=float, metavar="R", help="cut-off of C, in Å (default: keep everything)")
-
-
-def add_matrix_files(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("matrices from files (.h5, .mtx, .TSHS, .HSX, .DM, Lmatrix2.i00; FILE:NAME picks one of several)")
-    for name in "ab":
-        group.add_argument(f"--{name}", metavar="FILE", help=f"read {name.upper()}, in place of --r{name}")
+    return group
 
 
 def conventions(options: argparse.Namespace) -> Any:

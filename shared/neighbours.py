@@ -69,6 +69,17 @@ class Neighbours:
         return np.repeat(np.arange(len(self.start) - 1), np.diff(self.start))
 
 
+@jit
+def row_sums(start: Array, labels: Array, by_label: Array) -> Array:
+    totals = np.zeros(len(start) - 1, np.int64)
+    for row in range(len(totals)):
+        total = 0
+        for label in labels[start[row] : start[row + 1]]:
+            total += by_label[label]
+        totals[row] = total
+    return totals
+
+
 def site_positions(geometry: Geometry, order: Order, keys: Array) -> Array:
     image = sites.images(keys)
     # Not a matrix product, whose rounding could depend on how many sites a rank has.

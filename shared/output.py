@@ -6,7 +6,7 @@ import os
 import re
 import secrets
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +32,17 @@ def check_writable(path: PathLike) -> None:
         tempfile.TemporaryFile(dir=target.parent).close()
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+
+def check_outputs(outputs: Sequence[str | None], inputs: Sequence[str | None] = ()) -> None:
+    """Each output can be written, and would destroy neither an input nor another output."""
+    taken = {os.path.realpath(path) for path in inputs if path}
+    for path in outputs:
+        if path is not None:
+            check_writable(path)
+            if os.path.realpath(path) in taken and not _is_stream(path):
+                raise InputError(f"cannot write {path}: this command also uses that file for something else")
+            taken.add(os.path.realpath(path))
 
 
 @contextlib.contextmanager

@@ -1,17 +1,29 @@
-"""Block sizes, given for all atoms, by element or by atom."""
+"""Block sizes, given for all atoms, by element or by atom; and the types that blocks may hold."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from shared.arrays import Array, distinct
 from shared.errors import InputError, whole
 
 BlockSize = int | str | Mapping[str, int] | Sequence[int] | Array
 
+DTYPES = ("float32", "float64", "complex64", "complex128")
 DEFAULT = 4
 LARGEST = 1024
+
+
+def checked_dtype(dtype: DTypeLike) -> np.dtype:
+    try:
+        name = np.dtype(dtype).name
+    except TypeError:
+        name = repr(dtype)
+    if name not in DTYPES:
+        raise InputError(f"the dtype must be one of {', '.join(DTYPES)}, not {name}")
+    return np.dtype(name)
 
 
 def _parse(text: str) -> int | dict[str, int]:

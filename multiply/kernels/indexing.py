@@ -9,17 +9,6 @@ from shared.jit import jit
 
 
 @jit
-def row_widths(start: Array, labels: Array, widths: Array) -> Array:
-    total = np.zeros(len(start) - 1, np.int64)
-    for row in range(len(total)):
-        width = 0
-        for label in labels[start[row] : start[row + 1]]:
-            width += widths[label]
-        total[row] = width
-    return total
-
-
-@jit
 def class_counts(start: Array, labels: Array, class_of_label: Array, classes: int) -> Array:
     counts = np.zeros((len(start) - 1, classes), np.int64)
     for row in range(len(counts)):

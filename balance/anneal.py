@@ -1,0 +1,77 @@
+"""The annealing schedule."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from balance import steps
+from balance.cost import Model
+from balance.ledger import headroom, open_ledger
+from shared.arrays import Array
+
+# From start to end, geometrically. Both are pure numbers, so one schedule serves every system and machine.
+_TEMPERATURE = 3.0, 0.2  # over the typical change that a step makes
+_BETA = 8.0, 800.0  # times the mean rank time
+
+
+@dataclass(frozen=True)
+class Goal:
+    ranks: int
+    memory_cap: float = math.inf
+    migration: float = 0.0  # the share of T that moving every atom is worth
+
+
+def usual_steps(model: Model) -> int:
+    """Thousands of steps for each partition of a small system, and linear growth for a large one."""
+    n = len(model.partitions)
+    halo = len(model.graph.halo) / n
+    return int(max(min(20_000 * n, 16_000_000), 800 * n) * min(1, 60 / halo))
+
+
+class Annealer:
+    """Call `advance` with a progress that rises from 0 to 1. `best` can be read at any time."""
+
+    def __init__(self, model: Model, start: Array, goal: Goal, seed: int, home: Array | None = None) -> None:
+        graph = self._graph = model.graph
+        self._goal, self._headroom = goal, headroom(graph)
+        self._ledger = open_ledger(graph, start, goal.ranks)
+        self._mean = float(self._ledger.time.mean()) or 1.0
+        # A step fetches an item more or less, changes a link, or upsets the balance by one partition.
+        self._step = float(graph.item_time.sum() / len(start) + graph.latency.sum() / 4 + 0.06 * graph.work.mean() ** 2 / self._mean)
+        self._chain = steps.Chain(
+            *model.neighbours(),
+            halo_time=np.add.reduceat(graph.item_time[graph.halo], graph.halo_start[:-1]) + graph.latency.sum() * 4,
+            home=start if home is None else home,
+            best_owner=start.copy(),
+            best_score=np.array([np.inf]),
+            random=np.random.SeedSequence(seed).generate_state(1, np.uint64),
+        )
+
+    @property
+    def best(self) -> Array:
+        return self._chain.best_owner
+
+    @property
+    def times(self) -> Array:
+        """Of the ranks as the chain now has them."""
+        return self._ledger.time
+
+    def advance(self, progress: float, count: int) -> None:
+        graph, goal, time = self._graph, self._goal, self._ledger.time
+        softness = self._mean / (_BETA[0] * (_BETA[1] / _BETA[0]) ** progress)
+        while count:
+            slots = self._ledger.table.shape[1]
+            rules = steps.Rules(
+                temperature=self._step * _TEMPERATURE[0] * (_TEMPERATURE[1] / _TEMPERATURE[0]) ** progress,
+                softness=softness,
+                reference=time.max() + softness * math.log(np.exp((time - time.max()) / softness).mean()),
+                memory_cap=float(goal.memory_cap),
+                overdraft=4 * self._mean,
+                migration=goal.migration * self._mean / graph.atoms.sum(),
+                most_entries=min(slots // 2, slots - self._headroom - 1),
+                optimism=0.3 if len(graph.work) > 100 else 1e9,
+            )
+            count = steps.run(graph, self._ledger, self._chain, rules, count)
+            if self._ledger.entries.max() > rules.most_entries:
+                self._ledger = open_ledger(graph, self._ledger.owner, goal.ranks)

@@ -1,0 +1,81 @@
+"""What is to be balanced: the atoms, the products and their counted work."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from balance import workload
+from balance.cost import Model
+from balance.machine import Machine
+from balance.operands import Cutoff, FromFile, Operand
+from shared import sizes
+from shared.errors import InputError, positive
+from shared.formats.matrices import is_matrix_file
+from shared.neighbours import require_positions
+from shared.output import PathLike
+from shared.partitions import Partitions, automatic_grid
+from shared.system import System
+
+
+class Job:
+    """`a` and `b` are each a cut-off or a matrix file. A `mix` entry is (ra, rb, rc or None, weight)."""
+
+    def __init__(self, system: System, a: float | PathLike | None, b: float | PathLike | None, rc: float | None, mix: Sequence[Any], dtype: Any) -> None:
+        self.system = system
+        self._files: dict[str, FromFile] = {}
+        if a is None and b is None and not mix and is_matrix_file(system.name):
+            a = b = system.name
+        if (a is None) != (b is None) or (a is None and (not mix or rc is not None)):
+            raise InputError("a product needs both factors: give --ra or --a, and --rb or --b")
+        if not all(isinstance(entry, Sequence) and len(entry) == 4 for entry in mix):
+            raise InputError("each product of a mix is (ra, rb, rc or None, weight)")
+        self._given = [(a, b, rc, 1.0)] * (a is not None) + [tuple(entry) for entry in mix]
+        self._products = [
+            (self._operand("ra", a), self._operand("rb", b), None if rc is None else self._cutoff("rc", rc), positive("a weight", weight))
+            for a, b, rc, weight in self._given
+        ]
+        for left, right, *_ in self._products:
+            if not np.array_equal(left.widths, right.heights):
+                raise InputError("the block sizes of A's columns and B's rows differ")
+        natural = np.result_type(np.float32, *(file.dtype for file in self._files.values())) if self._files else np.float64
+        self.dtype = sizes.checked_dtype(natural if dtype is None else dtype)
+        self._workloads: list[workload.Workload] = []
+
+    def _cutoff(self, name: str, value: Any) -> float:
+        require_positions(self.system.geometry)
+        return positive(name, value)
+
+    def _operand(self, name: str, given: Any) -> Operand:
+        if not isinstance(given, str) and not hasattr(given, "__fspath__"):
+            return Cutoff(self.system.sizes, self.system.sizes, self._cutoff(name, given))
+        if str(given) not in self._files:
+            self._files[str(given)] = FromFile(given, self.system)
+        return self._files[str(given)]
+
+    @property
+    def workloads(self) -> list[workload.Workload]:
+        if not self._workloads:
+            geometry = replace(self.system.geometry, placed=True)  # stand-in positions still bound C's size
+            partitions = Partitions(geometry, automatic_grid(geometry, 1))
+            self._workloads = [workload.count(partitions, *product) for product in self._products]
+        return self._workloads
+
+    def model(self, partitions: Partitions, machine: Machine) -> Model:
+        return Model(partitions, self.workloads, machine, self.dtype.itemsize)
+
+    def record(self) -> dict[str, Any]:
+        """For the bundle file. The first product is the one that `multiply` runs by default."""
+
+        def described(given: tuple[Any, ...], counted: workload.Workload) -> dict[str, Any]:
+            names = {name: str(x) if str(x) in self._files else None for name, x in zip("ab", given, strict=False)}
+            radii = {f"r{name}": None if names.get(name) or x is None else float(x) for name, x in zip("abc", given, strict=False)}
+            return radii | {name: file for name, file in names.items() if file} | {"kernel": counted.kernel, "weight": counted.weight}
+
+        products = [described(*pair) for pair in zip(self._given, self.workloads, strict=True)]
+        system = self.system
+        one_cell = system.sizes[: len(system.cell)]
+        by_atom = one_cell if np.array_equal(np.resize(one_cell, len(system.sizes)), system.sizes) else system.sizes
+        block_size = sizes.shortest(by_atom, system.geometry.numbers[: len(by_atom)])
+        return products[0] | {"block_size": block_size, "repeat": list(system.repeat), "dtype": self.dtype.name, "also": products[1:]}

@@ -1,0 +1,225 @@
+"""Every rank's time, kept exact as partitions move, at the cost of one halo list per move.
+
+Each rank has a small hash table of counts. Under an item's number it counts the rank's partitions
+that need the item. Under a higher key it counts the items that the rank fetches from one other rank
+in one product. A cost appears when a count leaves zero and goes when it returns.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from balance.cost import Graph
+from shared.arrays import Array
+from shared.jit import inner, jit
+
+
+class Ledger(NamedTuple):
+    owner: Array  # by partition
+    members: Array  # by rank, like the next three
+    time: Array
+    memory: Array
+    entries: Array
+    table: Array  # rank × slot × (key, count); a count of 0 is a free slot
+    # Scratch. `changed` lists, after its length, the ranks whose `stamp` is the current `clock`.
+    clock: Array
+    stamp: Array
+    changed: Array
+    visited: Array
+    marked: Array
+    link_change: Array
+    link_list: Array
+    quote: Array
+
+
+def open_ledger(graph: Graph, owner: Array, ranks: int) -> Ledger:
+    products, slots = len(graph.latency), 64
+    while True:
+        ledger = Ledger(
+            owner.copy(), np.bincount(owner, minlength=ranks), np.zeros(ranks), np.zeros(ranks), np.zeros(ranks, np.int64),
+            np.zeros((ranks, slots, 2), np.int32), np.ones(1, np.int64), np.zeros(ranks, np.int64), np.zeros(ranks + 2, np.int64),
+            np.zeros(ranks, np.int64), np.zeros(len(graph.item_time), np.int8), np.zeros((2, products * ranks), np.int64),
+            np.zeros((2, 2 * headroom(graph)), np.int64), np.zeros((2, 2)),
+        )  # fmt: skip
+        if _enter_all(graph, ledger, min(slots // 3, slots - 2 * headroom(graph))):
+            return ledger
+        slots *= 2
+
+
+def headroom(graph: Graph) -> int:
+    """The most entries that one step can add to a table."""
+    return 2 * int(np.diff(graph.halo_start).max()) + 4 * len(graph.latency)
+
+
+@jit
+def _enter_all(graph: Graph, ledger: Ledger, most_entries: int) -> bool:
+    for partition in range(len(ledger.owner)):
+        rank = ledger.owner[partition]
+        if ledger.entries[rank] > most_entries:
+            return False
+        _enrol(graph, ledger, partition, 1)
+    return bool(ledger.entries.max() <= most_entries)
+
+
+@inner
+def _home(table: Array, key: int) -> int:
+    return (key * 0x9E3779B1 >> 12 ^ key * 0x9E3779B1 >> 29) & table.shape[1] - 1
+
+
+@inner
+def _slot(table: Array, rank: int, key: int) -> int:
+    row, slot = np.uint64(rank), _home(table, key)
+    while (table[row, np.uint64(slot), 0] != key) & (table[row, np.uint64(slot), 1] != 0):
+        slot = slot + 1 & table.shape[1] - 1
+    return slot
+
+
+@inner
+def _count(table: Array, rank: int, key: int) -> int:
+    return int(table[np.uint64(rank), np.uint64(_slot(table, rank, key)), 1])
+
+
+@inner
+def _bump(ledger: Ledger, rank: int, key: int, change: int) -> bool:
+    """Returns whether the count left zero or came to it."""
+    table, mask = ledger.table, ledger.table.shape[1] - 1
+    slot = _slot(table, rank, key)
+    before = table[rank, slot, 1]
+    table[rank, slot, 0], table[rank, slot, 1] = key, before + change
+    if before + change == 0:  # close the gap, so that probes never have to pass dead entries
+        later = slot + 1 & mask
+        while table[rank, later, 1]:
+            if later - _home(table, table[rank, later, 0]) & mask >= later - slot & mask:
+                table[rank, slot, 0], table[rank, slot, 1] = table[rank, later, 0], table[rank, later, 1]
+                table[rank, later, 1], slot = 0, later
+            later = later + 1 & mask
+    elif before:
+        return False
+    ledger.entries[rank] += change
+    return True
+
+
+@inner
+def _link(graph: Graph, ledger: Ledger, item: int, source: int) -> int:
+    return int(graph.item_product[item] * len(ledger.time) + source)
+
+
+@inner
+def _note(ledger: Ledger, rank: int) -> None:
+    if ledger.stamp[rank] != ledger.clock[0]:
+        ledger.stamp[rank] = ledger.clock[0]
+        ledger.changed[0] += 1
+        ledger.changed[ledger.changed[0]] = rank
+
+
+@inner
+def _fetch(graph: Graph, ledger: Ledger, rank: int, item: int, source: int, sign: int) -> None:
+    if source != rank:
+        ledger.time[rank] += sign * graph.item_time[item]
+        ledger.memory[rank] += sign * graph.item_bytes[item]
+        if _bump(ledger, rank, len(graph.item_time) + _link(graph, ledger, item, source), sign):
+            ledger.time[rank] += sign * graph.latency[graph.item_product[item]]
+            _note(ledger, rank)
+
+
+@inner
+def _enrol(graph: Graph, ledger: Ledger, partition: int, sign: int) -> None:
+    rank = ledger.owner[partition]
+    _note(ledger, rank)
+    ledger.time[rank] += sign * graph.work[partition]
+    ledger.memory[rank] += sign * graph.stored[partition]
+    for n in range(graph.halo_start[partition], graph.halo_start[partition + 1]):
+        item = graph.halo[n]
+        if _bump(ledger, rank, item, sign):
+            _fetch(graph, ledger, rank, item, ledger.owner[graph.item_partition[item]], sign)
+
+
+@inner
+def forget_changes(ledger: Ledger) -> None:
+    ledger.clock[0] += 1
+    ledger.changed[0] = 0
+
+
+@jit
+def move(graph: Graph, ledger: Ledger, partition: int, target: int) -> None:
+    """Give a partition to another rank. Third ranks that fetch it may gain or lose a halo rank."""
+    source = ledger.owner[partition]
+    _enrol(graph, ledger, partition, -1)
+    for item in range(partition, len(graph.item_time), len(ledger.owner)):
+        for visit in (1, 0):  # the second pass clears the marks of the first
+            for n in range(graph.user_start[item], graph.user_start[item + 1]):
+                rank = ledger.owner[graph.users[n]]
+                if visit and graph.users[n] != partition and not ledger.visited[rank]:
+                    _fetch(graph, ledger, rank, item, source, -1)
+                    _fetch(graph, ledger, rank, item, target, 1)
+                    ledger.visited[rank] = 1
+                elif not visit:
+                    ledger.visited[rank] = 0
+    ledger.owner[partition] = target
+    ledger.members[source] -= 1
+    ledger.members[target] += 1
+    _enrol(graph, ledger, partition, 1)
+
+
+@inner
+def _relink(graph: Graph, ledger: Ledger, side: int, item: int, source: int, change: int) -> None:
+    link = _link(graph, ledger, item, source)
+    ledger.link_change[side, link] += change
+    ledger.link_list[side, 0] += 1
+    ledger.link_list[side, ledger.link_list[side, 0]] = link
+
+
+@inner
+def _quote_item(graph: Graph, ledger: Ledger, side: int, rank: int, item: int, change: int, source: int, new_source: int) -> None:
+    count = _count(ledger.table, rank, item)
+    before, after = (count > 0) & (source != rank), (count + change > 0) & (new_source != rank)
+    if before != after or (before and source != new_source):
+        sign = np.int64(after) - np.int64(before)
+        ledger.quote[side, 0] += sign * graph.item_time[item]
+        ledger.quote[side, 1] += sign * graph.item_bytes[item]
+        if before:
+            _relink(graph, ledger, side, item, source, -1)
+        if after:
+            _relink(graph, ledger, side, item, new_source, 1)
+
+
+@inner
+def _quote_latency(graph: Graph, ledger: Ledger, side: int, rank: int) -> None:
+    for n in range(1, ledger.link_list[side, 0] + 1):
+        link = ledger.link_list[side, n]
+        change = ledger.link_change[side, link]
+        if change != 0:
+            count = _count(ledger.table, rank, len(graph.item_time) + link)
+            if count == 0 or count + change == 0:
+                ledger.quote[side, 0] += graph.latency[link // len(ledger.time)] * (1 if count == 0 else -1)
+            ledger.link_change[side, link] = 0
+    ledger.link_list[side, 0] = 0
+
+
+@inner
+def price(graph: Graph, ledger: Ledger, p: int, q: int, b: int) -> None:
+    """Quote giving p to rank b and, unless q is -1, taking q back. Nothing moves.
+
+    `ledger.quote` becomes the added (time, memory) of p's rank, then of b.
+    """
+    a, quote, in_q = ledger.owner[p], ledger.quote, ledger.marked
+    work, stored, q_first, q_end = graph.work[p], graph.stored[p], 0, 0
+    if q >= 0:
+        work, stored, q_first, q_end = work - graph.work[q], stored - graph.stored[q], graph.halo_start[q], graph.halo_start[q + 1]
+    quote[0, 0], quote[0, 1], quote[1, 0], quote[1, 1] = -work, -stored, work, stored
+    for n in range(q_first, q_end):
+        in_q[graph.halo[np.uint64(n)]] = 1
+
+    # An item in both haloes keeps its counts, so it matters only if it is p's or q's own.
+    for first, end, gain in ((graph.halo_start[p], graph.halo_start[p + 1], -1), (q_first, q_end, 0)):
+        for n in range(first, end):
+            item = graph.halo[np.uint64(n)]
+            change, home = in_q[item] + gain, graph.item_partition[item]
+            in_q[item] = 0
+            if change != 0 or (gain != 0 and (home == p or home == q)):
+                source = ledger.owner[home]
+                new_source = b if home == p else a if home == q else source
+                _quote_item(graph, ledger, 0, a, item, change, source, new_source)
+                _quote_item(graph, ledger, 1, b, item, -change, source, new_source)
+    _quote_latency(graph, ledger, 0, a)
+    _quote_latency(graph, ledger, 1, b)

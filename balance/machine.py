@@ -1,0 +1,44 @@
+"""The machine as the cost model sees it, and the file that `python -m tools calibrate` writes."""
+
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+from shared.bundles import read_document
+from shared.errors import doubt, positive
+from shared.formats.text import reading
+from shared.output import PathLike, to_json, write_text
+
+FORMAT, VERSION = "halomul-machine", 1
+
+
+@dataclass(frozen=True)
+class Machine:
+    """In flop/s, bytes/s and seconds. `block_time` is per block of C, and zero unless calibrated."""
+
+    flop_rate: float = 8e9
+    bandwidth: float = 5e9
+    latency: float = 2e-6
+    block_time: float = 0.0
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            value = positive(field.name.replace("_", " "), getattr(self, field.name), or_zero=field.name in ("latency", "block_time"))
+            object.__setattr__(self, field.name, value)
+        if min(self.flop_rate, self.bandwidth) < 1e4 or self.latency > 0.5:
+            doubt(f"{self} is taken to be in flop/s, bytes/s and seconds; 8 GFLOP/s is written 8e9")
+
+    @classmethod
+    def of(cls, record: dict[str, Any]) -> "Machine":
+        return cls(**{field.name: record[field.name] for field in fields(cls) if field.name in record})
+
+    @classmethod
+    def read(cls, path: PathLike) -> "Machine":
+        document = read_document(path, {FORMAT: VERSION})
+        with reading(path):
+            return cls.of(dict.fromkeys(("flop_rate", "bandwidth", "latency")) | document)
+
+    def document(self) -> dict[str, object]:
+        return {"format": FORMAT, "version": VERSION} | asdict(self)
+
+    def write(self, path: PathLike) -> None:
+        write_text(path, to_json(self.document()))

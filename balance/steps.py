@@ -1,0 +1,163 @@
+"""The annealer's compiled inner loop.
+
+T = max t is flat under nearly every move, so the chain samples a smooth stand-in, Σ exp(β·t), which
+feels every rank and tends to the maximum as β grows. The best true T on the way is what is kept.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from balance.cost import Graph
+from balance.ledger import Ledger, forget_changes, move, price
+from shared.arrays import Array
+from shared.jit import inner, jit
+
+_SWAPS = 0.75  # of the steps; the rest are plain moves
+_JUMPS = 0.02
+
+
+class Rules(NamedTuple):
+    """Times are in seconds."""
+
+    temperature: float
+    softness: float  # 1/β
+    reference: float  # the time at which a rank's weight is 1
+    memory_cap: float
+    overdraft: float  # time charged per cap's worth of memory over the cap
+    migration: float  # added to T for each atom away from its home rank
+    most_entries: int
+    optimism: float  # the share of a partition's halo time that a step might at best save each rank
+
+
+class Chain(NamedTuple):
+    near_start: Array
+    near: Array
+    halo_time: Array  # of each partition alone
+    home: Array
+    best_owner: Array
+    best_score: Array
+    random: Array
+
+
+@inner
+def _uniform(state: Array) -> float:
+    """splitmix64. Its state is ours, so a seed gives the same chain whatever else draws numbers."""
+    state[0] += np.uint64(0x9E3779B97F4A7C15)
+    z = state[0]
+    z = (z ^ z >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ z >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
+    return float(np.int64((z ^ z >> np.uint64(31)) >> np.uint64(11)) * 2.0**-53)
+
+
+@inner
+def _pick(state: Array, start: Array, row: int) -> int:
+    return int(start[row] + int(_uniform(state) * (start[row + 1] - start[row])))
+
+
+@inner
+def _charged(rules: Rules, time: float, memory: float) -> float:
+    return time + rules.overdraft * (0.005 + memory / rules.memory_cap - 1) if memory > rules.memory_cap else time
+
+
+@inner
+def _energy(rules: Rules, time: float, memory: float) -> float:
+    x = (_charged(rules, time, memory) - rules.reference) / rules.softness
+    return float(rules.softness * (np.exp(x) if x < 20 else np.exp(20.0) * (x - 19)))
+
+
+@inner
+def _propose(ledger: Ledger, chain: Chain, p: int) -> tuple[int, int]:
+    """A rank to give p to, and a partition to take back or -1."""
+    random, owner = chain.random, ledger.owner
+    if _uniform(random) < _JUMPS:  # to anywhere: pieces of the system need not touch
+        q = int(_uniform(random) * len(owner))
+    else:
+        q = np.int64(chain.near[_pick(random, chain.near_start, p)])
+    b = owner[q]
+    if b == owner[p] or (_uniform(random) > _SWAPS and ledger.members[owner[p]] > 1):
+        return b, -1
+    for _ in range(int(_uniform(random) * 4)):  # wander along the border for the partner
+        other = chain.near[_pick(random, chain.near_start, q)]
+        q = other if owner[other] == b else q
+    return b, q
+
+
+@jit
+def run(graph: Graph, ledger: Ledger, chain: Chain, rules: Rules, steps: int) -> int:
+    """Take steps, visiting the partitions in turn. Stops early when a table must grow; returns the steps left."""
+    owner, time, memory, quote, ranks = ledger.owner, ledger.time, ledger.memory, ledger.quote, len(ledger.time)
+    energy, load = np.empty(ranks), np.empty(ranks)
+    for rank in range(ranks):
+        energy[rank], load[rank] = _energy(rules, time[rank], memory[rank]), _load(rules, ledger, rank)
+    slowest, away = load.argmax(), 0
+    unsaved, unsaved_count = np.empty(len(owner), np.int64), len(owner)  # since the best was last copied
+    for partition in range(len(owner)):
+        away += graph.atoms[partition] * (owner[partition] != chain.home[partition])
+        unsaved[partition] = partition
+    is_unsaved = np.ones(len(owner), np.bool_)
+
+    if chain.best_score[0] == np.inf:  # the starting split is the first best
+        chain.best_score[0] = load[slowest] + rules.migration * away
+
+    p = int(_uniform(chain.random) * len(owner))
+    for step in range(steps):
+        p = p + 1 if p + 1 < len(owner) else 0
+        a = owner[p]
+        b, q = _propose(ledger, chain, p)
+        if b == a:
+            continue
+        leaving = graph.atoms[p] * (np.int64(b != chain.home[p]) - np.int64(a != chain.home[p]))
+        work, hope = graph.work[p], rules.optimism * chain.halo_time[p]
+        if q >= 0:
+            leaving += graph.atoms[q] * (np.int64(a != chain.home[q]) - np.int64(b != chain.home[q]))
+            work -= graph.work[q]
+        allowed = -rules.temperature * np.log(1 - _uniform(chain.random)) - rules.migration * ranks * leaving
+
+        # Three tests, each dearer and more exact: arithmetic alone, the two ranks, then all ranks.
+        if _energy(rules, time[a] - work - hope, 0.0) + _energy(rules, time[b] + work - hope, 0.0) - energy[a] - energy[b] > allowed:
+            continue
+        price(graph, ledger, p, q, b)
+        after = _energy(rules, time[a] + quote[0, 0], memory[a] + quote[0, 1]) + _energy(rules, time[b] + quote[1, 0], memory[b] + quote[1, 1])
+        if after - energy[a] - energy[b] > allowed:
+            continue
+        forget_changes(ledger)
+        move(graph, ledger, p, b)
+        if q >= 0:
+            move(graph, ledger, q, a)
+        rise, changed = 0.0, ledger.changed[1 : ledger.changed[0] + 1]
+        for rank in changed:
+            rise += _energy(rules, time[rank], memory[rank]) - energy[rank]
+        if rise > allowed:
+            if q >= 0:
+                move(graph, ledger, q, b)
+            move(graph, ledger, p, a)
+            continue
+
+        away += leaving
+        rescan, crowded = False, False
+        for rank in changed:
+            energy[rank], load[rank] = _energy(rules, time[rank], memory[rank]), _load(rules, ledger, rank)
+            rescan |= rank == slowest or load[rank] > load[slowest]
+            crowded |= ledger.entries[rank] > rules.most_entries
+        if rescan:
+            slowest = load.argmax()
+        for partition in (p, q):
+            if partition >= 0 and not is_unsaved[partition]:
+                is_unsaved[partition], unsaved[unsaved_count] = True, partition
+                unsaved_count += 1
+        score = load[slowest] + rules.migration * away
+        if score < chain.best_score[0] * (1 - 1e-12):
+            for partition in unsaved[:unsaved_count]:
+                chain.best_owner[partition], is_unsaved[partition] = owner[partition], False
+            chain.best_score[0], unsaved_count = score, 0
+        if crowded:
+            return steps - step - 1
+    return 0
+
+
+@inner
+def _load(rules: Rules, ledger: Ledger, rank: int) -> float:
+    """A rank's time for the purpose of keeping the best: any split within the cap beats any over it."""
+    time, memory = ledger.time[rank], ledger.memory[rank]
+    return float(1e6 * rules.overdraft * memory / rules.memory_cap if memory > rules.memory_cap else time)

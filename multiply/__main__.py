@@ -1,0 +1,16 @@
+"""mpirun python -m multiply [density]"""
+
+import sys
+
+from multiply.commands import density, launch, product
+
+
+def main() -> None:
+    if sys.argv[1:2] == ["density"]:
+        density.main(sys.argv[2:])
+    else:
+        product.main(sys.argv[1:])
+
+
+if __name__ == "__main__":
+    launch.run(main)

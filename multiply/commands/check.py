@@ -1,0 +1,95 @@
+"""Recomputing sampled rows of a product by a route that shares nothing with the plan.
+
+It starts from blocks as users name them, and uses no haloes, labels or generated code.
+"""
+
+import itertools
+
+import numpy as np
+
+from multiply.matrix import Matrix
+from shared.arrays import Array, starts
+from shared.blocks import Blocks
+from shared.errors import Failure
+from shared.geometry import Geometry
+from shared.neighbours import TOLERANCE
+
+SAMPLED_ROWS = 16
+Row = tuple[Array, Array]  # a name (j, shift, orbital) for each column, and the columns
+
+
+def _row(matrix: Matrix, atom: int) -> Row:
+    basis = matrix._pattern.rows
+    number = int(basis.row_of(basis.order.places[[atom]])[0])
+    blocks: Blocks = matrix._pattern.blocks(matrix._values, number, number + 1)
+    block, r, c = blocks.elements()
+    first = starts(blocks.widths[blocks.j])
+    panel = np.zeros((blocks.heights[atom], first[-1]), np.result_type(matrix.dtype, np.float64))
+    panel[r, first[block] + c] = blocks.values
+    return np.column_stack([blocks.j[block], blocks.shift[block], c])[r == 0], panel
+
+
+def _check_pattern(geometry: Geometry, atom: int, names: Array, cutoff: float, what: str) -> None:
+    """Count the sites within the cut-off by trying every atom in every image."""
+    direct = geometry.positions - geometry.positions[atom]
+    direct -= np.rint(direct @ np.linalg.inv(geometry.frame)) * geometry.pbc @ geometry.cell
+    reach = np.floor(cutoff / geometry.heights + 0.5).astype(int) * geometry.pbc
+    images = np.array(list(itertools.product(*(range(-n, n + 1) for n in reach)))) @ geometry.cell
+    expected = sum(
+        int((np.linalg.norm(direct + part[:, None], axis=2) < cutoff - TOLERANCE).sum())
+        for part in np.array_split(images, min(len(images) * len(direct) // 1_000_000 + 1, len(images)))
+    )
+    stored = names[names[:, 4] == 0]
+    distance = np.linalg.norm(geometry.separations(np.full(len(stored), atom), stored[:, 0], stored[:, 1:4]), axis=1)
+    if len(stored) != expected or (distance >= cutoff).any():
+        raise Failure(f"check failed: row {atom} of {what} has {len(stored)} blocks, and {expected} sites lie within {cutoff:g} Å")
+
+
+def _row_error(a_row: Row, b_rows: dict[int, Row], c_row: Row, truncated: bool) -> float:
+    (a_names, a), (c_names, c) = a_row, c_row
+    names, terms = [c_names], [-c]
+    for first in np.flatnonzero(a_names[:, 4] == 0):
+        b_names, b = b_rows[a_names[first, 0]]
+        names.append(b_names + np.r_[0, a_names[first, 1:4], 0])
+        terms.append(a[:, first : first + len(b)] @ b)
+    every, term = np.concatenate(names), np.concatenate(terms, axis=1)
+    if not len(every):
+        return 0.0
+    every -= every.min(axis=0)
+    _, column = np.unique(np.ravel_multi_index(tuple(every.T), every.max(axis=0) + 1), return_inverse=True)
+    difference = np.zeros((column.max() + 1, len(c)), term.dtype)
+    np.add.at(difference, column, term.T)
+    kept = difference[column[: len(c_names)]] if truncated else difference
+    return float(np.nan_to_num(np.abs(kept).max(initial=0) / (np.abs(term).max() or 1), nan=np.inf))
+
+
+def check(a: Matrix, b: Matrix, c: Matrix, cutoffs: tuple[float | None, float | None, float | None]) -> tuple[int, float]:
+    """Returns the rows checked and their largest relative error, or raises Failure.
+
+    Where a cut-off made a matrix's pattern, the pattern is checked too.
+    """
+    layout = a.layout
+    team, geometry, own = layout._team, layout._system.geometry, layout.primary
+    sample = np.random.default_rng(layout.rank).permutation(own)[: -(-SAMPLED_ROWS // layout.ranks)].tolist()
+    a_rows = {atom: _row(a, atom) for atom in sample}
+    needed = np.unique(np.concatenate([np.empty(0, np.int64), *(names[:, 0] for names, _ in a_rows.values())]))
+    owners = layout._domain.owners[layout._domain.partitions.of_atom[needed]]
+
+    worst = 0.0
+    for turn in range(int(team.reduce(len(sample), "MAX"))):  # one row's share of B at a time
+        mine = sample[turn : turn + 1]
+        wanted = np.isin(needed, a_rows[mine[0]][0][:, 0] if mine else [])
+        asked = team.comm.alltoall([needed[wanted & (owners == rank)].tolist() for rank in range(team.size)])
+        answers = team.comm.alltoall([{k: _row(b, k) for k in atoms} for atoms in asked])
+        with team.together():
+            b_rows = {k: row for answer in answers for k, row in answer.items()}
+            for atom in mine:
+                c_row = _row(c, atom)
+                for name, row, cutoff in zip("ABC", (a_rows[atom], _row(b, atom), c_row), cutoffs, strict=True):
+                    if cutoff is not None:
+                        _check_pattern(geometry, atom, row[0], cutoff, name)
+                error = _row_error(a_rows[atom], b_rows, c_row, truncated=cutoffs[2] is not None)
+                if error > (1e-12 if np.finfo(c.dtype).eps < 1e-10 else 2e-4):
+                    raise Failure(f"check failed: row {atom} of C is wrong by {error:.2g} of its largest value")
+                worst = max(worst, error)
+    return int(team.reduce(len(sample))), float(team.reduce(worst, "MAX"))

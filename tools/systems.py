@@ -1,0 +1,41 @@
+"""Example structures, at the paper's silicon density."""
+
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.build import bulk
+
+from shared import memory
+from shared.pairs import SILICON_DENSITY
+
+LATTICE = 5.46  # Å
+
+
+def random_box(atoms: int, seed: int = 0, shape: Any = (1, 1, 1)) -> Atoms:
+    """Uniformly random atoms in a periodic box with edges in these proportions."""
+    memory.require(200 * atoms, f"{atoms:,} atoms")
+    edges = np.array(shape) * (atoms / SILICON_DENSITY / np.prod(shape)) ** (1 / 3)
+    return Atoms(numbers=np.full(atoms, 14), positions=np.random.default_rng(seed).random((atoms, 3)) * edges, cell=edges, pbc=True)
+
+
+def crystal(cells: Any, rattle: float = 0.0, seed: int = 0) -> Atoms:
+    """Diamond silicon in cubic cells of 8 atoms."""
+    memory.require(1600 * np.prod(np.broadcast_to(cells, 3), dtype=float), f"{cells} cells")
+    atoms = bulk("Si", a=LATTICE, cubic=True).repeat(cells)
+    atoms.positions += np.random.default_rng(seed).normal(0, rattle, (len(atoms), 3))
+    return atoms
+
+
+def slab(cells: Any, rattle: float = 0.1, seed: int = 0) -> Atoms:
+    """A crystal under as much vacuum."""
+    atoms = crystal(cells, rattle, seed)
+    atoms.cell[2] *= 2
+    return atoms
+
+
+def cluster(atoms: int, rattle: float = 0.1, seed: int = 0) -> Atoms:
+    """A ball cut from the crystal, with no cell."""
+    block = crystal(int((atoms / 4) ** (1 / 3)) + 2, rattle, seed)
+    distance = np.linalg.norm(block.positions - block.cell.sum(axis=0) / 2, axis=1)
+    return Atoms(numbers=np.full(atoms, 14), positions=block.positions[np.sort(np.argsort(distance)[:atoms])])
