@@ -13,6 +13,7 @@ from shared.arrays import Array
 # From start to end, geometrically. Both are pure numbers, so one schedule serves every system and machine.
 _TEMPERATURE = 3.0, 0.2  # over the typical change that a step makes
 _BETA = 8.0, 800.0  # times the mean rank time
+_POLISH = 0.75  # progress at which the chain may go back to the best so far
 
 
 @dataclass(frozen=True)
@@ -37,8 +38,12 @@ class Annealer:
         self._goal, self._headroom = goal, headroom(graph)
         self._ledger = open_ledger(graph, start, goal.ranks)
         self._mean = float(self._ledger.time.mean()) or 1.0
-        # A step fetches an item more or less, changes a link, or upsets the balance by one partition.
-        self._step = float(graph.item_time.sum() / len(start) + graph.latency.sum() / 4 + 0.06 * graph.work.mean() ** 2 / self._mean)
+        # A step fetches an item more or less, or changes a link. At first it must also be able to
+        # upset the balance by a whole partition.
+        fetch = float(graph.item_time.sum() / len(start) + graph.latency.sum() / 4)
+        upset = float(graph.work.mean() ** 2 / self._mean)
+        self._hot, self._cold = _TEMPERATURE[0] * (fetch + 0.06 * upset), _TEMPERATURE[1] * (fetch + 0.001 * upset)
+        self._polishing = False
         self._chain = steps.Chain(
             *model.neighbours(),
             halo_time=np.add.reduceat(graph.item_time[graph.halo], graph.halo_start[:-1]) + graph.latency.sum() * 4,
@@ -58,12 +63,17 @@ class Annealer:
         return self._ledger.time
 
     def advance(self, progress: float, count: int) -> None:
+        if progress > _POLISH and not self._polishing:
+            self._polishing = True
+            best = open_ledger(self._graph, self.best, self._goal.ranks)
+            if best.time.mean() < self._ledger.time.mean():  # the heat undid more than the cooling has mended
+                self._ledger = best
         graph, goal, time = self._graph, self._goal, self._ledger.time
         softness = self._mean / (_BETA[0] * (_BETA[1] / _BETA[0]) ** progress)
         while count:
             slots = self._ledger.table.shape[1]
             rules = steps.Rules(
-                temperature=self._step * _TEMPERATURE[0] * (_TEMPERATURE[1] / _TEMPERATURE[0]) ** progress,
+                temperature=self._hot ** (1 - progress) * self._cold**progress,
                 softness=softness,
                 reference=time.max() + softness * math.log(np.exp((time - time.max()) / softness).mean()),
                 memory_cap=float(goal.memory_cap),

@@ -1,0 +1,1 @@
+"""Reports, benchmarks, calibration and example inputs. Use them through `python -m tools`."""

@@ -39,3 +39,26 @@ def cluster(atoms: int, rattle: float = 0.1, seed: int = 0) -> Atoms:
     block = crystal(int((atoms / 4) ** (1 / 3)) + 2, rattle, seed)
     distance = np.linalg.norm(block.positions - block.cell.sum(axis=0) / 2, axis=1)
     return Atoms(numbers=np.full(atoms, 14), positions=block.positions[np.sort(np.argsort(distance)[:atoms])])
+
+
+def wire(length: int, seed: int = 0) -> Atoms:
+    """Three cells across and `length` along, periodic along the wire only."""
+    atoms = crystal((3, 3, length), 0.1, seed)
+    atoms.pbc = (False, False, True)
+    return atoms
+
+
+def porous(atoms: int, seed: int = 0) -> Atoms:
+    """About this many random atoms, on one side of a gyroid surface."""
+    box = random_box(2 * atoms, seed)
+    angles = 4 * np.pi * box.get_scaled_positions()
+    return box[(np.sin(angles) * np.cos(np.roll(angles, 1, axis=1))).sum(axis=1) > 0]
+
+
+def water(molecules: int, seed: int = 0) -> Atoms:
+    """Molecules placed at random, at the density of the liquid."""
+    random, edge = np.random.default_rng(seed), (molecules / 0.0334) ** (1 / 3)
+    bonds = random.normal(size=(molecules, 3, 3))
+    bonds *= np.array([0, 0.96, 0.96])[:, None] / np.linalg.norm(bonds, axis=2, keepdims=True)
+    positions = (edge * random.random((molecules, 1, 3)) + bonds).reshape(-1, 3)
+    return Atoms(numbers=np.tile([8, 1, 1], molecules), positions=positions, cell=[edge] * 3, pbc=True)

@@ -1,0 +1,69 @@
+"""Everything around the kernel: two cores, planning, start-up, memory, and growth with size."""
+
+import argparse
+import os
+import tempfile
+from unittest import mock
+
+import numpy as np
+
+from multiply import Layout, Matrix, Plan
+from multiply.commands.product import radial
+from shared.pairs import SILICON_DENSITY
+from tools import launch, systems
+from tools.bench import LS, WIDE, Rows, judged, radius_flags
+from tools.bench.kernels import dgemm_rate
+from tools.emulate import quickest
+
+
+def _two_cores(atoms: object) -> Rows:
+    rounds = [
+        [max(launch.real_product(atoms, ranks, *radius_flags(WIDE), threads=threads)["total_time"]) for ranks, threads in ((1, 1), (1, 2), (2, 1))]
+        for _ in range(3)
+    ]
+    one, threads, ranks = np.min(rounds, axis=0)
+    yield judged("WIDE: gain from 2 threads", one / threads, least=1.8)
+    yield judged("WIDE: gain from 2 ranks", one / ranks, least=1.8)
+    yield judged("dgemm: gain from 2 threads", dgemm_rate(5, 2) / dgemm_rate(5, 1))
+
+
+def _planning(atoms: object) -> Rows:
+    def replan() -> Plan:
+        layout = Layout(atoms)
+        return Plan(Matrix.zeros(layout, LS[0]), Matrix.zeros(layout, LS[1]), LS[2], threads=1)
+
+    layout = Layout(atoms)
+    a, b, plan = radial(layout, LS[0]), radial(layout, LS[1]), replan()
+    c = plan(a, b)
+    yield judged("LS: layout, neighbours and plan, in products", quickest(replan, 5) / quickest(lambda: plan(a, b, out=c), 5), most=5)
+
+
+def _starting() -> Rows:
+    def command() -> None:
+        launch.real_product(systems.crystal(2), 1, *radius_flags(LS))
+
+    with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, HALOMUL_CACHE=cache):
+        yield judged("a small product from a cold cache (s)", quickest(command, 1), most=30)
+        yield judged("the same from a warm cache (s)", quickest(command, 3), most=2)
+
+
+def _growth(seed: int) -> Rows:
+    interpreter = launch.real_product(systems.crystal(1), 1, "--ra", 1, "--rb", 1)["peak_memory"][0]
+    per_atom = 128 * SILICON_DENSITY * 4 / 3 * np.pi * sum(radius**3 for radius in LS) + 3 * 128
+    small, large = (launch.real_product(systems.random_box(count, seed), 1, *radius_flags(LS)) for count in (4096, 40960))
+    extra = [(run["peak_memory"][0] - interpreter) / run["atoms"][0] for run in (small, large)]
+    yield judged("LS: peak memory less the interpreter, over the values", extra[0] / per_atom, most=1.3)
+    pair = launch.real_product(systems.random_box(4096, seed), 2, *radius_flags(LS))
+    values = per_atom * np.array(pair["atoms"]) + pair["fetched_bytes"]
+    yield judged("the same on 2 ranks, with the halo", ((np.array(pair["peak_memory"]) - interpreter) / values).max(), most=1.3)
+    yield judged("LS: time per atom, 40,960 over 4,096", large["total_time"][0] / small["total_time"][0] / 10, 0.85, 1.15)
+    yield judged("LS: memory per atom, 40,960 over 4,096", extra[1] / extra[0], 0.85, 1.15)
+
+
+def run(options: argparse.Namespace) -> Rows:
+    atoms = systems.random_box(4096, options.seed)
+    if launch.cores() > 1:
+        yield from _two_cores(atoms)
+    yield from _planning(atoms)
+    yield from _starting()
+    yield from _growth(options.seed)

@@ -1,0 +1,150 @@
+"""What each subcommand does. Imports are local, so that each loads only what it needs."""
+
+import argparse
+import importlib
+import sys
+from dataclasses import asdict
+from typing import Any
+
+from shared import cli, pairs
+from shared.errors import InputError, positive, whole
+from shared.output import check_outputs, replacing, to_json, write_text
+
+SUITES = {
+    "kernels": "kernels.run", "overheads": "overheads.run", "balance": "balancer.quality", "million": "balancer.million",
+    "predictions": "balancer.predictions", "paper": "paper.run", "density": "density.run",
+}  # fmt: skip
+EXAMPLES = {"random": 4096, "crystal": 1728, "slab": 12288, "cluster": 2000}
+
+
+def _show(options: argparse.Namespace, document: Any, text: str) -> None:
+    print(to_json(document).rstrip() if options.json else text, flush=True)
+
+
+def _radii(options: argparse.Namespace) -> tuple[float, float, float]:
+    ra, rb = positive("--ra", options.ra), positive("--rb", options.rb)
+    return ra, rb, ra + rb if options.rc is None else positive("--rc", options.rc)
+
+
+def report(options: argparse.Namespace) -> None:
+    from tools.report import cases, pages
+
+    check_outputs([options.output, options.csv], options.files)
+    loaded = cases.load(options.files)
+    if options.output:
+        pages.write(loaded, options.output)
+    if options.csv:
+        write_text(options.csv, cases.as_csv(loaded))
+    text = "\n".join(f"{case.name}\n" + "\n".join(f"  {line}" for line in cases.verdict(case)) for case in loaded)
+    _show(options, [cases.figures(case) for case in loaded], text)
+
+
+def pair_counts(options: argparse.Namespace) -> None:
+    ra, rb, rc, density = (positive(name, getattr(options, name.lower())) for name in ("RA", "RB", "RC", "density"))
+    if not 1e-6 < min(ra, rb, rc, density) <= max(ra, rb, rc, density) < 1e6:
+        raise InputError("radii and density must lie between 1e-6 and 1e6")
+    figures = {
+        "nu_p": (pairs.nu_p(ra, rb, rc, density), "useful (k, j) pairs per atom"),
+        "nu_max": (pairs.nu_max(ra, rb, density), "visited by the maximal kernel"),
+        "nu_min": (pairs.nu_min(rb, rc, density), "visited by the minimal kernel"),
+        "eta_max": (pairs.eta_max(ra, rb, rc), "useful share, maximal kernel"),
+        "eta_min": (pairs.eta_min(ra, rb, rc), "useful share, minimal kernel"),
+        "alpha": (rc / (ra + rb), "R_C / (R_A + R_B)"),
+        "alpha_x": (pairs.alpha_x(ra, rb), "its value at the cross-over"),
+        "eta_x": (pairs.eta_x(ra, rb), "useful share at the cross-over"),
+    }
+    kernel = pairs.choose_kernel(ra, rc)
+    lines = [f"{name:<8}{value:12.3f}  {meaning}" for name, (value, meaning) in figures.items()]
+    text = "\n".join([f"Estimates at a uniform {density:.4g} atoms per Å³", "", *lines, "", f"These radii favour the {kernel} kernel."])
+    _show(options, {name: value for name, (value, _) in figures.items()} | {"kernel": kernel}, text)
+
+
+def example(options: argparse.Namespace) -> None:
+    from ase.io import write
+    from ase.io.formats import filetype, ioformats
+
+    from tools import systems
+
+    output, seed = options.output or f"{options.kind}.xyz", whole("--seed", options.seed, least=0)
+    count = whole("--atoms", EXAMPLES[options.kind] if options.atoms is None else options.atoms)
+    check_outputs([output])
+    try:
+        kind = filetype(output, read=False)
+        if not ioformats[kind].can_write or output.endswith((".gz", ".bz2", ".xz")):
+            raise KeyError(kind)
+    except Exception:
+        raise InputError(f"cannot tell which format {output} should have: name it .xyz, .pdb, .cif or POSCAR") from None
+    side = max(round((count / 3) ** (1 / 3)), 1)
+    atoms = {
+        "random": lambda: systems.random_box(count, seed),
+        "crystal": lambda: systems.crystal(max(round((count / 8) ** (1 / 3)), 1)),
+        "slab": lambda: systems.slab((side, side, max(round(3 * side / 8), 1)), seed=seed),
+        "cluster": lambda: systems.cluster(count, seed=seed),
+    }[options.kind]()
+    with replacing(output) as scratch:
+        write(scratch, atoms, format=kind, parallel=False)
+    _show(options, {"file": output, "atoms": len(atoms)}, f"{output}: {len(atoms):,} silicon atoms")
+
+
+def calibrate(options: argparse.Namespace) -> None:
+    from multiply.team import Team
+    from tools import calibrate
+
+    team = Team.of()
+    team.from_first(lambda: check_outputs([options.output]))
+    machine = calibrate.calibrate(_radii(options), options.block_size)
+    team.from_first(lambda: options.output and machine.write(options.output))
+    if team.rank == 0:
+        text = (
+            f"kernel {machine.flop_rate / 1e9:.3g} GFLOP/s plus {1e9 * machine.block_time:.3g} ns per block of C; "
+            f"bandwidth {machine.bandwidth / 1e9:.3g} GB/s; latency {1e6 * machine.latency:.3g} µs"
+        )
+        _show(options, machine.document(), text + "\nGive -o FILE to keep this for `python -m balance --machine FILE`." * (not options.output))
+
+
+def scaling(options: argparse.Namespace) -> None:
+    from matplotlib.figure import Figure
+
+    from shared.system import load_system
+    from tools import launch, scaling, style
+    from tools.bench import radius_flags
+
+    radii = _radii(options)
+    if options.output:
+        style.picture_format(options.output)
+    system = load_system(options.structure, options.block_size, options.repeat, cli.conventions(options))
+    counts = sorted({whole("--ranks", n) for n in options.ranks or [4**n for n in range(7) if 4**n <= max(len(system.geometry) / 8, 1)]})
+    machine = launch.machine_for(options.machine, *radius_flags(radii), "--block-size", round(system.sizes.mean()))
+    flags = [word for name in ("units", "coordinates", "species") if getattr(options, name) for word in (f"--{name}", getattr(options, name))]
+    points = scaling.strong(system, options.structure, counts, radii, machine, flags)
+    if options.output:
+        with style.styled():
+            figure = Figure((5.5, 4))
+            axes = figure.add_subplot(title=f"Strong scaling, {len(system.geometry):,} atoms")
+            scaling.draw_strong(axes, points, pairs.choose_kernel(radii[0], radii[2]), style.BLUE)
+            scaling.rank_axis(axes, points)
+            style.save(figure, options.output)
+    _show(options, {"emulated": ["slowest", "mean", "quickest"], "points": [asdict(point) for point in points]}, scaling.summary(points))
+
+
+def _cell(value: Any) -> str:
+    if value is None or isinstance(value, bool):
+        return {None: "", True: "yes", False: "NO"}[value]
+    return (f"{value:.3f}" if abs(value) < 10 else f"{value:.1f}") if isinstance(value, float) else str(value)
+
+
+def bench(options: argparse.Namespace) -> None:
+    from tqdm import tqdm
+
+    if unknown := set(options.suites) - SUITES.keys():
+        raise InputError(f"there is no suite {min(unknown)!r}; choose from {', '.join(SUITES)}")
+    results = {}
+    for name in options.suites or ["kernels", "overheads"]:
+        module, function = SUITES[name].split(".")
+        rows = getattr(importlib.import_module(f"tools.bench.{module}"), function)(options)
+        results[name] = [{key: value.item() if hasattr(value, "item") else value for key, value in row.items()} for row in tqdm(rows, name, leave=False, disable=None)]
+        if not options.json:
+            header = list(dict.fromkeys(key for row in results[name] for key in row))
+            print(cli.table(header, [[_cell(row.get(key)) for key in header] for row in results[name]]), end="\n\n", flush=True)
+    if options.json:
+        sys.stdout.write(to_json(results))

@@ -1,0 +1,47 @@
+"""Running our own commands on real ranks, from a tool that is not itself under MPI."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from balance import Bundles, Machine
+from multiply.team import usable_cores
+from shared.errors import Failure, InputError
+
+
+def cores() -> int:
+    return len(usable_cores())
+
+
+def run_json(ranks: int, *arguments: object) -> Any:
+    """The output of `python -m ... --json`."""
+    launcher = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ.get('PATH', '')}")
+    if ranks > 1 and not launcher:
+        raise InputError("no mpiexec was found. Load the site's MPI module, or run `pip install mpich`")
+    command = [str(launcher), "-n", str(ranks)] * (ranks > 1) + [sys.executable, "-m", *map(str, arguments), "--json"]
+    done = subprocess.run(command, capture_output=True, text=True, env=dict(os.environ), stdin=subprocess.DEVNULL)
+    if done.returncode:
+        raise Failure(f"{' '.join(command)} failed:\n{done.stderr.strip()}")
+    return json.loads(done.stdout)
+
+
+def real_product(atoms: Any, ranks: int, *flags: object, bundles: Bundles | None = None, threads: int = 1) -> Any:
+    """The measurements by rank of `python -m multiply`, on a file's path or on atoms."""
+    with tempfile.TemporaryDirectory() as folder:
+        structure, bundle_file = atoms, Path(folder, "bundles.json")
+        if not isinstance(atoms, str):
+            atoms.write(structure := Path(folder, "atoms.xyz"), parallel=False)
+        if bundles:
+            bundles.write(bundle_file)
+        flags += ("--bundles", bundle_file) * bool(bundles)
+        return run_json(ranks, "multiply", structure, "--threads", threads, "--calls", 7, *flags)["measured"]
+
+
+def machine_for(path: str | None, *flags: object) -> Machine:
+    """The machine in this file, or else this one, calibrated now."""
+    return Machine.read(path) if path else Machine.of(run_json(min(cores(), 2), "tools", "calibrate", *flags))

@@ -1,0 +1,1 @@
+"""The load-spread report: `cases` reads, `panels` draws, `pages` lays out."""

@@ -1,0 +1,142 @@
+"""Bundle files and runs, paired up and checked, and what the report says of them in words and tables."""
+
+import csv
+import io
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from balance.record import METHOD_NAMES
+from multiply.commands import product
+from shared import bundles as bundle_file
+from shared.arrays import Array
+from shared.bundles import Bundles, numbers, read_document
+from shared.errors import InputError, positive, whole
+from shared.formats import text
+
+PREDICTED = ("atoms", "occupied_partitions", "compute", "communication", "flops", "fetched_bytes", "memory")
+MEASURED = ("atoms", "kernel_time", "wait_time", "total_time", "flops", "fetched_bytes", "peak_memory")
+
+
+@dataclass
+class Case:
+    """A bundle file, a run, or a run with its bundles. Times are in seconds, by rank."""
+
+    name: str
+    ranks: int
+    bundles: Bundles | None = None
+    predicted: dict[str, Array] = field(default_factory=dict)
+    measured: dict[str, Array] = field(default_factory=dict)
+    compared: dict[str, float] = field(default_factory=dict)  # T of the plain splits
+    history: dict[str, Array] = field(default_factory=dict)
+    links: dict[str, Array] = field(default_factory=dict)
+
+    @property
+    def predicted_times(self) -> Array:
+        return self.predicted["compute"] + self.predicted["communication"]
+
+    @property
+    def busy_times(self) -> Array:
+        """Measured, without waiting: a quick rank's wait only mirrors a slow one's work."""
+        return self.measured["total_time"] - self.measured["wait_time"]
+
+
+def _columns(section: Any, names: tuple[str, ...], length: int | None) -> dict[str, Array]:
+    if not section:
+        return {}
+    if not isinstance(section, dict):
+        raise InputError(f"expected an object that holds {', '.join(names)}")
+    shape = (numbers(section.get(names[0]), names[0]).size if length is None else length,)
+    columns = {name: numbers(section.get(name), name, shape).astype(float) for name in names}
+    if negative := [name for name, column in columns.items() if (column < 0).any()]:
+        raise InputError(f"{negative[0]!r} must not be negative")
+    return columns
+
+
+def _from_bundles(name: str, bundles: Bundles) -> Case:
+    record, case = bundles.record, Case(name, bundles.ranks, bundles)
+    case.predicted = _columns(record.get("predicted"), PREDICTED, bundles.ranks)
+    case.history = _columns(record.get("history"), ("step", "T", "mean"), None)
+    case.links = _columns(record.get("links"), ("rank", "halo_rank", "bytes"), None)
+    for end in ("rank", "halo_rank") if case.links else ():
+        text.integers(case.links[end], 0, bundles.ranks - 1, "a link's rank")
+    for method in ("hilbert", "rcb"):
+        entry = record["compared"].get(method) if isinstance(record.get("compared"), dict) else None
+        if isinstance(entry, dict) and positive("a plain split's T", entry.get("T"), or_zero=True):
+            case.compared[METHOD_NAMES[method]] = entry["T"]
+    return case
+
+
+def load(paths: list[str]) -> list[Case]:
+    """A run belongs to the latest bundle file before it that has the same ranks, grid and atoms by rank."""
+    documents = [read_document(path, {bundle_file.FORMAT: bundle_file.VERSION, product.FORMAT: product.VERSION}) for path in paths]
+    short = len({Path(path).name for path in paths}) == len(set(paths))
+    cases: list[Case] = []
+    for path, document in zip(paths, documents, strict=True):
+        name = Path(path).name if short else path
+        with text.reading(path):
+            if document["format"] == bundle_file.FORMAT:
+                cases.append(_from_bundles(name, Bundles.from_document(document, path)))
+                continue
+            ranks = whole("ranks", document.get("ranks"))
+            measured = _columns(document.get("measured") or {"atoms": None}, MEASURED, ranks)
+        fitting = [case for case in cases if case.bundles and case.ranks == ranks and list(case.bundles.grid) == document.get("grid")]
+        same = [case for case in fitting if np.array_equal(case.predicted.get("atoms", ()), measured["atoms"])] or fitting
+        if same and not same[-1].measured:
+            same[-1].name, same[-1].measured = f"{same[-1].name} with {name}", measured
+        elif same or not any(case.bundles for case in cases):
+            cases.append(Case(name, ranks, measured=measured))
+        else:
+            raise InputError(f"{path} is a run on {ranks} ranks and grid {document.get('grid')}, which fits no bundle file named before it")
+    return cases
+
+
+def spread(times: Array) -> float:
+    return float(times.max() / times.mean()) if times.any() else 1.0
+
+
+def figures(case: Case) -> dict[str, Any]:
+    result: dict[str, Any] = {"name": case.name, "ranks": case.ranks, "compared": case.compared}
+    for kind, times in (("predicted", case.predicted and case.predicted_times), ("measured", case.measured and case.busy_times)):
+        if isinstance(times, np.ndarray):
+            result[kind] = {"slowest_rank": int(times.argmax()), "T": float(times.max()), "max_over_mean": spread(times)}
+    return result
+
+
+def verdict(case: Case) -> list[str]:
+    lines = []
+    if case.predicted:
+        times = case.predicted_times
+        lines.append(f"Predicted: the slowest rank is {times.argmax()}, at {1e3 * times.max():.4g} ms; max/mean is {spread(times):.3f}.")
+        gains = [(1 - times.max() / slowest, name) for name, slowest in case.compared.items()]
+        if gains:
+            lines.append("That is " + " and ".join(f"{abs(gain):.1%} {'less' if gain >= 0 else 'more'} than {name}" for gain, name in gains) + ".")
+    if case.measured:
+        busy = case.busy_times
+        lines.append(
+            f"Measured: the slowest rank is {busy.argmax()}, at {1e3 * busy.max():.4g} ms without waiting; max/mean is {spread(busy):.3f}. "
+            f"The product took {1e3 * case.measured['total_time'].max():.4g} ms."
+        )
+    return lines or ["This bundle file records no predictions."]
+
+
+def comparison(cases: list[Case]) -> list[list[str]]:
+    def cells(entry: dict[str, Any] | None) -> list[str]:
+        return [f"{1e3 * entry['T']:.4g}", f"{entry['max_over_mean']:.3f}"] if entry else ["", ""]
+
+    rows = [[row["name"], str(row["ranks"]), *cells(row.get("predicted")), *cells(row.get("measured"))] for row in map(figures, cases)]
+    return [["", "ranks", "predicted T (ms)", "max/mean", "measured T (ms)", "max/mean"], *rows]
+
+
+def as_csv(cases: list[Case]) -> str:
+    """A row per rank, in seconds and bytes."""
+    stream = io.StringIO()
+    writer = csv.writer(stream, lineterminator="\n")
+    writer.writerow(["case", "rank", *(f"predicted_{name}" for name in PREDICTED), *(f"measured_{name}" for name in MEASURED)])
+    for case in cases:
+        label = "'" * case.name.startswith(tuple("=+-@\t\r")) + case.name  # or a spreadsheet would run it
+        columns = [case.predicted.get(name) for name in PREDICTED] + [case.measured.get(name) for name in MEASURED]
+        writer.writerows([label, rank, *("" if column is None else f"{column[rank]:.12g}" for column in columns)] for rank in range(case.ranks))
+    return stream.getvalue()
