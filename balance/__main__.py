@@ -20,7 +20,11 @@ _EXAMPLES = """examples:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = cli.Parser(prog="python -m balance", description="Share atoms among ranks so that the slowest rank's product is quickest.", epilog=_EXAMPLES)
+    parser = cli.Parser(
+        prog="python -m balance",
+        description="Share atoms among ranks so that the slowest rank's product is quickest.",
+        epilog=_EXAMPLES,
+    )
     parser.add_argument("structure", nargs="?", help="XYZ, PDB, CIF, POSCAR, CONQUEST coordinates, or a matrix file")
     parser.add_argument("--ranks", type=int, required=True, metavar="P", help="number of MPI ranks")
     parser.add_argument("-o", "--output", metavar="FILE", help="the bundle file to write")
@@ -33,19 +37,33 @@ def _parser() -> argparse.ArgumentParser:
     cli.add_structure_options(parser).add_argument("--dtype", choices=DTYPES, help="of the values (default float64)")
 
     group = parser.add_argument_group("search")
-    group.add_argument("--grid", type=int, nargs=3, metavar="N", help="partitions along each axis (default: chosen by cost)")
+    group.add_argument(
+        "--grid", type=int, nargs=3, metavar="N", help="partitions along each axis (default: chosen by cost)"
+    )
     group.add_argument("--method", choices=METHODS, default="anneal", help="default anneal")
     group.add_argument("--seed", type=int, default=0, help="fixes the result, unless there is a time limit")
     budget = group.add_mutually_exclusive_group()
     budget.add_argument("--effort", type=float, default=1.0, metavar="X", help="take X times the usual number of steps")
-    budget.add_argument("--time-limit", type=float, metavar="S", help="search for S seconds; Ctrl-C also keeps the best so far")
+    budget.add_argument(
+        "--time-limit", type=float, metavar="S", help="search for S seconds; Ctrl-C also keeps the best so far"
+    )
     group.add_argument("--start", metavar="FILE", help="rebalance from these bundles, after atoms have moved")
-    group.add_argument("--migration", type=float, default=0.1, metavar="X", help="share of T that moving every atom must save (default 0.1)")
+    group.add_argument(
+        "--migration",
+        type=float,
+        default=0.1,
+        metavar="X",
+        help="share of T that moving every atom must save (default 0.1)",
+    )
     group.add_argument("--memory-cap", metavar="SIZE", help="most memory for one rank's values and halo, such as 2GB")
-    group.add_argument("--ranks-per-node", type=int, metavar="K", help="number the bundles so that heavy links stay inside a node")
+    group.add_argument(
+        "--ranks-per-node", type=int, metavar="K", help="number the bundles so that heavy links stay inside a node"
+    )
 
     group = parser.add_argument_group("machine")
-    group.add_argument("--machine", metavar="FILE", help="as written by `python -m tools calibrate`; the flags below override it")
+    group.add_argument(
+        "--machine", metavar="FILE", help="as written by `python -m tools calibrate`; the flags below override it"
+    )
     group.add_argument("--flop-rate", type=float, metavar="F", help="useful flop/s of one rank (default 8e9)")
     group.add_argument("--bandwidth", type=float, metavar="B", help="bytes/s (default 5e9)")
     group.add_argument("--latency", type=float, metavar="L", help="seconds per halo rank (default 2e-6)")
@@ -62,8 +80,14 @@ def main() -> None:
         job = old.job  # the same products as last time
         options.ra, options.rb, options.rc = job.get("ra"), job.get("rb"), options.rc or job.get("rc")
         options.mix = [[entry.get(name) for name in ("ra", "rb", "rc", "weight")] for entry in job.get("also", [])]
-    machine = Machine.read(options.machine) if options.machine else Machine.of(old.record.get("machine", {}) if old else {})
-    given = {name: getattr(options, name) for name in ("flop_rate", "bandwidth", "latency") if getattr(options, name) is not None}
+    machine = (
+        Machine.read(options.machine) if options.machine else Machine.of(old.record.get("machine", {}) if old else {})
+    )
+    given = {
+        name: getattr(options, name)
+        for name in ("flop_rate", "bandwidth", "latency")
+        if getattr(options, name) is not None
+    }
     passed_on = "ra rb rc a b mix dtype grid method seed effort time_limit memory_cap migration ranks_per_node conquest"
     result = balance(
         load_system(source, options.block_size, options.repeat, cli.conventions(options), old),

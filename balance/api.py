@@ -59,7 +59,9 @@ def balance(
     system = load_system(structure, block_size, repeat, bundles=old)
     geometry = system.geometry
     if ranks > len(geometry):
-        raise InputError(f"{ranks:,} ranks cannot each have an atom: this structure can serve at most {len(geometry):,}")
+        raise InputError(
+            f"{ranks:,} ranks cannot each have an atom: this structure can serve at most {len(geometry):,}"
+        )
     if conquest is not None:
         cell_lengths(geometry)
         check_writable(conquest)
@@ -87,7 +89,8 @@ def balance(
     if costs.memory.max() > goal.memory_cap:
         raise InputError(
             f"no bundles were found within the memory cap of {format_bytes(goal.memory_cap)}: the best needs "
-            f"{format_bytes(costs.memory.max())} on one rank and {format_bytes(costs.memory.mean())} on average. Raise it, or use more ranks"
+            f"{format_bytes(costs.memory.max())} on one rank and {format_bytes(costs.memory.mean())} on average. "
+            "Raise it, or use more ranks"
         )
     if per_node and not old:  # renumbering old bundles would move their atoms
         owner = nodes.numbering(costs.links, ranks, per_node)[owner]

@@ -55,7 +55,9 @@ class Costs:
 
 
 @jit
-def _partition_haloes(start: Array, labels: Array, row_partition: Array, site_partition: Array, seen_by: Array) -> Array:
+def _partition_haloes(
+    start: Array, labels: Array, row_partition: Array, site_partition: Array, seen_by: Array
+) -> Array:
     """Distinct (partition, halo partition) pairs, as partition·n + halo partition."""
     pairs, count = np.empty(len(labels) + len(row_partition), np.int64), 0
     for row in range(len(row_partition)):
@@ -83,10 +85,19 @@ class Model:
         for product, workload in enumerate(workloads):
             seen_by = np.full(n, -1)
             for atoms, found in in_chunks(workload.x, partitions):
-                pairs = _partition_haloes(found.start, found.labels, partitions.of_atom[atoms], partitions.of_atom[halo_atoms(partitions, found)], seen_by)
+                pairs = _partition_haloes(
+                    found.start,
+                    found.labels,
+                    partitions.of_atom[atoms],
+                    partitions.of_atom[halo_atoms(partitions, found)],
+                    seen_by,
+                )
                 pieces.append(pairs // n * items + product * n + pairs % n)
                 if len(pieces) == 1:
-                    memory.require(50 * len(pairs) / len(atoms) * len(partitions.geometry), f"the haloes on a grid of {partitions.grid}")
+                    memory.require(
+                        50 * len(pairs) / len(atoms) * len(partitions.geometry),
+                        f"the haloes on a grid of {partitions.grid}",
+                    )
         user, item = np.divmod(np.sort(np.concatenate(pieces)), items)
         del pieces
 
@@ -94,7 +105,8 @@ class Model:
         item_bytes = itemsize * np.concatenate([summed(w.fetched) for w in workloads])
         product_of, partition_of = np.divmod(np.arange(items), n)
         self.graph = Graph(
-            work=self.flops / machine.flop_rate + machine.block_time * sum(w.weight * summed(w.c_blocks) for w in workloads),
+            work=self.flops / machine.flop_rate
+            + machine.block_time * sum(w.weight * summed(w.c_blocks) for w in workloads),
             stored=itemsize * sum(summed(w.stored) for w in workloads) + np.zeros(n),
             atoms=partitions.counts,
             halo_start=starts(np.bincount(user, minlength=n)),
@@ -127,7 +139,9 @@ class Model:
             flops=by_rank(owner, self.flops),
             fetched_bytes=by_rank(rank, weighted),
             memory=by_rank(owner, graph.stored) + by_rank(rank, graph.item_bytes[item]),
-            links=np.column_stack([*np.divmod(pairs, ranks), np.bincount(np.searchsorted(pairs, pair), weighted, len(pairs))]),
+            links=np.column_stack(
+                [*np.divmod(pairs, ranks), np.bincount(np.searchsorted(pairs, pair), weighted, len(pairs))]
+            ),
         )
 
     def lower_bound(self, ranks: int) -> float:

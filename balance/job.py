@@ -22,7 +22,15 @@ from shared.system import System
 class Job:
     """`a` and `b` are each a cut-off or a matrix file. A `mix` entry is (ra, rb, rc or None, weight)."""
 
-    def __init__(self, system: System, a: float | PathLike | None, b: float | PathLike | None, rc: float | None, mix: Sequence[Any], dtype: Any) -> None:
+    def __init__(
+        self,
+        system: System,
+        a: float | PathLike | None,
+        b: float | PathLike | None,
+        rc: float | None,
+        mix: Sequence[Any],
+        dtype: Any,
+    ) -> None:
         self.system = system
         self._files: dict[str, FromFile] = {}
         if a is None and b is None and not mix and is_matrix_file(system.name):
@@ -33,13 +41,20 @@ class Job:
             raise InputError("each product of a mix is (ra, rb, rc or None, weight)")
         self._given = [(a, b, rc, 1.0)] * (a is not None) + [tuple(entry) for entry in mix]
         self._products = [
-            (self._operand("ra", a), self._operand("rb", b), None if rc is None else self._cutoff("rc", rc), positive("a weight", weight))
+            (
+                self._operand("ra", a),
+                self._operand("rb", b),
+                None if rc is None else self._cutoff("rc", rc),
+                positive("a weight", weight),
+            )
             for a, b, rc, weight in self._given
         ]
         for left, right, *_ in self._products:
             if not np.array_equal(left.widths, right.heights):
                 raise InputError("the block sizes of A's columns and B's rows differ")
-        natural = np.result_type(np.float32, *(file.dtype for file in self._files.values())) if self._files else np.float64
+        natural = (
+            np.result_type(np.float32, *(file.dtype for file in self._files.values())) if self._files else np.float64
+        )
         self.dtype = sizes.checked_dtype(natural if dtype is None else dtype)
         self._workloads: list[workload.Workload] = []
 
@@ -70,12 +85,24 @@ class Job:
 
         def described(given: tuple[Any, ...], counted: workload.Workload) -> dict[str, Any]:
             names = {name: str(x) if str(x) in self._files else None for name, x in zip("ab", given, strict=False)}
-            radii = {f"r{name}": None if names.get(name) or x is None else float(x) for name, x in zip("abc", given, strict=False)}
-            return radii | {name: file for name, file in names.items() if file} | {"kernel": counted.kernel, "weight": counted.weight}
+            radii = {
+                f"r{name}": None if names.get(name) or x is None else float(x)
+                for name, x in zip("abc", given, strict=False)
+            }
+            return (
+                radii
+                | {name: file for name, file in names.items() if file}
+                | {"kernel": counted.kernel, "weight": counted.weight}
+            )
 
         products = [described(*pair) for pair in zip(self._given, self.workloads, strict=True)]
         system = self.system
         one_cell = system.sizes[: len(system.cell)]
         by_atom = one_cell if np.array_equal(np.resize(one_cell, len(system.sizes)), system.sizes) else system.sizes
         block_size = sizes.shortest(by_atom, system.geometry.numbers[: len(by_atom)])
-        return products[0] | {"block_size": block_size, "repeat": list(system.repeat), "dtype": self.dtype.name, "also": products[1:]}
+        return products[0] | {
+            "block_size": block_size,
+            "repeat": list(system.repeat),
+            "dtype": self.dtype.name,
+            "also": products[1:],
+        }

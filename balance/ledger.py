@@ -36,11 +36,21 @@ def open_ledger(graph: Graph, owner: Array, ranks: int) -> Ledger:
     products, slots = len(graph.latency), 64
     while True:
         ledger = Ledger(
-            owner.copy(), np.bincount(owner, minlength=ranks), np.zeros(ranks), np.zeros(ranks), np.zeros(ranks, np.int64),
-            np.zeros((ranks, slots, 2), np.int32), np.ones(1, np.int64), np.zeros(ranks, np.int64), np.zeros(ranks + 2, np.int64),
-            np.zeros(ranks, np.int64), np.zeros(len(graph.item_time), np.int8), np.zeros((2, products * ranks), np.int64),
-            np.zeros((2, 2 * headroom(graph)), np.int64), np.zeros((2, 2)),
-        )  # fmt: skip
+            owner=owner.copy(),
+            members=np.bincount(owner, minlength=ranks),
+            time=np.zeros(ranks),
+            memory=np.zeros(ranks),
+            entries=np.zeros(ranks, np.int64),
+            table=np.zeros((ranks, slots, 2), np.int32),
+            clock=np.ones(1, np.int64),
+            stamp=np.zeros(ranks, np.int64),
+            changed=np.zeros(ranks + 1, np.int64),
+            visited=np.zeros(ranks, np.int64),
+            marked=np.zeros(len(graph.item_time), np.int8),
+            link_change=np.zeros((2, products * ranks), np.int64),
+            link_list=np.zeros((2, 2 * headroom(graph)), np.int64),
+            quote=np.zeros((2, 2)),
+        )
         if _enter_all(graph, ledger, min(slots // 3, slots - 2 * headroom(graph))):
             return ledger
         slots *= 2
@@ -170,7 +180,9 @@ def _relink(graph: Graph, ledger: Ledger, side: int, item: int, source: int, cha
 
 
 @inner
-def _quote_item(graph: Graph, ledger: Ledger, side: int, rank: int, item: int, change: int, source: int, new_source: int) -> None:
+def _quote_item(
+    graph: Graph, ledger: Ledger, side: int, rank: int, item: int, change: int, source: int, new_source: int
+) -> None:
     count = _count(ledger.table, rank, item)
     before, after = (count > 0) & (source != rank), (count + change > 0) & (new_source != rank)
     if before != after or (before and source != new_source):
@@ -205,7 +217,12 @@ def price(graph: Graph, ledger: Ledger, p: int, q: int, b: int) -> None:
     a, quote, in_q = ledger.owner[p], ledger.quote, ledger.marked
     work, stored, q_first, q_end = graph.work[p], graph.stored[p], 0, 0
     if q >= 0:
-        work, stored, q_first, q_end = work - graph.work[q], stored - graph.stored[q], graph.halo_start[q], graph.halo_start[q + 1]
+        work, stored, q_first, q_end = (
+            work - graph.work[q],
+            stored - graph.stored[q],
+            graph.halo_start[q],
+            graph.halo_start[q + 1],
+        )
     quote[0, 0], quote[0, 1], quote[1, 0], quote[1, 1] = -work, -stored, work, stored
     for n in range(q_first, q_end):
         in_q[graph.halo[np.uint64(n)]] = 1
@@ -216,7 +233,7 @@ def price(graph: Graph, ledger: Ledger, p: int, q: int, b: int) -> None:
             item = graph.halo[np.uint64(n)]
             change, home = in_q[item] + gain, graph.item_partition[item]
             in_q[item] = 0
-            if change != 0 or (gain != 0 and (home == p or home == q)):
+            if change != 0 or ((gain != 0) & ((home == p) | (home == q))):
                 source = ledger.owner[home]
                 new_source = b if home == p else a if home == q else source
                 _quote_item(graph, ledger, 0, a, item, change, source, new_source)

@@ -22,7 +22,9 @@ class Machine:
 
     def __post_init__(self) -> None:
         for field in fields(self):
-            value = positive(field.name.replace("_", " "), getattr(self, field.name), or_zero=field.name in ("latency", "block_time"))
+            value = positive(
+                field.name.replace("_", " "), getattr(self, field.name), or_zero=field.name in ("latency", "block_time")
+            )
             object.__setattr__(self, field.name, value)
         if min(self.flop_rate, self.bandwidth) < 1e4 or self.latency > 0.5:
             doubt(f"{self} is taken to be in flop/s, bytes/s and seconds; 8 GFLOP/s is written 8e9")

@@ -13,7 +13,9 @@ def bundle_graph(links: Array, ranks: int) -> nx.Graph:
     ends = np.sort(links[:, :2].astype(np.int64), axis=1)
     pairs, which = np.unique(ends[:, 0] * ranks + ends[:, 1], return_inverse=True)
     graph = nx.empty_graph(ranks)
-    graph.add_weighted_edges_from(zip((pairs // ranks).tolist(), (pairs % ranks).tolist(), np.bincount(which, links[:, 2]).tolist(), strict=True))
+    graph.add_weighted_edges_from(
+        zip((pairs // ranks).tolist(), (pairs % ranks).tolist(), np.bincount(which, links[:, 2]).tolist(), strict=True)
+    )
     return graph
 
 
@@ -34,8 +36,13 @@ def numbering(links: Array, ranks: int, ranks_per_node: int) -> Array:
         size = -(-len(group) // ranks_per_node) // 2 * ranks_per_node
         part = graph.subgraph(group).copy()
         # Two starts: the order so far, and a front that grows along the heaviest links.
-        grown = list(dict.fromkeys([group[0], *(v for _, v in nx.bfs_edges(nx.maximum_spanning_tree(part), group[0])), *group]))
-        cuts = [nx.community.kernighan_lin_bisection(part, (set(order[:size]), set(order[size:])), max_iter=4, seed=0) for order in (group, grown)]
+        grown = list(
+            dict.fromkeys([group[0], *(v for _, v in nx.bfs_edges(nx.maximum_spanning_tree(part), group[0])), *group])
+        )
+        cuts = [
+            nx.community.kernighan_lin_bisection(part, (set(order[:size]), set(order[size:])), max_iter=4, seed=0)
+            for order in (group, grown)
+        ]
         halves = min(cuts, key=lambda cut: nx.cut_size(part, cut[0], weight="weight"))
         left, right = halves if len(halves[0]) == size else halves[::-1]
         return arranged(sorted(left)) + arranged(sorted(right))
@@ -47,4 +54,8 @@ def numbering(links: Array, ranks: int, ranks_per_node: int) -> Array:
 def connectivity(links: Array, ranks: int) -> dict[str, Any]:
     graph = bundle_graph(links, ranks)
     degrees = [degree for _, degree in graph.degree]
-    return {"mean_degree": float(np.mean(degrees)), "max_degree": max(degrees), "components": nx.number_connected_components(graph)}
+    return {
+        "mean_degree": float(np.mean(degrees)),
+        "max_degree": max(degrees),
+        "components": nx.number_connected_components(graph),
+    }

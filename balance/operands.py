@@ -51,7 +51,10 @@ class FromFile:
         self._blocks = replace(blocks, values=np.empty(0))
         self._repeat = (1, 1, 1) if atoms.geometry is system.geometry else system.repeat
         self.heights, self.widths = (np.resize(sizes, len(system.geometry)) for sizes in (atoms.heights, atoms.widths))
-        self.reach = float(np.linalg.norm(atoms.geometry.separations(blocks.i, blocks.j, blocks.shift), axis=1).max(initial=0)) + 1e-6
+        self.reach = (
+            float(np.linalg.norm(atoms.geometry.separations(blocks.i, blocks.j, blocks.shift), axis=1).max(initial=0))
+            + 1e-6
+        )
 
     def blocks_per_row(self, partitions: Partitions) -> float:
         return len(self._blocks) / len(self._blocks.heights)

@@ -74,14 +74,21 @@ class Search:
         return max(costs.memory.max() / self.goal.memory_cap, 1), costs.slowest
 
     def plain_start(self, model: Model) -> Array:
-        return min((split(model, self.goal.ranks) for split in PLAIN_SPLITS.values()), key=lambda owner: self.score(model, owner))
+        return min(
+            (split(model, self.goal.ranks) for split in PLAIN_SPLITS.values()),
+            key=lambda owner: self.score(model, owner),
+        )
 
     def choose_model(self, models: Iterator[Model], split: Callable[[Model, int], Array] | None) -> tuple[Model, Array]:
         """The best of these grids, with its split: by `split`, or else by a short anneal."""
         chosen = None
         for model in models:
             label = f"trying grid {'×'.join(map(str, model.partitions.grid))}"
-            owner = split(model, self.goal.ranks) if split else self.anneal(model, self.plain_start(model), _TRIAL_SHARE, label)
+            owner = (
+                split(model, self.goal.ranks)
+                if split
+                else self.anneal(model, self.plain_start(model), _TRIAL_SHARE, label)
+            )
             excess, slowest = self.score(model, owner)
             if chosen is None or (excess, slowest * (1 + _WORTH_REFINING)) < chosen[0]:
                 chosen = (excess, slowest), model, owner
@@ -90,7 +97,9 @@ class Search:
         assert chosen
         return chosen[1:]
 
-    def anneal(self, model: Model, start: Array, share: float = 1, label: str = "annealing", home: Array | None = None) -> Array:
+    def anneal(
+        self, model: Model, start: Array, share: float = 1, label: str = "annealing", home: Array | None = None
+    ) -> Array:
         """Old bundles, given as `home`, are only warmed: melting them would move every atom."""
         from tqdm import tqdm
 
@@ -99,15 +108,25 @@ class Search:
         annealer = Annealer(model, start, self.goal, self.seed, home)
         first, total = 0.0 if home is None else 0.5, max(share * self.effort * usual_steps(model), _ROUNDS)
         batch = int(min(total / _ROUNDS, 200_000))
-        self.history = history = {"step": [0], "T": [float(annealer.times.max())], "mean": [float(annealer.times.mean())]}
+        self.history = history = {
+            "step": [0.0],
+            "T": [float(annealer.times.max())],
+            "mean": [float(annealer.times.mean())],
+        }
         annealer.advance(first, 1)  # compile before the clock starts
         began, done, taken = time.monotonic(), 0.0, 0
         bar_format = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
-        with tqdm(total=1.0, desc=label, bar_format=bar_format, leave=False, disable=None if self.show_progress else True) as bar:
+        with tqdm(
+            total=1.0, desc=label, bar_format=bar_format, leave=False, disable=None if self.show_progress else True
+        ) as bar:
             while done < 1 and not self._out_of_time():
                 annealer.advance(first + (1 - first) * done, batch)
                 taken += batch
-                done = taken / total if self.deadline is None else (time.monotonic() - began) / (share * (self.deadline - began))
+                done = (
+                    taken / total
+                    if self.deadline is None
+                    else (time.monotonic() - began) / (share * (self.deadline - began))
+                )
                 if done * _ROUNDS >= len(history["step"]):
                     for name, value in (("step", taken), ("T", annealer.times.max()), ("mean", annealer.times.mean())):
                         history[name].append(float(value))

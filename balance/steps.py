@@ -73,7 +73,7 @@ def _propose(ledger: Ledger, chain: Chain, p: int) -> tuple[int, int]:
     if _uniform(random) < _JUMPS:  # to anywhere: pieces of the system need not touch
         q = int(_uniform(random) * len(owner))
     else:
-        q = np.int64(chain.near[_pick(random, chain.near_start, p)])
+        q = chain.near[_pick(random, chain.near_start, p)]
     b = owner[q]
     if b == owner[p] or (_uniform(random) > _SWAPS and ledger.members[owner[p]] > 1):
         return b, -1
@@ -115,10 +115,18 @@ def run(graph: Graph, ledger: Ledger, chain: Chain, rules: Rules, steps: int) ->
         allowed = -rules.temperature * np.log(1 - _uniform(chain.random)) - rules.migration * ranks * leaving
 
         # Three tests, each dearer and more exact: arithmetic alone, the two ranks, then all ranks.
-        if _energy(rules, time[a] - work - hope, 0.0) + _energy(rules, time[b] + work - hope, 0.0) - energy[a] - energy[b] > allowed:
+        if (
+            _energy(rules, time[a] - work - hope, 0.0)
+            + _energy(rules, time[b] + work - hope, 0.0)
+            - energy[a]
+            - energy[b]
+            > allowed
+        ):
             continue
         price(graph, ledger, p, q, b)
-        after = _energy(rules, time[a] + quote[0, 0], memory[a] + quote[0, 1]) + _energy(rules, time[b] + quote[1, 0], memory[b] + quote[1, 1])
+        after = _energy(rules, time[a] + quote[0, 0], memory[a] + quote[0, 1]) + _energy(
+            rules, time[b] + quote[1, 0], memory[b] + quote[1, 1]
+        )
         if after - energy[a] - energy[b] > allowed:
             continue
         forget_changes(ledger)

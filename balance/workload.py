@@ -72,10 +72,16 @@ def _kept_products(
     totals = np.zeros(len(centres), np.int64)
     for row in range(len(centres)):
         for site in labels[start[row] : start[row + 1]]:
-            x, y, z = points[site, 0] - centres[row, 0], points[site, 1] - centres[row, 1], points[site, 2] - centres[row, 2]
+            x, y, z = (
+                points[site, 0] - centres[row, 0],
+                points[site, 1] - centres[row, 1],
+                points[site, 2] - centres[row, 2],
+            )
             kept = 0
             for n in range(np.uint64(b_start[b_rows[site]]), np.uint64(b_start[b_rows[site] + 1])):
-                kept += widths[n] * within((x + steps[0, n]) ** 2 + (y + steps[1, n]) ** 2 + (z + steps[2, n]) ** 2, cutoff)
+                kept += widths[n] * within(
+                    (x + steps[0, n]) ** 2 + (y + steps[1, n]) ** 2 + (z + steps[2, n]) ** 2, cutoff
+                )
             totals[row] += depths[site] * kept
     return totals
 
@@ -88,9 +94,17 @@ def _truncated(a_rows: Neighbours, atoms: Array, b: Operand, cutoff: float, part
     b_rows = b.rows(partitions, needed)
     steps = site_positions(geometry, order, b_rows.halo)[b_rows.labels] - geometry.wrapped[needed][b_rows.rows()]
     return _kept_products(
-        a_rows.start, a_rows.labels, geometry.wrapped[atoms], site_positions(geometry, order, a_rows.halo), b.heights[k],
-        np.searchsorted(needed, k), b_rows.start, np.ascontiguousarray(steps.T), b.widths[halo_atoms(partitions, b_rows)][b_rows.labels], cutoff,
-    )  # fmt: skip
+        a_rows.start,
+        a_rows.labels,
+        geometry.wrapped[atoms],
+        site_positions(geometry, order, a_rows.halo),
+        b.heights[k],
+        np.searchsorted(needed, k),
+        b_rows.start,
+        np.ascontiguousarray(steps.T),
+        b.widths[halo_atoms(partitions, b_rows)][b_rows.labels],
+        cutoff,
+    )
 
 
 def count(partitions: Partitions, a: Operand, b: Operand, rc: float | None, weight: float) -> Workload:
@@ -117,4 +131,6 @@ def count(partitions: Partitions, a: Operand, b: Operand, rc: float | None, weig
     if kernel == "minimal":
         fetched = b.widths * _column_heights(b, partitions)
         stored += fetched
-    return Workload(weight, kernel, c if kernel == "minimal" else a, 2 * a.heights * products, c_blocks, fetched, stored)
+    return Workload(
+        weight, kernel, c if kernel == "minimal" else a, 2 * a.heights * products, c_blocks, fetched, stored
+    )

@@ -56,7 +56,9 @@ def from_list(layout: Layout, blocks: Blocks) -> Storage:
         images = images_between_wrapped(layout._system.geometry, blocks.i, blocks.j, blocks.shift)
         rows, columns, values = layout._basis(blocks.heights), layout._basis(blocks.widths), _as_floats(blocks.values)
     values = np.require(values, _common_dtype(layout, values), ["C", "A", "W"])
-    return routed(layout, Route(layout._team, rows, columns, blocks.i, blocks.j, images, starts(blocks.sizes)[:-1]), values)
+    return routed(
+        layout, Route(layout._team, rows, columns, blocks.i, blocks.j, images, starts(blocks.sizes)[:-1]), values
+    )
 
 
 def _indices(name: str, given: Any, shape: tuple[int, ...], low: int, high: int) -> Array:
@@ -67,7 +69,10 @@ def _indices(name: str, given: Any, shape: tuple[int, ...], low: int, high: int)
     if array.size == 0 and shape[0] == 0:
         return np.empty(shape, np.int64)
     if array.shape != shape or array.dtype.kind not in "iuf":
-        raise InputError(f"{name} must be whole numbers of shape {shape}, one for each block, not {array.dtype} of shape {array.shape}")
+        raise InputError(
+            f"{name} must be whole numbers of shape {shape}, one for each block, not {array.dtype} of shape "
+            f"{array.shape}"
+        )
     return text.integers(array, low, high, f"each entry of {name}")
 
 
@@ -121,7 +126,8 @@ def from_user(layout: Layout, i: Any, j: Any, shift: Any, blocks: Any, given_siz
         if len(bad := np.flatnonzero((expected != shapes).any(axis=1))):
             n = bad[0]
             raise InputError(
-                f"{block_name(atoms[0][n], atoms[1][n], shift[n])} has shape {tuple(shapes[n].tolist())}, but its atoms' block "
+                f"{block_name(atoms[0][n], atoms[1][n], shift[n])} has shape {tuple(shapes[n].tolist())}, but its "
+                "atoms' block "
                 f"sizes are {tuple(expected[n].tolist())}; row_size= and column_size= set sizes other than the layout's"
             )
     return from_list(layout, Blocks(atoms[0], atoms[1], shift, values, heights, widths))
@@ -168,11 +174,18 @@ def from_scipy(layout: Layout, matrix: Any, rows: Basis, columns: Basis) -> Stor
         blocks = Blocks.none(rows.sizes, columns.sizes, np.float32)
         if layout.rank == 0:
             if not sparse.issparse(matrix) and not (isinstance(matrix, np.ndarray) and matrix.ndim == 2):
-                raise InputError(f"rank 0 must give a scipy sparse matrix or a two-dimensional array, not a {type(matrix).__name__}")
+                raise InputError(
+                    f"rank 0 must give a scipy sparse matrix or a two-dimensional array, not a {type(matrix).__name__}"
+                )
             if matrix.shape != (shape := (int(rows.sizes.sum()), int(columns.sizes.sum()))):
-                raise InputError(f"the matrix has shape {matrix.shape}, but blocks of {sizes.describe(rows.sizes)} on these atoms make {shape}")
+                raise InputError(
+                    f"the matrix has shape {matrix.shape}, but blocks of {sizes.describe(rows.sizes)} on these "
+                    f"atoms make {shape}"
+                )
             entries = sparse.coo_array(matrix, copy=True)
             entries.sum_duplicates()
             atoms = Atoms(layout._system.geometry, rows.sizes, columns.sizes)
-            blocks = market.blocks_of(entries.row.astype(np.int64), entries.col.astype(np.int64), _as_floats(entries.data), atoms)
+            blocks = market.blocks_of(
+                entries.row.astype(np.int64), entries.col.astype(np.int64), _as_floats(entries.data), atoms
+            )
     return from_list(layout, blocks)

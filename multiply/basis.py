@@ -29,7 +29,14 @@ class Domain:
     @cached_property
     def fingerprint(self) -> bytes:
         geometry = self.partitions.geometry
-        return digest(geometry.positions, geometry.cell, geometry.pbc, self.partitions.labels, self.partitions.of_atom, self.owners)
+        return digest(
+            geometry.positions,
+            geometry.cell,
+            geometry.pbc,
+            self.partitions.labels,
+            self.partitions.of_atom,
+            self.owners,
+        )
 
 
 class Basis:

@@ -47,8 +47,15 @@ class Fetcher:
         self.team, self.stages = team, stages
         messages = [message for stage in stages for message in stage.messages]
         counts = [len(message.stretches) for message in messages]
-        wanted = np.column_stack([np.repeat(np.arange(len(messages)), counts), np.concatenate([np.empty((0, 2), np.int64), *(m.stretches for m in messages)])])
-        asked, asked_counts = _ask_owners(team, np.repeat(np.array([m.rank for m in messages], np.int64), counts), wanted)
+        wanted = np.column_stack(
+            [
+                np.repeat(np.arange(len(messages)), counts),
+                np.concatenate([np.empty((0, 2), np.int64), *(m.stretches for m in messages)]),
+            ]
+        )
+        asked, asked_counts = _ask_owners(
+            team, np.repeat(np.array([m.rank for m in messages], np.int64), counts), wanted
+        )
 
         ranks = np.repeat(np.arange(team.size), asked_counts)
         first, end = y.table.offset[np.searchsorted(y.rows.primary, y.rows.packet_start[asked[:, 1:]])].T

@@ -43,12 +43,18 @@ def write(layout: Layout, pattern: Pattern, spins: list[Array], path: PathLike) 
         kind = format_of(Path(path))
         if len(spins) > 1 and kind != "conquest":
             raise InputError("only a CONQUEST dump holds two spins: write each to a file of its own")
-        if not all(np.isfinite(values[first : first + (1 << 20)]).all() for values in spins for first in range(0, len(values), 1 << 20)):
+        if not all(
+            np.isfinite(values[first : first + (1 << 20)]).all()
+            for values in spins
+            for first in range(0, len(values), 1 << 20)
+        ):
             for values in spins:
                 pattern.blocks(values).check_finite()
         if team.rank == 0:
             check_target(path, layout._system.geometry, any(values.dtype.kind == "c" for values in spins))
-    target, pieces, opener = {"hdf5": _hdf5, "market": _market, "conquest": _conquest}[str(kind)](layout, pattern, spins, Path(path))
+    target, pieces, opener = {"hdf5": _hdf5, "market": _market, "conquest": _conquest}[str(kind)](
+        layout, pattern, spins, Path(path)
+    )
 
     with contextlib.ExitStack() as files:
         with team.together():
@@ -67,7 +73,11 @@ def _hdf5(layout: Layout, pattern: Pattern, spins: list[Array], path: Path) -> t
         return lambda blocks: writer.append(replace(blocks, heights=atoms.heights, widths=atoms.widths))
 
     nothing = np.empty(0)  # rank 0 has the sizes already
-    return path, (replace(pattern.blocks(spins[0], *rows), heights=nothing, widths=nothing) for rows in pattern.row_ranges()), opener
+    return (
+        path,
+        (replace(pattern.blocks(spins[0], *rows), heights=nothing, widths=nothing) for rows in pattern.row_ranges()),
+        opener,
+    )
 
 
 def _stream(header: bytes) -> Opener:

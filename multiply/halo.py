@@ -97,7 +97,9 @@ class HaloRows:
         classes = y.columns.classes
         in_class = np.searchsorted(classes, y.columns.size_at[sites.places(self.keys)])
         self.counts = class_counts(self.start, in_class.astype(np.uint32), np.arange(len(classes)), len(classes))
-        sites.check_reach(sum(int(np.abs(sites.images(k)).max(initial=0)) for k in (x.halo, np.r_[y.halo, distinct(fetched)])))
+        sites.check_reach(
+            sum(int(np.abs(sites.images(k)).max(initial=0)) for k in (x.halo, np.r_[y.halo, distinct(fetched)]))
+        )
 
     def stages(self, itemsize: int, budget: int | None) -> tuple[list[Stage], Array, int]:
         """Split the fetch to fit the budget. Also returns each row's offset, and the buffer's length.
@@ -126,7 +128,9 @@ class HaloRows:
         for low, high in itertools.pairwise(run_starts(alone[order], owners[first[order]], stage_of[first[order]])):
             members = order[low:high]
             begin, packet = int(landing[members[0]]), first[members[0]]
-            stages[stage_of[packet]].messages.append(Message(int(owners[packet]), stretches[members], begin, begin + int(lengths[members].sum())))
+            stages[stage_of[packet]].messages.append(
+                Message(int(owners[packet]), stretches[members], begin, begin + int(lengths[members].sum()))
+            )
         moved = np.repeat(np.repeat(landing - offset[first], np.diff(runs)), packet_rows)
         return stages, np.concatenate([self.y.table.offset[:-1], row_offset[:-1] + moved]), half * min(len(stages), 2)
 

@@ -132,7 +132,9 @@ class Layout:
         """Every pair within the cut-off. Sends no messages."""
         key = (rows, columns, positive("the cut-off", cutoff))
         if (pattern := self._patterns.get(key)) is None:
-            self._team.require_memory(self._expected_bytes(rows, columns, cutoff, dtype), f"a matrix with a {cutoff:g} Å cut-off")
+            self._team.require_memory(
+                self._expected_bytes(rows, columns, cutoff, dtype), f"a matrix with a {cutoff:g} Å cut-off"
+            )
             pattern = self._patterns[key] = Pattern.within(rows, columns, cutoff)
         return pattern
 

@@ -93,11 +93,15 @@ class Matrix:
         """A block of zeros for every pair within the cut-off, to be filled through `values`."""
         with _checked(layout)._team.together() as same:
             kind, rows, columns = checked_dtype(dtype), layout._basis(row_size), layout._basis(column_size)
-            same.update(cutoff=positive("the cut-off", cutoff), dtype=kind, sizes=(rows.fingerprint, columns.fingerprint))
+            same.update(
+                cutoff=positive("the cut-off", cutoff), dtype=kind, sizes=(rows.fingerprint, columns.fingerprint)
+            )
             return cls._zeros_on(layout, layout._within(rows, columns, cutoff, kind), kind)
 
     @classmethod
-    def identity(cls, layout: Layout, dtype: DTypeLike = np.float64, *, block_size: sizes.BlockSize | None = None) -> "Matrix":
+    def identity(
+        cls, layout: Layout, dtype: DTypeLike = np.float64, *, block_size: sizes.BlockSize | None = None
+    ) -> "Matrix":
         with _checked(layout)._team.together() as same:
             kind, basis = checked_dtype(dtype), layout._basis(block_size)
             same.update(dtype=kind, sizes=basis.fingerprint)
@@ -134,7 +138,8 @@ class Matrix:
     def __repr__(self) -> str:
         pattern = self._pattern
         return (
-            f"<Matrix: {self.shape[0]:,}×{self.shape[1]:,} {self.dtype} in blocks of {sizes.describe(pattern.rows.sizes)}×"
+            f"<Matrix: {self.shape[0]:,}×{self.shape[1]:,} {self.dtype} in blocks of "
+            f"{sizes.describe(pattern.rows.sizes)}×"
             f"{sizes.describe(pattern.columns.sizes)}; rank {self._layout.rank} holds {len(pattern):,} blocks in "
             f"{len(pattern.rows.primary):,} rows, {format_bytes(self._values.nbytes)}>"
         )
@@ -147,7 +152,12 @@ class Matrix:
         if len(pattern.rows.classes) == len(pattern.columns.classes) == 1:
             return i, j, shift, values.reshape(len(i), pattern.rows.classes[0], pattern.columns.classes[0])
         pieces = np.split(values, pattern.block_offsets()[1:-1])
-        return i, j, shift, [piece.reshape(height, -1) for piece, height in zip(pieces, pattern.rows.sizes[i], strict=False)]
+        return (
+            i,
+            j,
+            shift,
+            [piece.reshape(height, -1) for piece, height in zip(pieces, pattern.rows.sizes[i], strict=False)],
+        )
 
     def to_scipy(self, k: Any = (0, 0, 0), *, gather: bool = True) -> Any:
         """Σ exp(2πi k·shift) block(i, j, shift) as a CSR array, with k in reciprocal cell vectors.
@@ -202,7 +212,9 @@ class Matrix:
 
     def _add(self, other: "Matrix", factor: float) -> None:
         mine, theirs, values = self._pattern, other._pattern, other._as(self.dtype)
-        blockwise.add_matching(theirs.table, values, np.array([factor], self.dtype), theirs.relabelling(mine), mine.table, self._values)
+        blockwise.add_matching(
+            theirs.table, values, np.array([factor], self.dtype), theirs.relabelling(mine), mine.table, self._values
+        )
 
     def _on(self, pattern: Pattern, dtype: np.dtype) -> "Matrix":
         result = Matrix._zeros_on(self._layout, pattern, dtype)
@@ -234,7 +246,9 @@ class Matrix:
 
     def _plus(self, other: Any, factor: float) -> "Matrix":
         with self._layout._team.together():
-            result = self._on(self._pattern.union(self._partner(other)._pattern), np.result_type(self.dtype, other.dtype))
+            result = self._on(
+                self._pattern.union(self._partner(other)._pattern), np.result_type(self.dtype, other.dtype)
+            )
             result._add(other, factor)
             return result
 
@@ -335,7 +349,9 @@ class Matrix:
             mine, theirs = self._pattern, self._partner(other)._pattern
             dtype = np.result_type(self.dtype, other.dtype)
             sums = np.zeros(len(mine.rows.primary), np.result_type(dtype, np.float64))
-            blockwise.dot_matching(mine.table, self._as(dtype), mine.relabelling(theirs), theirs.table, other._as(dtype), sums)
+            blockwise.dot_matching(
+                mine.table, self._as(dtype), mine.relabelling(theirs), theirs.table, other._as(dtype), sums
+            )
         return self._layout._team.reduce(sums.sum()).item()
 
     def trace(self) -> Any:

@@ -40,7 +40,9 @@ class Pattern:
     @classmethod
     def diagonal(cls, basis: Basis) -> "Pattern":
         count = len(basis.primary)
-        return cls(basis, basis, Neighbours(np.arange(count + 1), np.arange(count, dtype=np.uint32), sites.keys(basis.primary)))
+        return cls(
+            basis, basis, Neighbours(np.arange(count + 1), np.arange(count, dtype=np.uint32), sites.keys(basis.primary))
+        )
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -129,7 +131,9 @@ class Pattern:
             return self
         halo = distinct(np.concatenate([self.halo, other.halo]))
         pairs = distinct(
-            np.concatenate([p.neighbours.rows() * len(halo) + np.searchsorted(halo, p.halo)[p.labels] for p in (self, other)])
+            np.concatenate(
+                [p.neighbours.rows() * len(halo) + np.searchsorted(halo, p.halo)[p.labels] for p in (self, other)]
+            )
         )
         for whole in (self, other):
             if len(whole) == len(pairs):
@@ -143,4 +147,6 @@ class Pattern:
             return self
         i, j, image = self.pairs()
         keys = sites.keys(columns.order.places[j], image)
-        return Pattern(rows, columns, Neighbours.from_pairs(len(rows.primary), rows.row_of(rows.order.places[i]), keys)[0])
+        return Pattern(
+            rows, columns, Neighbours.from_pairs(len(rows.primary), rows.row_of(rows.order.places[i]), keys)[0]
+        )

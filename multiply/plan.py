@@ -14,7 +14,6 @@ from multiply.matrix import Matrix, checked_factor
 from multiply.pattern import Pattern
 from multiply.routing import Route
 from multiply.schedule import Schedule, full_product
-from multiply.threads import default_threads
 from shared.arrays import Array
 from shared.errors import InputError, one_of, positive, whole
 from shared.memory import format_bytes, parse_bytes
@@ -38,7 +37,9 @@ class _Buffers(NamedTuple):
     transposed: Array
 
 
-def _checked_options(a: Matrix, b: Any, cutoff: Any, pattern: Any, kernel: Any, threads: Any, budget: Any) -> tuple[Any, ...]:
+def _checked_options(
+    a: Matrix, b: Any, cutoff: Any, pattern: Any, kernel: Any, threads: Any, budget: Any
+) -> tuple[Any, ...]:
     """Returns the cut-off, the threads and the budget in standard form."""
     if not isinstance(a, Matrix):
         raise InputError(f"a must be a Matrix, not a {type(a).__name__}")
@@ -51,8 +52,12 @@ def _checked_options(a: Matrix, b: Any, cutoff: Any, pattern: Any, kernel: Any, 
             a._sibling(pattern, "pattern")
         same["the cut-off"] = cutoff = None if cutoff is None else positive("the cut-off", cutoff)
         same.update(kernel=one_of("kernel", kernel, KERNELS), pattern=pattern is None, dtypes=(a.dtype, b.dtype))
-        same["the block sizes"] = a._pattern.rows.fingerprint, b._pattern.rows.fingerprint, b._pattern.columns.fingerprint
-        threads = default_threads(a.layout._team) if threads is None else whole("threads", threads)
+        same["the block sizes"] = (
+            a._pattern.rows.fingerprint,
+            b._pattern.rows.fingerprint,
+            b._pattern.columns.fingerprint,
+        )
+        threads = a.layout._team.default_threads() if threads is None else whole("threads", threads)
         if threads > 4096:
             raise InputError(f"threads must be at most 4096, not {threads}")
         return cutoff, threads, None if budget is None else parse_bytes("the receive budget", budget)
@@ -137,7 +142,8 @@ class Plan:
 
     def __repr__(self) -> str:
         return (
-            f"<Plan: {self.kernel} kernel, {self._dtype}, {self.threads} threads; rank {self._team.rank} does {self.flops / 1e9:.3g} GFLOP "
+            f"<Plan: {self.kernel} kernel, {self._dtype}, {self.threads} threads; rank {self._team.rank} does "
+            f"{self.flops / 1e9:.3g} GFLOP "
             f"at η = {self.efficiency:.2f} and fetches {format_bytes(self.fetched_bytes)} from {self.halo_ranks} ranks "
             f"in {len(self._schedule.stages)} stages>"
         )
@@ -152,7 +158,9 @@ class Plan:
         if matrix.dtype != dtype:
             raise InputError(f"{name} has dtype {matrix.dtype} and the plan was made for {dtype}")
 
-    def __call__(self, a: Matrix, b: Matrix, out: Matrix | None = None, alpha: complex = 1, beta: complex = 0) -> Matrix:
+    def __call__(
+        self, a: Matrix, b: Matrix, out: Matrix | None = None, alpha: complex = 1, beta: complex = 0
+    ) -> Matrix:
         """out = alpha·A·B + beta·out. Without `out`, a new matrix is returned."""
         began = time.perf_counter()
         if not self._busy.acquire(blocking=False):
@@ -172,7 +180,9 @@ class Plan:
         self.timing = Timing(kernel, self._fetcher.waited, time.perf_counter() - began)
         return c
 
-    def _checked_call(self, a: Matrix, b: Matrix, out: Matrix | None, alpha: complex, beta: complex) -> tuple[complex, complex]:
+    def _checked_call(
+        self, a: Matrix, b: Matrix, out: Matrix | None, alpha: complex, beta: complex
+    ) -> tuple[complex, complex]:
         for name, matrix in (("a", a), ("b", b)):
             self._check(name, matrix, *self._operands[name])
         factors = checked_factor("alpha", alpha), checked_factor("beta", beta)
@@ -188,8 +198,12 @@ class Plan:
 
     def _allocate(self, a: Matrix) -> _Buffers:
         length = self._schedule.buffer_length
-        self._team.require_memory(length * self._dtype.itemsize, "the halo's rows of B, which a receive budget can cap,")
-        transposed = assemble.zeros(a.layout, self._route.pattern, self._dtype) if self._route else allocate(0, self._dtype)
+        self._team.require_memory(
+            length * self._dtype.itemsize, "the halo's rows of B, which a receive budget can cap,"
+        )
+        transposed = (
+            assemble.zeros(a.layout, self._route.pattern, self._dtype) if self._route else allocate(0, self._dtype)
+        )
         return _Buffers(allocate(length, self._dtype), allocate(self._fetcher.packed_length, self._dtype), transposed)
 
     def _multiply(self, a: Array, y: Array, buffers: _Buffers, c: Array, alpha: complex, beta: complex) -> float:

@@ -40,7 +40,9 @@ class PlanCache:
             plan = make()
             share = plan.index_bytes / max(memory.available(team.on_node), 1)
             self._entries[key] = plan, float(team.reduce(share, "MAX"))
-            while len(self) > 1 and (len(self) > _MOST_PLANS or sum(s for _, s in self._entries.values()) > _MEMORY_SHARE):
+            while len(self) > 1 and (
+                len(self) > _MOST_PLANS or sum(s for _, s in self._entries.values()) > _MEMORY_SHARE
+            ):
                 self._entries.popitem(last=False)
         self._entries.move_to_end(key)
         return cast(S, self._entries[key][0])

@@ -19,7 +19,9 @@ class Route:
     Block n joins atom `i[n]` to `j[n]` in `image[n]`, and its values start at `offsets[n]`.
     """
 
-    def __init__(self, team: Team, rows: Basis, columns: Basis, i: Array, j: Array, image: Array, offsets: Array) -> None:
+    def __init__(
+        self, team: Team, rows: Basis, columns: Basis, i: Array, j: Array, image: Array, offsets: Array
+    ) -> None:
         self._team = team
         names = np.column_stack([rows.order.places[i], sites.keys(columns.order.places[j], image)])
         owners, sizes = rows.owner_at[names[:, 0]], rows.sizes[i] * columns.sizes[j]

@@ -37,7 +37,9 @@ def full_product(rows: HaloRows) -> Pattern:
     translations, halo = sites.translations(x.halo), np.empty(0, np.int64)
     memory.require(4 * lengths.sum(), "the product's index")
     for part in np.array_split(np.arange(len(lengths)), lengths.sum() // 4_000_000 + 1):
-        keys = rows.keys[ranges(rows.start[rows.of_site[part]], lengths[part])] + np.repeat(translations[part], lengths[part])
+        keys = rows.keys[ranges(rows.start[rows.of_site[part]], lengths[part])] + np.repeat(
+            translations[part], lengths[part]
+        )
         halo = distinct(np.concatenate([halo, keys]))
     walk = (x.table, *_transcription(rows, halo), *labelset.empty(len(halo)))
     start = starts(indexing.reached(*walk, x.start, np.empty(0, np.uint32)))
@@ -48,7 +50,9 @@ def full_product(rows: HaloRows) -> Pattern:
 
 
 class Schedule:
-    def __init__(self, rows: HaloRows, z: Pattern, minimal: bool, dtype: np.dtype, budget: int | None, threads: int) -> None:
+    def __init__(
+        self, rows: HaloRows, z: Pattern, minimal: bool, dtype: np.dtype, budget: int | None, threads: int
+    ) -> None:
         x, self.dtype, self.threads = rows.x, dtype, threads
         self._x, self._z = x.table, z.table
         self.stages, offsets, self.buffer_length = rows.stages(dtype.itemsize, budget)
@@ -72,16 +76,28 @@ class Schedule:
         x_sizes = x.columns.classes
         self._kernels = Kernels(
             minimal,
-            _compile(x.rows.classes, x_sizes, y_sizes, dtype, minimal, self.triplets < self.visits, self.visits > _LONG_ROW * len(x)),
+            _compile(
+                x.rows.classes,
+                x_sizes,
+                y_sizes,
+                dtype,
+                minimal,
+                self.triplets < self.visits,
+                self.visits > _LONG_ROW * len(x),
+            ),
             np.searchsorted(x.rows.classes, x.table.heights),
-            np.searchsorted(x.table.widths, np.r_[x_sizes, x_sizes[-1] + 1]),
+            np.searchsorted(x.table.widths, np.append(x_sizes, x_sizes[-1] + 1)),
             x_sizes,
             y_sizes,
             triplets,
         )
         longest_a_row = np.diff((z if minimal else x).table.offset).max(initial=0)
         self._scratch = [
-            (np.full(len(z.halo) + 1, -1, np.int32), np.zeros(counts.max(initial=0) + runs.LOOKAHEAD, np.int64), allocate(longest_a_row, dtype))
+            (
+                np.full(len(z.halo) + 1, -1, np.int32),
+                np.zeros(counts.max(initial=0) + runs.LOOKAHEAD, np.int64),
+                allocate(longest_a_row, dtype),
+            )
             for _ in range(threads)
         ]
 
@@ -91,7 +107,8 @@ class Schedule:
         boundary = np.flatnonzero(waits)
         first, last = x.labels[x.start[boundary]], x.labels[x.start[boundary + 1] - 1]
         self._staged = [
-            self._chunks(boundary[(first < stage.end_label) & (last >= stage.first_label)], triplets) for stage in self.stages
+            self._chunks(boundary[(first < stage.end_label) & (last >= stage.first_label)], triplets)
+            for stage in self.stages
         ]
 
     def _chunks(self, rows: Array, triplets: Array) -> list[Array]:
@@ -126,23 +143,49 @@ class Schedule:
             chunks, first, end = self._staged[stage], self.stages[stage].first_label, self.stages[stage].end_label
 
         def work(rows: Array, thread: int) -> None:
-            multiply_rows(rows, first, end, self._kernels, self._links, self._x, self._z, *self._values, *self._scratch[thread])
+            multiply_rows(
+                rows, first, end, self._kernels, self._links, self._x, self._z, *self._values, *self._scratch[thread]
+            )
 
         share_out(work, chunks, self.threads, progress)
 
     def load(self) -> None:
         """Compile the row loop now, so that the first call is as quick as the rest."""
         none = allocate(0, self.dtype)
-        multiply_rows(np.empty(0, np.int64), 0, 0, self._kernels, self._links, self._x, self._z, none, none, allocate(2, self.dtype), *self._scratch[0])
+        multiply_rows(
+            np.empty(0, np.int64),
+            0,
+            0,
+            self._kernels,
+            self._links,
+            self._x,
+            self._z,
+            none,
+            none,
+            allocate(2, self.dtype),
+            *self._scratch[0],
+        )
 
 
-def _compile(row_sizes: Array, x_sizes: Array, y_sizes: Array, dtype: np.dtype, minimal: bool, sieve: bool, long_rows: bool) -> Array:
+def _compile(
+    row_sizes: Array, x_sizes: Array, y_sizes: Array, dtype: np.dtype, minimal: bool, sieve: bool, long_rows: bool
+) -> Array:
     addresses = np.empty((len(row_sizes), len(x_sizes), len(y_sizes)), np.int64)
     is_complex = dtype.kind == "c"
     for r, x, y in np.ndindex(addresses.shape):
-        n1, n3, n2 = map(int, (row_sizes[r], y_sizes[y], x_sizes[x]) if minimal else (row_sizes[r], x_sizes[x], y_sizes[y]))
+        n1, n3, n2 = map(
+            int, (row_sizes[r], y_sizes[y], x_sizes[x]) if minimal else (row_sizes[r], x_sizes[x], y_sizes[y])
+        )
         if addresses.size > _MOST_SHAPES:
             n1, n3, sieve = 0, 0, True
         shape = Shape(n1, n3, n2, dtype.itemsize // (1 + is_complex), is_complex)
-        addresses[r, x, y] = runs.compiled(runs.Variant(shape, minimal, sieve, long_rows and 0 < n1 and max(n1 * n2, n2 * n3, n1 * n3) * dtype.itemsize in _SMALL_BLOCK, target.host())).address
+        addresses[r, x, y] = runs.compiled(
+            runs.Variant(
+                shape,
+                minimal,
+                sieve,
+                long_rows and n1 > 0 and max(n1 * n2, n2 * n3, n1 * n3) * dtype.itemsize in _SMALL_BLOCK,
+                target.host(),
+            )
+        ).address
     return addresses

@@ -3,15 +3,14 @@
 import contextlib
 import functools
 import os
-import sys
 import weakref
 import zlib
 from collections.abc import Callable, Iterator
-from types import TracebackType
 from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from multiply.runtime import launched_on_node, mpi, usable_cores
 from shared import memory
 from shared.arrays import Array, starts
 from shared.errors import InputError
@@ -20,54 +19,6 @@ T = TypeVar("T")
 
 _FUNNEL = 1  # the tag of `funnel`; arrays go under 0
 MOST_BYTES = 1 << 30  # per message: MPI before version 4 counts in 32 bits
-
-_LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
-_LAUNCHER_RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "MV2_COMM_WORLD_RANK", "PMIX_RANK", "SLURM_PROCID")
-
-
-def _from_launcher(variables: tuple[str, ...]) -> tuple[str, int] | None:
-    return next(((name, int(os.environ[name])) for name in variables if os.environ.get(name, "").isdigit()), None)
-
-
-def launcher_rank() -> int:
-    """This process's rank according to whatever started it, for when MPI cannot say."""
-    found = _from_launcher(_LAUNCHER_RANKS)
-    return found[1] if found else 0
-
-
-@functools.cache
-def mpi() -> Any:
-    """mpi4py's `MPI`, started on first use."""
-    try:
-        from mpi4py import MPI
-    except (ImportError, RuntimeError) as error:
-        raise InputError(
-            "no MPI library could be loaded. On a cluster, load the site's MPI module; elsewhere run "
-            f"`pip install mpich` (mpi4py said: {str(error).splitlines()[0]})"
-        ) from None
-    launched = _from_launcher(_LAUNCHER_SIZES)
-    if launched and launched[1] > 1 and MPI.COMM_WORLD.size == 1:
-        raise InputError(
-            f"the launcher started {launched[1]} processes ({launched[0]}={launched[1]}) but MPI sees only 1, so "
-            f"each would run the whole job alone. The launcher belongs to another MPI than the library in use "
-            f"({MPI.get_vendor()[0]}): use that library's mpirun, or point MPI4PY_LIBMPI at the launcher's library"
-        )
-    if MPI.COMM_WORLD.size > 1:
-        _abort_on_uncaught_exceptions()
-    return MPI
-
-
-def _abort_on_uncaught_exceptions() -> None:
-    """A rank that dies of an exception would wait in MPI_Finalize while the others wait for it."""
-    from mpi4py.run import set_abort_status
-
-    previous = sys.excepthook
-
-    def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
-        previous(kind, error, trace)
-        set_abort_status(1)
-
-    sys.excepthook = hook
 
 
 @functools.cache
@@ -88,7 +39,7 @@ class Team:
         self.rank: int = comm.rank
         self.size: int = comm.size
         self.on_node, self.node_cores = on_node, node_cores
-        weakref.finalize(self, _free, self.comm).atexit = False  # type: ignore[misc]
+        weakref.finalize(self, _free, self.comm).atexit = False
 
     @classmethod
     def of(cls, comm: Any = None) -> "Team":
@@ -99,8 +50,7 @@ class Team:
         team = comm.Get_attr(_attribute_key())
         if team is None:
             node = comm.Split_type(mpi().COMM_TYPE_SHARED)
-            launched = _from_launcher(("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "SLURM_NTASKS_PER_NODE"))
-            on_node = max(node.size, launched[1] if launched else 1)  # ranks outside `comm` share the node too
+            on_node = max(node.size, launched_on_node())  # ranks outside `comm` share the node too
             team = cls(comm, on_node, len(set().union(*node.allgather(usable_cores()))))
             node.Free()
             comm.Set_attr(_attribute_key(), team)
@@ -108,6 +58,13 @@ class Team:
 
     def private(self) -> "Team":
         return Team(self.comm, self.on_node, self.node_cores)
+
+    def default_threads(self) -> int:
+        """OMP_NUM_THREADS if it is set; otherwise this rank's share of the cores on its node."""
+        asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+        if asked.isdigit() and int(asked) > 0:
+            return int(asked)
+        return max(min(len(usable_cores()), self.node_cores // self.on_node), 1)
 
     def require_memory(self, size: float, what: str) -> None:
         memory.require(size, what, self.on_node)
@@ -135,7 +92,9 @@ class Team:
             raise self._shared_failure(failure)
         if summary[1] != -summary[2]:
             views = self.comm.allgather({name: repr(value) for name, value in same.items()})
-            names = {name for view in views for name in view.keys() | same.keys() if view.get(name) != views[0].get(name)}
+            names = {
+                name for view in views for name in view.keys() | same.keys() if view.get(name) != views[0].get(name)
+            }
             raise InputError(f"the ranks disagree on {', '.join(sorted(names))}: all must make the same call")
 
     def _shared_failure(self, failure: Exception | None) -> Exception:
@@ -152,7 +111,7 @@ class Team:
 
     def funnel(self, pieces: Iterator[T], consume: Callable[[T], object]) -> None:
         """Hand every rank's pieces to `consume` on rank 0, in rank order and one at a time."""
-        failure = None
+        failure: Exception | None = None
 
         def attempt(step: Callable[..., Any], *arguments: Any) -> Any:
             nonlocal failure
@@ -236,7 +195,3 @@ class Team:
         received = np.empty((received_counts.sum(), *sent.shape[1:]), sent.dtype)
         self.swap(np.ascontiguousarray(sent), counts, received, received_counts)
         return received, received_counts
-
-
-def usable_cores() -> set[int]:
-    return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))

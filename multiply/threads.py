@@ -1,20 +1,10 @@
 """Threads within a rank. The kernels release the GIL, and only the calling thread touches MPI."""
 
 import functools
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
-from multiply.team import Team, usable_cores
 from shared.arrays import Array
-
-
-def default_threads(team: Team) -> int:
-    """OMP_NUM_THREADS if it is set; otherwise this rank's share of the cores on its node."""
-    asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
-    if asked.isdigit() and int(asked) > 0:
-        return int(asked)
-    return max(min(len(usable_cores()), team.node_cores // team.on_node), 1)
 
 
 @functools.cache
@@ -22,7 +12,9 @@ def _pool(helpers: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(helpers, thread_name_prefix="halomul")
 
 
-def share_out(work: Callable[[Array, int], None], chunks: list[Array], threads: int, progress: Callable[[], bool]) -> None:
+def share_out(
+    work: Callable[[Array, int], None], chunks: list[Array], threads: int, progress: Callable[[], bool]
+) -> None:
     """Call `work(chunk, thread)` on every chunk, each thread taking the next one as it comes free."""
     queue = chunks[::-1]
 

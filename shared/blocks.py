@@ -19,7 +19,9 @@ def block_name(i: int, j: int, shift: Array) -> str:
 def images_between_wrapped(geometry: Geometry, i: Array, j: Array, shift: Array) -> Array:
     """Shifts as they are kept inside, where every atom is in the fundamental cell."""
     if len(bad := np.flatnonzero(shift[:, ~geometry.pbc].any(axis=1))):
-        raise InputError(f"{block_name(i[bad[0]], j[bad[0]], shift[bad[0]])} is shifted along an axis that is not periodic")
+        raise InputError(
+            f"{block_name(i[bad[0]], j[bad[0]], shift[bad[0]])} is shifted along an axis that is not periodic"
+        )
     images = shift + geometry.wraps[j] - geometry.wraps[i]
     sites.check_reach(max(int(images.max(initial=0)), -int(images.min(initial=0))))
     return images
@@ -41,17 +43,28 @@ class Blocks:
 
     @classmethod
     def none(cls, heights: Array, widths: Array, dtype: Any) -> "Blocks":
-        return cls(np.empty(0, np.int64), np.empty(0, np.int64), np.empty((0, 3), np.int64), np.empty(0, dtype), heights, widths)
+        return cls(
+            np.empty(0, np.int64),
+            np.empty(0, np.int64),
+            np.empty((0, 3), np.int64),
+            np.empty(0, dtype),
+            heights,
+            widths,
+        )
 
     @classmethod
     def joined(cls, parts: list["Blocks"]) -> "Blocks":
         if len(parts) == 1:
             return parts[0]
-        arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in ("i", "j", "shift", "values")}
+        arrays = {
+            name: np.concatenate([getattr(part, name) for part in parts]) for name in ("i", "j", "shift", "values")
+        }
         return replace(parts[0], **arrays)
 
     @classmethod
-    def from_elements(cls, rows: Array, columns: Array, images: Array, values: Array, heights: Array, widths: Array) -> "Blocks":
+    def from_elements(
+        cls, rows: Array, columns: Array, images: Array, values: Array, heights: Array, widths: Array
+    ) -> "Blocks":
         """Gather single elements, each in a numbered image. The number is returned in `shift[:, 0]`."""
         row_start, column_start = starts(heights), starts(widths)
         i, j = np.repeat(np.arange(len(heights)), heights)[rows], np.repeat(np.arange(len(widths)), widths)[columns]
@@ -62,7 +75,9 @@ class Blocks:
         offsets = starts(heights[block_i] * widths[block_j])
         memory.require(offsets[-1] * values.itemsize, f"{len(kept):,} blocks")
         flat = np.zeros(offsets[-1], values.dtype)
-        flat[offsets[np.searchsorted(kept, names)] + (rows - row_start[i]) * widths[j] + columns - column_start[j]] = values
+        flat[offsets[np.searchsorted(kept, names)] + (rows - row_start[i]) * widths[j] + columns - column_start[j]] = (
+            values
+        )
         return cls(block_i, block_j, np.outer(image, [1, 0, 0]), flat, heights, widths)
 
     def __len__(self) -> int:
@@ -97,7 +112,10 @@ class Blocks:
     def check_finite(self) -> None:
         if not (finite := np.isfinite(self.values)).all():
             at = int(finite.argmin())
-            raise InputError(f"{self.name(int(np.searchsorted(starts(self.sizes), at, 'right')) - 1)} holds the non-finite value {self.values[at]}")
+            raise InputError(
+                f"{self.name(int(np.searchsorted(starts(self.sizes), at, 'right')) - 1)} holds the non-finite "
+                f"value {self.values[at]}"
+            )
 
     def check_distinct(self) -> None:
         order = np.lexsort((*self.shift.T, self.j, self.i))
@@ -113,13 +131,18 @@ class Blocks:
             if source.placed:
                 raise InputError("the matrix has positions and the layout has none: make the layout from this file")
             return self
-        if (source.pbc != target.pbc).any() or not np.allclose(source.cell[source.pbc], target.cell[source.pbc], rtol=0, atol=1e-3 * np.abs(source.frame).max()):
+        if (source.pbc != target.pbc).any() or not np.allclose(
+            source.cell[source.pbc], target.cell[source.pbc], rtol=0, atol=1e-3 * np.abs(source.frame).max()
+        ):
             raise InputError("the matrix is for another cell than the structure's")
         displaced = source.positions - target.positions
         cells = np.rint(displaced @ np.linalg.inv(target.frame)).astype(np.int64) * target.pbc
         distance = np.linalg.norm(displaced - cells @ target.cell, axis=1)
         if distance.max() > 0.05:
-            raise InputError(f"the matrix is for other positions: atom {distance.argmax()} is {distance.max():.3g} Å from where the structure has it")
+            raise InputError(
+                f"the matrix is for other positions: atom {distance.argmax()} is {distance.max():.3g} Å from where "
+                "the structure has it"
+            )
         return replace(self, shift=self.shift + cells[self.j] - cells[self.i])
 
     def tiled(self, repeat: Grid, atoms: Array) -> tuple[Array, Array, Array, Array]:
@@ -131,4 +154,9 @@ class Blocks:
         source = by_row[ranges(starts(lengths)[home], lengths[home])]
         origin = np.repeat(np.column_stack(np.unravel_index(cell, repeat)), lengths[home], axis=0)
         shift, reached = np.divmod(origin + self.shift[source], repeat)
-        return np.repeat(atoms, lengths[home]), np.ravel_multi_index(tuple(reached.T), repeat) * count + self.j[source], shift, source
+        return (
+            np.repeat(atoms, lengths[home]),
+            np.ravel_multi_index(tuple(reached.T), repeat) * count + self.j[source],
+            shift,
+            source,
+        )

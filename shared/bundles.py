@@ -35,14 +35,18 @@ def read_document(path: PathLike, versions: dict[str, int]) -> dict[str, Any]:
                 document = json.loads(text.plain_numbers(content), parse_constant=refuse)
             except json.JSONDecodeError as error:
                 cut = content.lstrip()[:1] == "{" and content.count("{") > content.count("}")
-                raise InputError(f"line {error.lineno}: {'the file is cut short' if cut else 'this is not valid JSON'} ({error.msg})") from None
+                raise InputError(
+                    f"line {error.lineno}: {'the file is cut short' if cut else 'this is not valid JSON'} ({error.msg})"
+                ) from None
         except RecursionError:
             raise InputError("the JSON is nested too deeply") from None
         kind = document.get("format") if isinstance(document, dict) else None
         if not isinstance(kind, str) or kind not in versions:
             raise InputError(f"expected the format {' or '.join(versions)}, found {kind!r}")
         if (version := whole("its version", document.get("version"))) > versions[kind]:
-            raise InputError(f"format version {version} is newer than this halomul reads ({versions[kind]}): upgrade halomul")
+            raise InputError(
+                f"format version {version} is newer than this halomul reads ({versions[kind]}): upgrade halomul"
+            )
         return dict(document)
 
 
@@ -97,13 +101,17 @@ class Bundles:
             if not isinstance(lists, list) or not lists or not all(isinstance(labels, list) for labels in lists):
                 raise InputError("'bundles' must hold one list of partition labels per rank")
             count = math.prod(grid)
-            bundles = [text.integers(numbers(b, "bundles", (len(b),)), 0, count - 1, "a partition label") for b in lists]
+            bundles = [
+                text.integers(numbers(b, "bundles", (len(b),)), 0, count - 1, "a partition label") for b in lists
+            ]
             times = np.bincount(np.concatenate(bundles), minlength=count)
             if times.max() > 1:
                 raise InputError(f"partition {times.argmax()} is listed twice")
             if times.min() < 1:
                 raise InputError(f"partition {times.argmin()} is missing from the bundles")
-            record = {key: value for key, value in document.items() if key not in ("format", "version", "grid", "bundles")}
+            record = {
+                key: value for key, value in document.items() if key not in ("format", "version", "grid", "bundles")
+            }
             _check_record(record)
         return cls(grid, bundles, record, source)
 
@@ -122,8 +130,10 @@ class Bundles:
         drift = np.linalg.norm(cell - geometry.cell, axis=1) - _CELL_DRIFT * np.linalg.norm(cell, axis=1)
         if (periodic != made_for["pbc"]).any() or (drift[periodic] > 0).any():
             raise InputError(
-                f"{self.source} fits another cell: it was made for {_describe(cell, made_for['pbc'], made_for['atoms'])}, "
-                f"and this structure is {_describe(geometry.cell, periodic, len(geometry))}. Check --repeat, or balance again"
+                f"{self.source} fits another cell: it was made for "
+                f"{_describe(cell, made_for['pbc'], made_for['atoms'])}, "
+                f"and this structure is {_describe(geometry.cell, periodic, len(geometry))}. Check --repeat, or "
+                "balance again"
             )
         if made_for["atoms"] != len(geometry):
             doubt(f"{self.source} was balanced for {made_for['atoms']:,} atoms and is used for {len(geometry):,}")
@@ -134,12 +144,16 @@ class Bundles:
             job = self.job
             flags = [f"--{name} {job[name]}" for name in ("ra", "rb", "rc") if job.get(name)] or ["--ra R --rb R"]
             if isinstance(size := job.get("block_size"), int | dict) and size != 4:
-                flags.append(f"--block-size {size if isinstance(size, int) else ','.join(f'{k}={v}' for k, v in size.items())}")
+                flags.append(
+                    f"--block-size {size if isinstance(size, int) else ','.join(f'{k}={v}' for k, v in size.items())}"
+                )
             if job.get("repeat", [1, 1, 1]) != [1, 1, 1]:
                 flags.append("--repeat {} {} {}".format(*job["repeat"]))
             raise InputError(
-                f"{self.source} is for {self.ranks} ranks and this job has {ranks}. Run with `mpirun -n {self.ranks}`, or make new "
-                f"bundles: python -m balance {shlex.quote(structure)} --ranks {ranks} {' '.join(flags)} -o {shlex.quote(self.source)}"
+                f"{self.source} is for {self.ranks} ranks and this job has {ranks}. Run with `mpirun -n "
+                f"{self.ranks}`, or make new "
+                f"bundles: python -m balance {shlex.quote(structure)} --ranks {ranks} {' '.join(flags)} -o "
+                f"{shlex.quote(self.source)}"
             )
 
 
@@ -152,7 +166,9 @@ def load_bundles(bundles: Any) -> Bundles | None:
 
 
 def _describe(cell: Array, pbc: Any, atoms: int) -> str:
-    edges = (f"{np.linalg.norm(vector):.4g} Å" if periodic else "open" for vector, periodic in zip(cell, pbc, strict=True))
+    edges = (
+        f"{np.linalg.norm(vector):.4g} Å" if periodic else "open" for vector, periodic in zip(cell, pbc, strict=True)
+    )
     return f"{atoms:,} atoms in {' × '.join(edges)}"
 
 

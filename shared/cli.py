@@ -15,8 +15,8 @@ from shared.errors import Failure, InputError, InputWarning
 class Parser(argparse.ArgumentParser):
     """Raises on bad flags, so that under MPI one rank can speak for all."""
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False, **kwargs)
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False, **kwargs)
         self.add_argument("--version", action="version", version=f"halomul {__version__}")
 
     def error(self, message: str) -> NoReturn:
@@ -30,16 +30,23 @@ def add_json(parser: argparse.ArgumentParser) -> None:
 def add_structure_options(parser: argparse.ArgumentParser) -> Any:
     group = parser.add_argument_group("structure")
     group.add_argument("--block-size", metavar="SIZE", help="orbitals per atom: 4 (the default) or H=1,O=4")
-    group.add_argument("--repeat", type=int, nargs=3, metavar="N", help="make a supercell; matrices from files are tiled")
+    group.add_argument(
+        "--repeat", type=int, nargs=3, metavar="N", help="make a supercell; matrices from files are tiled"
+    )
     group.add_argument("--units", choices=("bohr", "angstrom"), type=str.lower, help="of a CONQUEST coordinate file")
-    group.add_argument("--coordinates", choices=("fractional", "cartesian"), type=str.lower, help="of a CONQUEST coordinate file")
-    group.add_argument("--species", metavar="O,H", help="of a CONQUEST coordinate file, in order; all three override Conquest_input")
+    group.add_argument(
+        "--coordinates", choices=("fractional", "cartesian"), type=str.lower, help="of a CONQUEST coordinate file"
+    )
+    group.add_argument(
+        "--species", metavar="O,H", help="of a CONQUEST coordinate file, in order; all three override Conquest_input"
+    )
     return group
 
 
 def add_product(parser: argparse.ArgumentParser) -> Any:
     group = parser.add_argument_group(
-        "the product C = A·B", "A matrix file is .h5, .mtx, .TSHS, .HSX, .DM or Lmatrix2.i00; FILE:NAME picks one matrix of several."
+        "the product C = A·B",
+        "A matrix file is .h5, .mtx, .TSHS, .HSX, .DM or Lmatrix2.i00; FILE:NAME picks one matrix of several.",
     )
     for name in "ab":
         either = group.add_mutually_exclusive_group()
@@ -52,7 +59,9 @@ def add_product(parser: argparse.ArgumentParser) -> Any:
 def conventions(options: argparse.Namespace) -> Any:
     from shared.formats.conquest import Conventions
 
-    return Conventions(options.units, options.coordinates, tuple(options.species.split(",")) if options.species else None)
+    return Conventions(
+        options.units, options.coordinates, tuple(options.species.split(",")) if options.species else None
+    )
 
 
 def print_warnings(speak: bool = True) -> None:

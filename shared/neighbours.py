@@ -31,7 +31,9 @@ def each_within(start: Array, labels: Array, centres: Array, points: Array, cuto
         x, y, z = centres[row, 0], centres[row, 1], centres[row, 2]
         for n in range(start[row], start[row + 1]):
             site = labels[n]
-            result[n] = within((points[site, 0] - x) ** 2 + (points[site, 1] - y) ** 2 + (points[site, 2] - z) ** 2, cutoff)
+            result[n] = within(
+                (points[site, 0] - x) ** 2 + (points[site, 1] - y) ** 2 + (points[site, 2] - z) ** 2, cutoff
+            )
     return result
 
 

@@ -51,10 +51,12 @@ def per_atom(block_size: BlockSize, numbers: Array) -> Array:
         if missing := [symbol for symbol in symbols if symbol not in table]:
             raise InputError(f"no block size is given for {', '.join(missing)}; the structure has {', '.join(symbols)}")
         sizes = np.array([table[symbol] for symbol in symbols])[np.searchsorted(elements, numbers)]
-    elif isinstance(spec, Sequence | np.ndarray) and getattr(spec, "ndim", 1):
+    elif isinstance(spec, Sequence | np.ndarray) and getattr(spec, "shape", None) != ():
         sizes = np.array(spec, dtype=None if isinstance(spec, np.ndarray) or all(map(np.isscalar, spec)) else object)
         if sizes.ndim != 1 or sizes.dtype.kind not in "iu" or not len(sizes) or len(numbers) % len(sizes):
-            raise InputError(f"block sizes by atom must be {len(numbers)} whole numbers, not {len(sizes)} of {sizes.dtype}")
+            raise InputError(
+                f"block sizes by atom must be {len(numbers)} whole numbers, not {len(sizes)} of {sizes.dtype}"
+            )
         sizes = np.tile(sizes, len(numbers) // len(sizes))
     else:
         sizes = np.full(len(numbers), whole("the block size", spec))

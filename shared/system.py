@@ -44,7 +44,9 @@ def load_system(
     if is_matrix_file(source):
         header = MatrixFile(source).header
         if header.geometry is None:
-            own = _sizes_without_atoms(header.orbitals[0], next(x for x in (block_size, usual_size, 1) if x is not None))
+            own = _sizes_without_atoms(
+                header.orbitals[0], next(x for x in (block_size, usual_size, 1) if x is not None)
+            )
             cell = Geometry.unplaced(len(own))
         else:
             cell, own = header.geometry, header.heights

@@ -10,45 +10,92 @@ from tools import commands
 
 
 def _parser() -> cli.Parser:
-    parser = cli.Parser(prog="python -m tools", description="Reports, benchmarks and example inputs.", epilog="example:\n  python -m tools report --help")
+    parser = cli.Parser(
+        prog="python -m tools",
+        description="Reports, benchmarks and example inputs.",
+        epilog="example:\n  python -m tools report --help",
+    )
     subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    def command(name: str, action: Callable[[argparse.Namespace], None], purpose: str, example: str) -> argparse.ArgumentParser:
-        sub = subparsers.add_parser(name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.", epilog=f"example:\n  {example}")
+    def command(
+        name: str, action: Callable[[argparse.Namespace], None], purpose: str, example: str
+    ) -> argparse.ArgumentParser:
+        sub = subparsers.add_parser(
+            name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.", epilog=f"example:\n  {example}"
+        )
         sub.set_defaults(action=action)
         cli.add_json(sub)
         return sub
 
     def radii(sub: argparse.ArgumentParser, required: bool) -> None:
         for name, usual in (("a", 8.46), ("b", 4.23)):
-            sub.add_argument(f"--r{name}", type=float, default=usual, required=required, metavar="R", help=f"cut-off of {name.upper()}, in Å" + f" (default {usual})" * (not required))
+            sub.add_argument(
+                f"--r{name}",
+                type=float,
+                default=usual,
+                required=required,
+                metavar="R",
+                help=f"cut-off of {name.upper()}, in Å" + f" (default {usual})" * (not required),
+            )
         sub.add_argument("--rc", type=float, metavar="R", help="cut-off of C, in Å (default: their sum)")
 
     def machine(sub: argparse.ArgumentParser) -> None:
-        sub.add_argument("--machine", metavar="FILE", help="prices the emulated messages (default: calibrate this machine first)")
+        sub.add_argument(
+            "--machine", metavar="FILE", help="prices the emulated messages (default: calibrate this machine first)"
+        )
 
-    sub = command("report", commands.report, "draw the load spread of bundle files and runs", "python -m tools report bundles.json run.json -o report.html")
-    sub.add_argument("files", nargs="+", metavar="FILE", help="bundle files, each followed by its run if there is one; several are compared")
+    sub = command(
+        "report",
+        commands.report,
+        "draw the load spread of bundle files and runs",
+        "python -m tools report bundles.json run.json -o report.html",
+    )
+    sub.add_argument(
+        "files",
+        nargs="+",
+        metavar="FILE",
+        help="bundle files, each followed by its run if there is one; several are compared",
+    )
     sub.add_argument("-o", "--output", metavar="FILE", help=".html, .png, .pdf or .svg")
     sub.add_argument("--csv", metavar="FILE", help="every rank's figures, in seconds and bytes")
 
-    sub = command("example", commands.example, "write an example silicon structure", "python -m tools example slab --atoms 4000 -o slab.xyz")
+    sub = command(
+        "example",
+        commands.example,
+        "write an example silicon structure",
+        "python -m tools example slab --atoms 4000 -o slab.xyz",
+    )
     sub.add_argument("kind", choices=commands.EXAMPLES)
     sub.add_argument("--atoms", type=int, metavar="N", help="about this many (default: 4096, 1728, 12288, 2000)")
     sub.add_argument("--seed", type=int, default=0)
     sub.add_argument("-o", "--output", metavar="FILE", help="default KIND.xyz")
 
-    sub = command("pairs", commands.pair_counts, "print the paper's pair-count estimates and the kernel they favour", "python -m tools pairs 8.46 4.23 12.69")
+    sub = command(
+        "pairs",
+        commands.pair_counts,
+        "print the paper's pair-count estimates and the kernel they favour",
+        "python -m tools pairs 8.46 4.23 12.69",
+    )
     for name in "abc":
         sub.add_argument(f"r{name}", type=float, metavar=f"R{name.upper()}", help=f"cut-off of {name.upper()}, in Å")
     sub.add_argument("--density", type=float, default=SILICON_DENSITY, help="atoms per Å³ (default: silicon's)")
 
-    sub = command("calibrate", commands.calibrate, "measure this machine for the balancer", "mpirun -n 2 python -m tools calibrate -o machine.json")
+    sub = command(
+        "calibrate",
+        commands.calibrate,
+        "measure this machine for the balancer",
+        "mpirun -n 2 python -m tools calibrate -o machine.json",
+    )
     radii(sub, required=False)
     sub.add_argument("--block-size", type=int, default=4, metavar="N", help="orbitals per atom (default 4)")
     sub.add_argument("-o", "--output", metavar="FILE", help="the file for `python -m balance --machine`")
 
-    sub = command("scaling", commands.scaling, "emulate a structure on many ranks, to learn how many are worth asking for", "python -m tools scaling protein.pdb --ra 8.46 --rb 4.23 --ranks 1 16 64 256")
+    sub = command(
+        "scaling",
+        commands.scaling,
+        "emulate a structure on many ranks, to learn how many are worth asking for",
+        "python -m tools scaling protein.pdb --ra 8.46 --rb 4.23 --ranks 1 16 64 256",
+    )
     sub.add_argument("structure")
     radii(sub, required=True)
     sub.add_argument("--ranks", type=int, nargs="+", metavar="P", help="default: powers of 4, down to 8 atoms per rank")
@@ -56,8 +103,15 @@ def _parser() -> cli.Parser:
     sub.add_argument("-o", "--output", metavar="FILE", help="also draw it: .png, .pdf or .svg")
     cli.add_structure_options(sub)
 
-    sub = command("bench", commands.bench, "run benchmarks, on an otherwise idle machine", "python -m tools bench paper -o scaling.png")
-    sub.add_argument("suites", nargs="*", metavar="SUITE", help=f"any of {', '.join(commands.SUITES)} (default: the first two)")
+    sub = command(
+        "bench",
+        commands.bench,
+        "run benchmarks, on an otherwise idle machine",
+        "python -m tools bench paper -o scaling.png",
+    )
+    sub.add_argument(
+        "suites", nargs="*", metavar="SUITE", help=f"any of {', '.join(commands.SUITES)} (default: the first two)"
+    )
     sub.add_argument("--seed", type=int, default=0, help="of the random structures")
     sub.add_argument("--all-sizes", action="store_true", help="kernels: every block size from 5 to 26")
     sub.add_argument("--water", metavar="FILE", help="kernels: a box of water, in place of the model one")

@@ -25,7 +25,15 @@ def kernel_constants(radii: Radii, block_size: int) -> tuple[float, float]:
         atoms.set_cell(atoms.cell / density ** (1 / 3), scale_atoms=True)
         octants = Bundles((2, 2, 2), list(np.arange(_RANKS)[:, None]))
         kernel = "minimal" if radii[2] < radii[0] else "maximal"
-        run = emulate(load_system(atoms, whole("the block size", block_size)), octants, radii, Machine(), kernel, ranks=(0, 7), sweeps=3)
+        run = emulate(
+            load_system(atoms, whole("the block size", block_size)),
+            octants,
+            radii,
+            Machine(),
+            kernel,
+            ranks=(0, 7),
+            sweeps=3,
+        )
         rows.append([run.flops.sum(), run.c_blocks.sum()])
         times.append(run.compute.sum())
     relative = np.array(rows) / np.array(times)[:, None]
@@ -53,7 +61,10 @@ def calibrate(radii: Radii, block_size: int) -> Machine:
     per_flop, per_block = team.reduce(constants) / team.size
     machine = Machine(flop_rate=1 / per_flop, block_time=per_block)
     if team.size == 1:
-        doubt("one rank cannot measure the network, so bandwidth and latency keep their defaults: run under mpirun -n 2 or more")
+        doubt(
+            "one rank cannot measure the network, so bandwidth and latency keep their defaults: run under mpirun "
+            "-n 2 or more"
+        )
         return machine
     size, latency = 1 << 20, _exchange_time(team, 8, 16)
     whole_time = _exchange_time(team, size, 8)

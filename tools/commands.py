@@ -11,9 +11,14 @@ from shared.errors import InputError, positive, whole
 from shared.output import check_outputs, replacing, to_json, write_text
 
 SUITES = {
-    "kernels": "kernels.run", "overheads": "overheads.run", "balance": "balancer.quality", "million": "balancer.million",
-    "predictions": "balancer.predictions", "paper": "paper.run", "density": "density.run",
-}  # fmt: skip
+    "kernels": "kernels.run",
+    "overheads": "overheads.run",
+    "balance": "balancer.quality",
+    "million": "balancer.million",
+    "predictions": "balancer.predictions",
+    "paper": "paper.run",
+    "density": "density.run",
+}
 EXAMPLES = {"random": 4096, "crystal": 1728, "slab": 12288, "cluster": 2000}
 
 
@@ -55,7 +60,15 @@ def pair_counts(options: argparse.Namespace) -> None:
     }
     kernel = pairs.choose_kernel(ra, rc)
     lines = [f"{name:<8}{value:12.3f}  {meaning}" for name, (value, meaning) in figures.items()]
-    text = "\n".join([f"Estimates at a uniform {density:.4g} atoms per Å³", "", *lines, "", f"These radii favour the {kernel} kernel."])
+    text = "\n".join(
+        [
+            f"Estimates at a uniform {density:.4g} atoms per Å³",
+            "",
+            *lines,
+            "",
+            f"These radii favour the {kernel} kernel.",
+        ]
+    )
     _show(options, {name: value for name, (value, _) in figures.items()} | {"kernel": kernel}, text)
 
 
@@ -93,13 +106,18 @@ def calibrate(options: argparse.Namespace) -> None:
     team = Team.of()
     team.from_first(lambda: check_outputs([options.output]))
     machine = calibrate.calibrate(_radii(options), options.block_size)
-    team.from_first(lambda: options.output and machine.write(options.output))
+    if options.output:
+        team.from_first(lambda: machine.write(options.output))
     if team.rank == 0:
         text = (
             f"kernel {machine.flop_rate / 1e9:.3g} GFLOP/s plus {1e9 * machine.block_time:.3g} ns per block of C; "
             f"bandwidth {machine.bandwidth / 1e9:.3g} GB/s; latency {1e6 * machine.latency:.3g} µs"
         )
-        _show(options, machine.document(), text + "\nGive -o FILE to keep this for `python -m balance --machine FILE`." * (not options.output))
+        _show(
+            options,
+            machine.document(),
+            text + "\nGive -o FILE to keep this for `python -m balance --machine FILE`." * (not options.output),
+        )
 
 
 def scaling(options: argparse.Namespace) -> None:
@@ -113,9 +131,19 @@ def scaling(options: argparse.Namespace) -> None:
     if options.output:
         style.picture_format(options.output)
     system = load_system(options.structure, options.block_size, options.repeat, cli.conventions(options))
-    counts = sorted({whole("--ranks", n) for n in options.ranks or [4**n for n in range(7) if 4**n <= max(len(system.geometry) / 8, 1)]})
+    counts = sorted(
+        {
+            whole("--ranks", n)
+            for n in options.ranks or [4**n for n in range(7) if 4**n <= max(len(system.geometry) / 8, 1)]
+        }
+    )
     machine = launch.machine_for(options.machine, *radius_flags(radii), "--block-size", round(system.sizes.mean()))
-    flags = [word for name in ("units", "coordinates", "species") if getattr(options, name) for word in (f"--{name}", getattr(options, name))]
+    flags = [
+        word
+        for name in ("units", "coordinates", "species")
+        if getattr(options, name)
+        for word in (f"--{name}", getattr(options, name))
+    ]
     points = scaling.strong(system, options.structure, counts, radii, machine, flags)
     if options.output:
         with style.styled():
@@ -124,7 +152,11 @@ def scaling(options: argparse.Namespace) -> None:
             scaling.draw_strong(axes, points, pairs.choose_kernel(radii[0], radii[2]), style.BLUE)
             scaling.rank_axis(axes, points)
             style.save(figure, options.output)
-    _show(options, {"emulated": ["slowest", "mean", "quickest"], "points": [asdict(point) for point in points]}, scaling.summary(points))
+    _show(
+        options,
+        {"emulated": ["slowest", "mean", "quickest"], "points": [asdict(point) for point in points]},
+        scaling.summary(points),
+    )
 
 
 def _cell(value: Any) -> str:
@@ -142,9 +174,16 @@ def bench(options: argparse.Namespace) -> None:
     for name in options.suites or ["kernels", "overheads"]:
         module, function = SUITES[name].split(".")
         rows = getattr(importlib.import_module(f"tools.bench.{module}"), function)(options)
-        results[name] = [{key: value.item() if hasattr(value, "item") else value for key, value in row.items()} for row in tqdm(rows, name, leave=False, disable=None)]
+        results[name] = [
+            {key: value.item() if hasattr(value, "item") else value for key, value in row.items()}
+            for row in tqdm(rows, name, leave=False, disable=None)
+        ]
         if not options.json:
             header = list(dict.fromkeys(key for row in results[name] for key in row))
-            print(cli.table(header, [[_cell(row.get(key)) for key in header] for row in results[name]]), end="\n\n", flush=True)
+            print(
+                cli.table(header, [[_cell(row.get(key)) for key in header] for row in results[name]]),
+                end="\n\n",
+                flush=True,
+            )
     if options.json:
         sys.stdout.write(to_json(results))

@@ -74,7 +74,13 @@ def _one_rank(basis: Basis, radii: Radii, minimal: bool, machine: Machine, repea
     regroup = None
     if minimal:  # Bᵀ has B's pattern. Its blocks are copied by column, and those of other ranks' columns travel.
         offsets, sizes, by_column = b.block_offsets()[:-1], b.block_sizes(), np.argsort(b.labels, kind="stable")
-        regroup = _filled(b.value_count), values[1], offsets[by_column], np.cumsum(sizes[by_column]) - sizes[by_column], sizes[by_column]
+        regroup = (
+            _filled(b.value_count),
+            values[1],
+            offsets[by_column],
+            np.cumsum(sizes[by_column]) - sizes[by_column],
+            sizes[by_column],
+        )
         owners = basis.owner_at[basis.order.places[b.pairs()[1]]]
         moved += 8 * sizes[owners != basis.domain.rank].sum()
         messages += len(distinct(owners)) - 1
@@ -88,7 +94,15 @@ def _one_rank(basis: Basis, radii: Radii, minimal: bool, machine: Machine, repea
 
     index_bytes = schedule.index_bytes + a.index_bytes + b.index_bytes + c.index_bytes
     communication = moved / machine.bandwidth + messages * machine.latency
-    return quickest(call, repeats + 1), communication, schedule.flops, len(c), index_bytes, schedule.triplets, schedule.visits
+    return (
+        quickest(call, repeats + 1),
+        communication,
+        schedule.flops,
+        len(c),
+        index_bytes,
+        schedule.triplets,
+        schedule.visits,
+    )
 
 
 def emulate(
@@ -100,7 +114,10 @@ def emulate(
     owners, minimal = bundles.owners()[partitions.labels], (kernel or bundles.job.get("kernel")) == "minimal"
     chosen = list(range(bundles.ranks) if ranks is None else ranks)
     figures = [
-        [_one_rank(Basis(Domain(partitions, owners, rank), system.sizes), radii, minimal, machine, 3) for rank in chosen]
+        [
+            _one_rank(Basis(Domain(partitions, owners, rank), system.sizes), radii, minimal, machine, 3)
+            for rank in chosen
+        ]
         for _ in range(sweeps)
     ]
     return Emulated(*np.min(figures, axis=0).T)

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from balance import Bundles, Machine
-from multiply.team import usable_cores
+from multiply.runtime import usable_cores
 from shared.errors import Failure, InputError
 
 

@@ -29,16 +29,33 @@ class Point:
     real: float | None
 
 
-def measure(system: System, source: Any, ranks: int, radii: Radii, machine: Machine, flags: Sequence[object] = (), grid: Any = None) -> Point:
+def measure(
+    system: System,
+    source: Any,
+    ranks: int,
+    radii: Radii,
+    machine: Machine,
+    flags: Sequence[object] = (),
+    grid: Any = None,
+) -> Point:
     """`source` is the path or the atoms that `system` came from, for the real run."""
     bundles = balance(system, ranks, *radii, machine=machine, grid=grid, effort=1 if grid else 0.25)
     times = emulate(system, bundles, radii, machine).times
-    real = max(launch.real_product(source, ranks, *flags, bundles=bundles)["total_time"]) if ranks <= launch.cores() else None
+    real = (
+        max(launch.real_product(source, ranks, *flags, bundles=bundles)["total_time"])
+        if ranks <= launch.cores()
+        else None
+    )
     return Point(ranks, float(times.max()), float(times.mean()), float(times.min()), real)
 
 
-def strong(system: System, source: Any, counts: Sequence[int], radii: Radii, machine: Machine, flags: Sequence[object] = ()) -> list[Point]:
-    return [measure(system, source, ranks, radii, machine, flags) for ranks in tqdm(counts, "strong scaling", leave=False, disable=None)]
+def strong(
+    system: System, source: Any, counts: Sequence[int], radii: Radii, machine: Machine, flags: Sequence[object] = ()
+) -> list[Point]:
+    return [
+        measure(system, source, ranks, radii, machine, flags)
+        for ranks in tqdm(counts, "strong scaling", leave=False, disable=None)
+    ]
 
 
 def amdahl(points: list[Point]) -> tuple[float, float]:
@@ -51,12 +68,18 @@ def amdahl(points: list[Point]) -> tuple[float, float]:
 def summary(points: list[Point]) -> str:
     efficiency = [points[0].slowest * points[0].ranks / (point.slowest * point.ranks) for point in points]
     rows = [
-        [str(p.ranks), f"{1e3 * p.slowest:.4g}", f"{p.slowest / p.mean:.3f}", f"{share:.0%}", "" if p.real is None else f"{1e3 * p.real:.4g}"]
+        [
+            str(p.ranks),
+            f"{1e3 * p.slowest:.4g}",
+            f"{p.slowest / p.mean:.3f}",
+            f"{share:.0%}",
+            "" if p.real is None else f"{1e3 * p.real:.4g}",
+        ]
         for p, share in zip(points, efficiency, strict=True)
     ]
     worthwhile = max(point.ranks for point, share in zip(points, efficiency, strict=True) if share >= _WORTHWHILE)
     table = cli.table(["ranks", "emulated T (ms)", "emulated max/mean", "emulated efficiency", "real T (ms)"], rows)
-    return f"{table}\n\nOf these, {worthwhile} ranks are the most that keep the emulated efficiency above {_WORTHWHILE:.0%}."
+    return f"{table}\n\nUp to {worthwhile} ranks keep the emulated efficiency above {_WORTHWHILE:.0%}."
 
 
 def rank_axis(axes: Axes, points: list[Point]) -> None:
@@ -72,7 +95,14 @@ def rank_axis(axes: Axes, points: list[Point]) -> None:
 def draw_strong(axes: Axes, points: list[Point], name: str, colour: str) -> None:
     """The time summed over ranks, which perfect scaling would keep flat."""
     ranks = np.array([point.ranks for point in points])
-    axes.plot(ranks, [1e3 * point.slowest * point.ranks for point in points], "o-", color=colour, markerfacecolor="white", label=f"{name}, emulated")
+    axes.plot(
+        ranks,
+        [1e3 * point.slowest * point.ranks for point in points],
+        "o-",
+        color=colour,
+        markerfacecolor="white",
+        label=f"{name}, emulated",
+    )
     if real := [(point.ranks, 1e3 * point.real * point.ranks) for point in points if point.real]:
         axes.plot(*zip(*real, strict=True), "s", color=colour, label=f"{name}, real ranks")
     if len(points) > 2:

@@ -16,7 +16,12 @@ def random_box(atoms: int, seed: int = 0, shape: Any = (1, 1, 1)) -> Atoms:
     """Uniformly random atoms in a periodic box with edges in these proportions."""
     memory.require(200 * atoms, f"{atoms:,} atoms")
     edges = np.array(shape) * (atoms / SILICON_DENSITY / np.prod(shape)) ** (1 / 3)
-    return Atoms(numbers=np.full(atoms, 14), positions=np.random.default_rng(seed).random((atoms, 3)) * edges, cell=edges, pbc=True)
+    return Atoms(
+        numbers=np.full(atoms, 14),
+        positions=np.random.default_rng(seed).random((atoms, 3)) * edges,
+        cell=edges,
+        pbc=True,
+    )
 
 
 def crystal(cells: Any, rattle: float = 0.0, seed: int = 0) -> Atoms:

@@ -42,7 +42,9 @@ def _check_pattern(geometry: Geometry, atom: int, names: Array, cutoff: float, w
     stored = names[names[:, 4] == 0]
     distance = np.linalg.norm(geometry.separations(np.full(len(stored), atom), stored[:, 0], stored[:, 1:4]), axis=1)
     if len(stored) != expected or (distance >= cutoff).any():
-        raise Failure(f"check failed: row {atom} of {what} has {len(stored)} blocks, and {expected} sites lie within {cutoff:g} Å")
+        raise Failure(
+            f"check failed: row {atom} of {what} has {len(stored)} blocks, and {expected} sites lie within {cutoff:g} Å"
+        )
 
 
 def _row_error(a_row: Row, b_rows: dict[int, Row], c_row: Row, truncated: bool) -> float:
@@ -63,7 +65,9 @@ def _row_error(a_row: Row, b_rows: dict[int, Row], c_row: Row, truncated: bool) 
     return float(np.nan_to_num(np.abs(kept).max(initial=0) / (np.abs(term).max() or 1), nan=np.inf))
 
 
-def check(a: Matrix, b: Matrix, c: Matrix, cutoffs: tuple[float | None, float | None, float | None]) -> tuple[int, float]:
+def check(
+    a: Matrix, b: Matrix, c: Matrix, cutoffs: tuple[float | None, float | None, float | None]
+) -> tuple[int, float]:
     """Returns the rows checked and their largest relative error, or raises Failure.
 
     Where a cut-off made a matrix's pattern, the pattern is checked too.

@@ -16,13 +16,23 @@ def add_layout_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGro
     group = cli.add_structure_options(parser)
     either = group.add_mutually_exclusive_group()
     either.add_argument("--bundles", metavar="FILE", help="from `python -m balance` (default: a plain split)")
-    either.add_argument("--grid", type=int, nargs=3, metavar="N", help="partitions along each axis, for the plain split")
+    either.add_argument(
+        "--grid", type=int, nargs=3, metavar="N", help="partitions along each axis, for the plain split"
+    )
     running = parser.add_argument_group("running")
-    running.add_argument("--threads", type=int, metavar="T", help="per rank (default: OMP_NUM_THREADS, or the rank's share of the cores)")
+    running.add_argument(
+        "--threads", type=int, metavar="T", help="per rank (default: OMP_NUM_THREADS, or the rank's share of the cores)"
+    )
     return running
 
 
-def make_layout(options: argparse.Namespace, source: str, inputs: list[str | None], report: str | None = None, matrix: str | None = None) -> tuple[Layout, Bundles | None]:
+def make_layout(
+    options: argparse.Namespace,
+    source: str,
+    inputs: list[str | None],
+    report: str | None = None,
+    matrix: str | None = None,
+) -> tuple[Layout, Bundles | None]:
     """Rank 0 reads the structure and the bundles, and makes sure that the outputs can be written."""
     team = Team.of()
 

@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable
 from typing import NoReturn
 
-from multiply.team import launcher_rank, mpi
+from multiply.runtime import launcher_rank, mpi
 from shared import cli
 from shared.errors import InputError
 

@@ -30,18 +30,29 @@ _EXAMPLES = """examples:
 def _parser() -> cli.Parser:
     parser = cli.Parser(
         prog="python -m multiply",
-        description="Multiply two sparse matrices across MPI ranks. A factor given as a cut-off is filled with a radial function.",
+        description="Multiply two sparse matrices across MPI ranks. A factor given as a cut-off is filled with a "
+        "radial function.",
         epilog=_EXAMPLES,
     )
-    parser.add_argument("structure", nargs="?", help="XYZ, PDB, CIF, POSCAR or CONQUEST coordinates (default: the atoms of --a)")
+    parser.add_argument(
+        "structure", nargs="?", help="XYZ, PDB, CIF, POSCAR or CONQUEST coordinates (default: the atoms of --a)"
+    )
     parser.add_argument("-o", "--output", metavar="FILE", help="write C as .h5, .mtx or a CONQUEST dump")
-    parser.add_argument("--report", metavar="FILE", help="write each rank's times as JSON, for `python -m tools report`")
+    parser.add_argument(
+        "--report", metavar="FILE", help="write each rank's times as JSON, for `python -m tools report`"
+    )
     parser.add_argument("--check", action="store_true", help="recompute sampled rows by an independent route")
-    cli.add_product(parser).add_argument("--dtype", choices=sizes.DTYPES, help="of the values (default: the files', or float64)")
+    cli.add_product(parser).add_argument(
+        "--dtype", choices=sizes.DTYPES, help="of the values (default: the files', or float64)"
+    )
     running = common.add_layout_options(parser)
     running.add_argument("--kernel", choices=KERNELS, default="auto", help="default auto")
-    running.add_argument("--receive-budget", metavar="SIZE", help="most memory for fetched rows of B on a rank, such as 200MB")
-    running.add_argument("--calls", type=int, default=3, metavar="N", help="multiply N times and report the quickest (default 3)")
+    running.add_argument(
+        "--receive-budget", metavar="SIZE", help="most memory for fetched rows of B on a rank, such as 200MB"
+    )
+    running.add_argument(
+        "--calls", type=int, default=3, metavar="N", help="multiply N times and report the quickest (default 3)"
+    )
     return parser
 
 
@@ -55,19 +66,32 @@ def radial(layout: Layout, cutoff: float, dtype: Any = np.float64) -> Matrix:
 
 def _cutoffs(options: argparse.Namespace, job: dict[str, Any]) -> tuple[Any, Any, Any]:
     """The flags, then the bundle file. None stands for a factor from a file, or for all of C."""
-    ra, rb = (None if file else job.get(name) if given is None else given for name, file, given in (("ra", options.a, options.ra), ("rb", options.b, options.rb)))
+    ra, rb = (
+        None if file else job.get(name) if given is None else given
+        for name, file, given in (("ra", options.a, options.ra), ("rb", options.b, options.rb))
+    )
     if (ra is None and not options.a) or (rb is None and not options.b):
-        raise InputError("a product needs both factors: give --ra or --a, and --rb or --b, or a bundle file that has the cut-offs")
+        raise InputError(
+            "a product needs both factors: give --ra or --a, and --rb or --b, or a bundle file that has the cut-offs"
+        )
     rc = job.get("rc") if options.rc is None else options.rc
-    ra, rb, rc = (None if value is None else positive(name, value) for name, value in (("--ra", ra), ("--rb", rb), ("--rc", rc)))
+    ra, rb, rc = (
+        None if value is None else positive(name, value) for name, value in (("--ra", ra), ("--rb", rb), ("--rc", rc))
+    )
     return ra, rb, ra + rb if rc is None and ra and rb else rc
 
 
-def _operands(options: argparse.Namespace, layout: Layout, cutoffs: tuple[Any, Any, Any], usual_dtype: Any) -> tuple[Matrix, Matrix]:
+def _operands(
+    options: argparse.Namespace, layout: Layout, cutoffs: tuple[Any, Any, Any], usual_dtype: Any
+) -> tuple[Matrix, Matrix]:
     dtype = sizes.checked_dtype(options.dtype or usual_dtype)
     with layout._team.together():
-        size = sum(layout._expected_bytes(layout._default, layout._default, cutoff, dtype) for cutoff in cutoffs if cutoff)
-        layout._team.require_memory(size, f"matrices with cut-offs of {', '.join(f'{cutoff:g}' for cutoff in cutoffs if cutoff)} Å")
+        size = sum(
+            layout._expected_bytes(layout._default, layout._default, cutoff, dtype) for cutoff in cutoffs if cutoff
+        )
+        layout._team.require_memory(
+            size, f"matrices with cut-offs of {', '.join(f'{cutoff:g}' for cutoff in cutoffs if cutoff)} Å"
+        )
 
     def operand(file: str | None, cutoff: float) -> Matrix:
         if not file:
@@ -114,22 +138,40 @@ def main(arguments: list[str]) -> None:
     assert c
     timing = min(timings, key=lambda entry: entry[0])[1]
     mine = {
-        "atoms": len(layout.primary), "threads": plan.threads, "kernel_time": timing.kernel, "wait_time": timing.wait,
-        "total_time": timing.total, "plan_time": planning, "compile_time": compiler_clock.seconds(), "flops": plan.flops,
-        "fetched_bytes": plan.fetched_bytes, "halo_ranks": plan.halo_ranks, "efficiency": plan.efficiency, "peak_memory": memory.peak(),
-    }  # fmt: skip
+        "atoms": len(layout.primary),
+        "threads": plan.threads,
+        "kernel_time": timing.kernel,
+        "wait_time": timing.wait,
+        "total_time": timing.total,
+        "plan_time": planning,
+        "compile_time": compiler_clock.seconds(),
+        "flops": plan.flops,
+        "fetched_bytes": plan.fetched_bytes,
+        "halo_ranks": plan.halo_ranks,
+        "efficiency": plan.efficiency,
+        "peak_memory": memory.peak(),
+    }
     by_rank = team.gather(mine)
     run = {
-        "format": FORMAT, "version": VERSION, "structure": Path(source).name, "atoms": len(layout), "ranks": layout.ranks,
-        "grid": list(layout.grid), "cutoffs": list(cutoffs), "dtype": c.dtype.name, "kernel": plan.kernel,
-        "vector_bits": 8 * target.host().vector_bytes, "calls": calls,
+        "format": FORMAT,
+        "version": VERSION,
+        "structure": Path(source).name,
+        "atoms": len(layout),
+        "ranks": layout.ranks,
+        "grid": list(layout.grid),
+        "cutoffs": list(cutoffs),
+        "dtype": c.dtype.name,
+        "kernel": plan.kernel,
+        "vector_bits": 8 * target.host().vector_bytes,
+        "calls": calls,
         "measured": {name: [rank[name] for rank in by_rank] for name in mine},
-    }  # fmt: skip
+    }
     if options.check:
         run["check"] = dict(zip(("rows", "relative_error"), check(a, b, c, cutoffs), strict=True))
     if options.output:
         c.write(options.output)
-    team.from_first(lambda: options.report and write_text(options.report, to_json(run)))
+    if options.report:
+        team.from_first(lambda: write_text(options.report, to_json(run)))
     if team.rank == 0:
         print(to_json(run).rstrip() if options.json else _summary(run), flush=True)
 
@@ -141,19 +183,35 @@ def _summary(run: dict[str, Any]) -> str:
     def row(name: str, pick: Any) -> list[str]:
         times = [f"{1e3 * pick(measured[f'{part}_time']):.2f}" for part in ("kernel", "wait", "total")]
         rate = pick(flops) / pick(total) / 1e9
-        return [name, f"{pick(measured['atoms']):,.0f}", *times, memory.format_bytes(pick(measured["fetched_bytes"])), f"{pick(flops) / 1e9:.4g}", f"{rate:.2f}"]
+        return [
+            name,
+            f"{pick(measured['atoms']):,.0f}",
+            *times,
+            memory.format_bytes(pick(measured["fetched_bytes"])),
+            f"{pick(flops) / 1e9:.4g}",
+            f"{rate:.2f}",
+        ]
 
-    listed = range(len(total)) if len(total) <= _LISTED_RANKS else [*np.argsort(-total)[: _LISTED_RANKS - 1], total.argmin()]
-    rows = [row(str(rank), lambda values, rank=rank: values[rank]) for rank in listed] + [row("mean", np.mean)] * (len(total) > 1)
+    listed = (
+        range(len(total)) if len(total) <= _LISTED_RANKS else [*np.argsort(-total)[: _LISTED_RANKS - 1], total.argmin()]
+    )
+    rows = [row(str(rank), lambda values, rank=rank: values[rank]) for rank in listed] + [row("mean", np.mean)] * (
+        len(total) > 1
+    )
     lines = [
-        f"{run['atoms']:,} atoms on {run['ranks']} ranks × {measured['threads'].max()} threads; {run['kernel']} kernel, "
+        f"{run['atoms']:,} atoms on {run['ranks']} ranks × {measured['threads'].max()} threads; {run['kernel']} "
+        "kernel, "
         f"{run['dtype']}, {run['vector_bits']}-bit vectors; quickest of {run['calls']} calls",
         "",
         cli.table(["rank", "atoms", "kernel (ms)", "wait (ms)", "total (ms)", "fetched", "GFLOP", "GFLOP/s"], rows),
         "",
-        f"{flops.sum() / total.max() / 1e9:.2f} useful GFLOP/s in all; kernel time max/mean {measured['kernel_time'].max() / measured['kernel_time'].mean():.3f}",
-        f"planning took {measured['plan_time'].max():.3f} s, and compiling or loading code {measured['compile_time'].max():.2f} s",
+        f"{flops.sum() / total.max() / 1e9:.2f} useful GFLOP/s in all; kernel time max/mean "
+        f"{measured['kernel_time'].max() / measured['kernel_time'].mean():.3f}",
+        f"planning took {measured['plan_time'].max():.3f} s, and compiling or loading code "
+        f"{measured['compile_time'].max():.2f} s",
     ]
     if "check" in run:
-        lines.append(f"check passed: {run['check']['rows']} rows, largest relative error {run['check']['relative_error']:.1e}")
+        lines.append(
+            f"check passed: {run['check']['rows']} rows, largest relative error {run['check']['relative_error']:.1e}"
+        )
     return "\n".join(lines)

@@ -95,7 +95,13 @@ class BlockProduct:
         if self.edge:
             groups = [range(top, min(top + self.lanes, self.n1)) for top in range(0, self.n1, self.lanes)]
             self._held_columns = [
-                (rows, [self.emit.gather(a, range(rows[0] * self.n3 + k, rows.stop * self.n3, self.n3)) for k in range(self.n3)])
+                (
+                    rows,
+                    [
+                        self.emit.gather(a, range(rows[0] * self.n3 + k, rows.stop * self.n3, self.n3))
+                        for k in range(self.n3)
+                    ],
+                )
                 for rows in groups
             ]
         if self._single_tile and self.n1 * self.depth <= self.target.registers:
@@ -139,7 +145,9 @@ class BlockProduct:
         for total, (rows, _) in zip(sums, self._held_columns, strict=True):
             for lane, r in enumerate(rows):
                 element = r * self.width + column
-                emit.store(c, element, emit.ir.fadd(emit.load(c, element, 1), emit.shuffle(emit.ir.load(total), [lane])))
+                emit.store(
+                    c, element, emit.ir.fadd(emit.load(c, element, 1), emit.shuffle(emit.ir.load(total), [lane]))
+                )
 
     def add_many(self, c: Value, operands: Operands) -> None:
         """Add every product that the loop visits, while C stays in registers."""

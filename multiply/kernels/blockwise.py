@@ -110,7 +110,11 @@ def fill_radial(rows: Rows, centres: Array, points: Array, cutoff: float, phase:
     offset = 0
     for row in range(len(rows.heights)):
         for label in rows.labels[rows.start[row] : rows.start[row + 1]]:
-            x, y, z = points[label, 0] - centres[row, 0], points[label, 1] - centres[row, 1], points[label, 2] - centres[row, 2]
+            x, y, z = (
+                points[label, 0] - centres[row, 0],
+                points[label, 1] - centres[row, 1],
+                points[label, 2] - centres[row, 2],
+            )
             decay = np.exp(-3 * np.sqrt(x * x + y * y + z * z) / cutoff)
             tilt = (x + 0.5 * y - 0.25 * z) / cutoff
             for r in range(rows.heights[row]):

@@ -92,7 +92,11 @@ class Emitter:
     def resized(self, vector: Value, lanes: int) -> Value:
         """The first lanes; any beyond the vector's own are undefined."""
         have = vector.type.count
-        return vector if have == lanes else self.shuffle(vector, [min(n, have) for n in range(lanes)], vector.type(ir.Undefined))
+        return (
+            vector
+            if have == lanes
+            else self.shuffle(vector, [min(n, have) for n in range(lanes)], vector.type(ir.Undefined))
+        )
 
     def broadcast(self, pointer: Value, offset: Value, lanes: int) -> Value:
         return self.shuffle(self.load(pointer, offset, 1), [0] * lanes)

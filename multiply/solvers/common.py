@@ -53,5 +53,8 @@ def checked_hermitian(name: str, matrix: Matrix, cutoff: float | None) -> Matrix
     if not 0 < size < np.inf:
         raise InputError(f"{name} is zero or not finite")
     if asymmetry > 1e-4 * size:
-        raise InputError(f"{name} is not Hermitian: it differs from its conjugate transpose by {2 * asymmetry / size:.1e} of its norm")
+        raise InputError(
+            f"{name} is not Hermitian: it differs from its conjugate transpose by {2 * asymmetry / size:.1e} of "
+            "its norm"
+        )
     return result

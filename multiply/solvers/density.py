@@ -43,17 +43,25 @@ def density_matrix(
     to gain. Raises ConvergenceError if the result is further from idempotent than `idempotency`.
     """
     h = checked_hermitian("H", hamiltonian, cutoff)
-    s = Matrix.identity(h.layout, h.dtype, block_size=h.row_sizes) if overlap is None else checked_hermitian("S", overlap, cutoff)
+    s = (
+        Matrix.identity(h.layout, h.dtype, block_size=h.row_sizes)
+        if overlap is None
+        else checked_hermitian("S", overlap, cutoff)
+    )
     method, tolerance = one_of("method", method, METHODS), positive("the tolerance", tolerance)
     limit = positive("idempotency", idempotency)
     if electrons_per_state not in (1, 2):
         raise InputError(f"a state holds 1 or 2 electrons, not {electrons_per_state!r}")
     states = positive("the number of electrons", electrons) / electrons_per_state
     if states >= h.shape[0]:
-        raise InputError(f"{electrons:g} electrons leave no state empty: the {h.shape[0]} orbitals hold {electrons_per_state * h.shape[0]}")
+        raise InputError(
+            f"{electrons:g} electrons leave no state empty: the {h.shape[0]} orbitals hold "
+            f"{electrons_per_state * h.shape[0]}"
+        )
     if abs(states - round(states)) > 1e-6:
         raise ConvergenceError(
-            f"{electrons:g} electrons leave a state partly filled, as in a metal, so no idempotent density matrix exists: check the electron count"
+            f"{electrons:g} electrons leave a state partly filled, as in a metal, so no idempotent density matrix "
+            "exists: check the electron count"
         )
 
     t = inverse(s, cutoff, tolerance=_INVERSE_TOLERANCE, monitor=monitor)
@@ -67,12 +75,16 @@ def density_matrix(
             auxiliary, mu = minimise(problem, start, tolerance)
             k = mcweeny(auxiliary, s, pattern=auxiliary + s + h)
         if not (error := _idempotency(k, s, cutoff)) <= limit:
-            raise ConvergenceError(f"the density matrix did not converge: it stays {error:.2g} from idempotent, and the limit is {limit:g}")
+            raise ConvergenceError(
+                f"the density matrix did not converge: it stays {error:.2g} from idempotent, and the limit is {limit:g}"
+            )
     except ConvergenceError as failure:
         raise ConvergenceError(f"{failure}. {_likely_cause(cutoff)}") from None
     if error > _DOUBTFUL and h.layout.rank == 0:
         doubt(f"the density matrix is {error:.2g} from idempotent, so its energy is rough. {_likely_cause(cutoff)}")
-    return Density(k, auxiliary, band_energy(k, h, electrons_per_state), electron_count(k, s, electrons_per_state), mu, error)
+    return Density(
+        k, auxiliary, band_energy(k, h, electrons_per_state), electron_count(k, s, electrons_per_state), mu, error
+    )
 
 
 def _idempotency(k: Matrix, s: Matrix, cutoff: float | None) -> float:

@@ -26,7 +26,9 @@ def _require(residual: float, tolerance: float, what: str, cutoff: float | None)
         )
 
 
-def inverse(overlap: Matrix, cutoff: float | None = None, *, tolerance: float = 1e-3, monitor: Monitor = silent) -> Matrix:
+def inverse(
+    overlap: Matrix, cutoff: float | None = None, *, tolerance: float = 1e-3, monitor: Monitor = silent
+) -> Matrix:
     """S⁻¹ by Hotelling's iteration, T ← T + (I − TS)·T, run until it gains no more.
 
     Raises unless ‖I − TS‖ / √orbitals has then come under `tolerance`.
@@ -49,7 +51,9 @@ def inverse(overlap: Matrix, cutoff: float | None = None, *, tolerance: float = 
     return best
 
 
-def inverse_sqrt(overlap: Matrix, cutoff: float | None = None, *, tolerance: float = 1e-3, monitor: Monitor = silent) -> Matrix:
+def inverse_sqrt(
+    overlap: Matrix, cutoff: float | None = None, *, tolerance: float = 1e-3, monitor: Monitor = silent
+) -> Matrix:
     """S^(-1/2) by the coupled Newton–Schulz iteration, in which Y tends to S^(1/2) and Z to its inverse.
 
     Raises unless ‖I − ZSZ‖ / √orbitals comes under `tolerance`.

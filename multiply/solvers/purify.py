@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +23,9 @@ class Problem:
     monitor: Monitor
 
     def report(self, stage: str, iteration: int, error: float, energy: float, states: float) -> None:
-        self.monitor(Step(stage, iteration, error, self.electrons_per_state * energy, self.electrons_per_state * states))
+        self.monitor(
+            Step(stage, iteration, error, self.electrons_per_state * energy, self.electrons_per_state * states)
+        )
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,8 @@ def _weights(c: float) -> tuple[float, float, float]:
 
 def _half_filled_level(fixed_points: list[float]) -> float:
     """The starting occupation that these steps have taken to ½."""
-    start = occupation = np.linspace(0, 1, 200_001)
+    start = np.linspace(0, 1, 200_001)
+    occupation: Any = start
     for c in fixed_points:
         occupation = np.polynomial.polynomial.polyval(occupation, (0, *_weights(c)))
     return float(start[np.abs(occupation - 0.5).argmin()])

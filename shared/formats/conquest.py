@@ -83,13 +83,18 @@ def read_coordinates(path: PathLike, content: str, given: Conventions) -> Geomet
     lines = text.plain_numbers(content).rstrip().split("\n")
     head = [n for n, line in enumerate(lines[:1000]) if line.strip()][:4]
     cell = text.table(lines[: head[:3][-1] + 1], 1, 3, 3) * unit
-    count = text.integers(text.table(lines[head[2] + 1 : head[-1] + 1], head[2] + 2, 1, 1), 1, 2**30, "the number of atoms").item()
+    count = text.integers(
+        text.table(lines[head[2] + 1 : head[-1] + 1], head[2] + 2, 1, 1), 1, 2**30, "the number of atoms"
+    ).item()
     rows = text.table(lines[head[3] + 1 :], head[3] + 2, count, 4)
     kinds = text.integers(rows[:, 3], 1, max(species, default=1000), "a species number")
     if species and (missing := set(np.unique(kinds).tolist()) - species.keys()):
         raise InputError(f"species {min(missing)} is not in the ChemicalSpeciesLabel block")
     if fractional and np.abs(rows[:, :3]).max() > 3:
-        doubt(f"{path}: fractional coordinates reach {np.abs(rows[:, :3]).max():g}; if they are Cartesian, pass --coordinates cartesian")
+        doubt(
+            f"{path}: fractional coordinates reach {np.abs(rows[:, :3]).max():g}; if they are Cartesian, pass "
+            "--coordinates cartesian"
+        )
     numbers = np.array([species.get(kind, 0) for kind in range(kinds.max() + 1)])[kinds]
     geometry = Geometry(rows[:, :3] @ cell if fractional else rows[:, :3] * unit, cell, np.ones(3, bool), numbers)
     cell_lengths(geometry)
@@ -102,7 +107,10 @@ def cell_lengths(geometry: Geometry) -> Array:
     if not geometry.pbc.all():
         raise InputError("CONQUEST needs a cell that is periodic along all three axes")
     if (lengths <= 0).any() or np.abs(geometry.cell - np.diag(lengths)).max() > 1e-9 * lengths.max():
-        raise InputError("the cell is skewed; CONQUEST needs an orthorhombic cell along x, y and z, and would drop the off-diagonal terms")
+        raise InputError(
+            "the cell is skewed; CONQUEST needs an orthorhombic cell along x, y and z, and would drop the "
+            "off-diagonal terms"
+        )
     return lengths / BOHR
 
 
@@ -126,8 +134,12 @@ def partition_file(geometry: Geometry, grid: Grid, bundles: list[Array]) -> str:
     rank_of = np.repeat(np.arange(len(bundles)), per_rank)
     partition_line = np.arange(len(listed)) + first_atom[:-1] + rank_of + 1
     lines = np.full((len(bundles) + len(listed) + len(geometry), 4), -1)
-    lines[partition_line[first_partition[:-1]] - 1, :3] = np.c_[np.arange(len(bundles)) + 1, per_rank, first_partition[:-1] + 1]
+    lines[partition_line[first_partition[:-1]] - 1, :3] = np.c_[
+        np.arange(len(bundles)) + 1, per_rank, first_partition[:-1] + 1
+    ]
     lines[partition_line] = np.c_[ranges(np.ones_like(per_rank), per_rank), listed + 1, counts, first_atom[:-1] + 1]
-    lines[ranges(partition_line + 1, counts), :2] = np.c_[ranges(np.ones_like(counts), counts), np.argsort(turn, kind="stable") + 1]
+    lines[ranges(partition_line + 1, counts), :2] = np.c_[
+        ranges(np.ones_like(counts), counts), np.argsort(turn, kind="stable") + 1
+    ]
     body = ("%d %d %d %d\n" * len(lines) % tuple(lines.ravel().tolist())).replace(" -1", "")
     return f"{grid[0]} {grid[1]} {grid[2]}\n{len(bundles)}\n{body}"

@@ -125,9 +125,15 @@ class _RankFile:
         i, per_spin = np.repeat(self.rows, self.blocks), self.heights * self.row_widths
         fractional = atoms.geometry.positions / np.diag(atoms.geometry.cell)
         with np.errstate(all="ignore"):
-            shift = fractional[i] - fractional[self.j] - self.numbers[ranges(self.first + 1 + 2 * self.blocks, 3 * self.blocks)].reshape(-1, 3)
+            shift = (
+                fractional[i]
+                - fractional[self.j]
+                - self.numbers[ranges(self.first + 1 + 2 * self.blocks, 3 * self.blocks)].reshape(-1, 3)
+            )
             if not (np.abs(shift - np.rint(shift)) < 1e-4).all() or np.abs(shift).max(initial=0) > 1e6:
-                raise InputError("its separations do not fit the positions in InfoGlobal: the two come from different runs or steps")
+                raise InputError(
+                    "its separations do not fit the positions in InfoGlobal: the two come from different runs or steps"
+                )
         values = self.numbers[ranges(self.first + 1 + 5 * self.blocks + spin * per_spin, per_spin)]
         blocks = Blocks(i, self.j, np.rint(shift).astype(np.int64), values, atoms.heights, atoms.widths)
         return replace(blocks, values=values[blocks.column_major()])
@@ -150,7 +156,10 @@ class Reader:
             heights[file.rows], widths[file.j] = file.heights, file.widths
             seen += np.bincount(file.rows, minlength=len(seen))
         if len(wrong := np.flatnonzero(seen != 1)):
-            raise InputError(f"the row of atom id {wrong[0] + 1} occurs {seen[wrong[0]]} times in the {ranks} files that {self.info.name} announces")
+            raise InputError(
+                f"the row of atom id {wrong[0] + 1} occurs {seen[wrong[0]]} times in the {ranks} files that "
+                f"{self.info.name} announces"
+            )
         widths = np.where(widths > 0, widths, heights)
         return Header((heights.sum(), widths.sum()), geometry, heights, widths, 2 // file.spins, "Ha")
 
@@ -223,4 +232,6 @@ def check_set(stem: Path, info: Path, geometry: Geometry) -> None:
         theirs, ranks = read_info(info)
         ours = conquest.wrapped(geometry)[0] * conquest.BOHR
         if ranks != 1 or len(theirs) != len(ours) or not np.allclose(theirs.positions, ours, rtol=0, atol=1e-6):
-            raise InputError(f"replacing {info} would make {min(others).name} unreadable: write to another folder or set number")
+            raise InputError(
+                f"replacing {info} would make {min(others).name} unreadable: write to another folder or set number"
+            )

@@ -1,6 +1,7 @@
 """Our own matrix file. docs/formats.md describes it."""
 
 import contextlib
+import io
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -31,7 +32,9 @@ class Reader:
                 if str(file.attrs.get("format")) != FORMAT:
                     raise InputError("this HDF5 file is not a halomul matrix")
                 if (version := int(file.attrs["version"])) > VERSION:
-                    raise InputError(f"format version {version} is newer than this halomul reads ({VERSION}): upgrade halomul")
+                    raise InputError(
+                        f"format version {version} is newer than this halomul reads ({VERSION}): upgrade halomul"
+                    )
                 pick(self.name, [self.path.stem])
                 yield file
         except InputError:
@@ -66,13 +69,18 @@ class Reader:
             memory.require(100 * (end - first) + 2 * values.nbytes / parts, "its blocks")
             edges = offsets[first : end + 1].astype(np.int64)
             blocks = Blocks(
-                *(text.integers(column[first:end], 0, last_atom, "an atom index") for column in (i, j)),
+                text.integers(i[first:end], 0, last_atom, "an atom index"),
+                text.integers(j[first:end], 0, last_atom, "an atom index"),
                 _dataset(file, "shift", "i", (count, 3))[first:end].astype(np.int64),
                 values[edges[0] : edges[-1]],
                 atoms.heights,
                 atoms.widths,
             )
-            if offsets[0] != 0 or not np.array_equal(np.diff(edges), blocks.sizes) or len(blocks.values) != edges[-1] - edges[0]:
+            if (
+                offsets[0] != 0
+                or not np.array_equal(np.diff(edges), blocks.sizes)
+                or len(blocks.values) != edges[-1] - edges[0]
+            ):
                 raise InputError("the file is damaged: its offsets do not match its block sizes")
             return blocks
 
@@ -84,15 +92,41 @@ def _dataset(file: Any, name: str, kinds: str, shape: tuple[int, ...]) -> Any:
     return dataset
 
 
+class _Sink(io.FileIO):
+    """Keeps a failed write, such as on a full disk, from HDF5, which could then not even close the file."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = memoryview(data).cast("B")
+        size = len(rest)
+        try:
+            while len(rest) and not self.failure:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return 0
+
+    def check(self) -> None:
+        if self.failure:
+            raise self.failure
+
+
 class Writer:
     """Takes the blocks a share at a time, so that nobody holds them all."""
 
     def __init__(self, path: Path, atoms: Atoms, dtype: np.dtype, blocks: int, values: int) -> None:
         import h5py
 
-        # Through a Python file, a full disk is an ordinary OSError rather than a fault inside HDF5.
-        self._raw = path.open("w+b")
-        self._file = file = h5py.File(self._raw, "w", libver=("v110", "v110"))  # its metadata has checksums
+        self._raw = _Sink(path, "w+")
+        self._file = file = h5py.File(self._raw, "w", libver=("v110", "v110"))  # metadata with checksums
         geometry = atoms.geometry
         file.attrs.update(format=FORMAT, version=VERSION, placed=geometry.placed)
         whole: dict[str, Array] = {
@@ -117,7 +151,9 @@ class Writer:
             file["offsets"][self._block + 1 : end + 1] = self._value + np.cumsum(blocks.sizes)
             file["values"][self._value : self._value + len(blocks.values)] = blocks.values
         self._block, self._value = end, self._value + len(blocks.values)
+        self._raw.check()
 
     def close(self) -> None:
         with self._raw:
             self._file.close()
+        self._raw.check()

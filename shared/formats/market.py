@@ -96,11 +96,17 @@ class Reader:
             rows, columns, values = rows[values != 0], columns[values != 0], values[values != 0]
         if mirror:
             off = rows != columns
-            rows, columns, values = np.r_[rows, columns[off]], np.r_[columns, rows[off]], np.r_[values, mirror(values[off])]
+            rows, columns, values = (
+                np.r_[rows, columns[off]],
+                np.r_[columns, rows[off]],
+                np.r_[values, mirror(values[off])],
+            )
         order = np.lexsort((columns, rows))
         if len(runs := run_starts(rows[order], columns[order])) <= len(rows):
             n = order[runs[np.diff(runs).argmax()]]
-            raise InputError(f"duplicate entry ({rows[n] + 1}, {columns[n] + 1})" + "; give one triangle only" * bool(mirror))
+            raise InputError(
+                f"duplicate entry ({rows[n] + 1}, {columns[n] + 1})" + "; give one triangle only" * bool(mirror)
+            )
         memory.require(400 * max(height, width), f"a matrix of {height:,} × {width:,}")
         return (height, width), rows, columns, values
 

@@ -27,7 +27,15 @@ def format_of(path: Path) -> str | None:
     suffix = text.suffix(path)
     if dump.NAME.fullmatch(path.name):
         return "conquest"
-    return "hdf5" if suffix in HDF5_SUFFIXES else "market" if suffix in market.SUFFIXES else "siesta" if suffix in siesta.SUFFIXES else None
+    return (
+        "hdf5"
+        if suffix in HDF5_SUFFIXES
+        else "market"
+        if suffix in market.SUFFIXES
+        else "siesta"
+        if suffix in siesta.SUFFIXES
+        else None
+    )
 
 
 def is_matrix_file(spec: object) -> bool:

@@ -31,7 +31,7 @@ def _records_are_whole(data: Array) -> bool:
     while at + 8 <= len(data):
         length = 0
         for byte in range(4):
-            length += np.int64(data[at + byte]) << 8 * byte
+            length += data[at + byte] * (1 << 8 * byte)
         if at + length + 8 > len(data):
             return False
         for byte in range(4):
@@ -92,7 +92,11 @@ class Reader:
         theirs, orbitals = matrix.geometry, matrix.no * self._components
         header = Header((orbitals, orbitals), electrons_per_state=1 + matrix.spin.is_unpolarized, energy_unit="eV")
         if self.is_density:  # it has no atoms of its own, but the same run's H is usually beside it
-            siblings = [file for file in sorted(path.parent.iterdir()) if file.stem == path.stem and text.suffix(file) in (".tshs", ".hsx")]
+            siblings = [
+                file
+                for file in sorted(path.parent.iterdir())
+                if file.stem == path.stem and text.suffix(file) in (".tshs", ".hsx")
+            ]
             if not siblings:
                 return header
             with text.reading(path := siblings[0]), _sile(path) as sile:
@@ -133,7 +137,9 @@ class Reader:
         def values(index: int | None) -> Array:
             if index is None and matrix.orthogonal:
                 return (elements.row == elements.col).astype(float)
-            return np.asarray(matrix.tocsr(matrix.dim - 1 if index is None else index)[elements.row, elements.col]).ravel()
+            return np.asarray(
+                matrix.tocsr(matrix.dim - 1 if index is None else index)[elements.row, elements.col]
+            ).ravel()
 
         boxes = self._spin_boxes(values)
         image, column = np.divmod(elements.col.astype(np.int64), matrix.no)

@@ -50,10 +50,11 @@ def read_structure(path: PathLike, conventions: conquest.Conventions | None = No
 def _ase_read(source: Any, kind: str | None) -> list[Any]:
     import ase.io
 
-    # parallel=False: once mpi4py is imported, ASE otherwise waits for every rank to read along.
-    index = ":" if kind in ("proteindatabank", "cif") else "-2:"
+    kind = kind or ase.io.formats.filetype(source)
+    index = ":" if kind in ("proteindatabank", "cif") or ase.io.formats.get_ioformat(kind).single else "-2:"
     with warnings.catch_warnings(action="ignore"):
         warnings.filterwarnings("error", "Wrong number")  # a CIF loop that ends in mid-row
+        # parallel=False: once mpi4py is imported, ASE otherwise waits for every rank to read along.
         return list(ase.io.read(source, index, format=kind, parallel=False, do_not_split_by_at_sign=True))
 
 
@@ -77,7 +78,9 @@ def _read_text(kind: str, content: str) -> list[Any]:
     cleaned = clean(content)
     try:
         frames = _ase_read(io.BytesIO(cleaned.encode()) if kind == "cif" else io.StringIO(cleaned), kind)
-        if any(len(f) for f in frames) and all(np.isfinite(f.positions).all() and np.isfinite(f.cell).all() for f in frames):
+        if any(len(f) for f in frames) and all(
+            np.isfinite(f.positions).all() and np.isfinite(f.cell).all() for f in frames
+        ):
             return frames
         reason = "it holds no atoms with finite positions"
     except MemoryError:
@@ -102,7 +105,11 @@ def _one_frame(path: PathLike, frames: list[Any]) -> Any:
             atoms.cell, atoms.pbc = np.zeros((3, 3)), False
         elif with_cell:
             atoms.cell, atoms.pbc = with_cell[-1].cell, True
-    if any(share < 0.999 for site in atoms.info.get("occupancy", {}).values() for share in site.values()):
+    if any(
+        isinstance(share, float) and share < 0.999
+        for site in atoms.info.get("occupancy", {}).values()
+        for share in site.values()
+    ):
         doubt(f"{path} has partly occupied sites; each is filled with its most abundant element")
     return atoms
 
@@ -148,7 +155,9 @@ def _explain_xyz(lines: list[str]) -> None:
             at += 1
             continue
         if not lines[at].strip().isdigit():
-            raise InputError(f"line {at + 1}: expected the number of atoms in a frame, found {lines[at].strip()[:60]!r}")
+            raise InputError(
+                f"line {at + 1}: expected the number of atoms in a frame, found {lines[at].strip()[:60]!r}"
+            )
         count, atoms = int(lines[at]), lines[at + 2 : at + 2 + int(lines[at])]
         if len(atoms) < count:
             raise InputError(f"line {len(lines)}: the file is cut short: {len(atoms)} of {count} atoms are there")
@@ -169,7 +178,8 @@ def _retab_pdb_line(match: re.Match[str]) -> str:
     if len(decimals) not in (3, 5):
         return "ATOM  "
     element = words[-1] if words[-1].isalpha() else ""
-    return f"ATOM      1 {words[2][:4]:4} MOL     1    {''.join(f'{x:8.3f}' for x in decimals[:3])}  1.00  0.00{element:>12}"
+    position = "".join(f"{x:8.3f}" for x in decimals[:3])
+    return f"ATOM      1 {words[2][:4]:4} MOL     1    {position}  1.00  0.00{element:>12}"
 
 
 def _clean_pdb(content: str) -> str:
@@ -183,17 +193,28 @@ def _clean_pdb(content: str) -> str:
     )
     content = re.sub(r"^(?=.*\t)(?:ATOM|HETATM|CRYST1)\s.*", _retab_pdb_line, content, flags=re.M)
     if short := re.search(r"^(?:ATOM|HETATM)(?<!.{7})(?!.{50}).*(?<!.{54})$", content, re.M):
-        raise InputError(f"line {text.line_at(content, short.start())}: the atom record is cut short or out of its columns")
+        raise InputError(
+            f"line {text.line_at(content, short.start())}: the atom record is cut short or out of its columns"
+        )
     if content.rfind("\nEND") < max(content.rfind("\nATOM"), content.rfind("\nHETATM")):
         if re.search(r"^(MODEL|END)", content, re.M) or not content.endswith("\n"):
-            raise InputError(f"line {text.line_at(content, len(content.rstrip()))}: the file is cut short: no END follows the last atom")
+            raise InputError(
+                f"line {text.line_at(content, len(content.rstrip()))}: the file is cut short: no END follows the "
+                "last atom"
+            )
         doubt("the PDB file has no END record, so it may be cut short")
     return re.sub(r"^((?:ATOM|HETATM).{72})([a-z]{2}|[ a-z][a-z])", lambda m: m[1] + m[2].upper(), content, flags=re.M)
 
 
 def _explain_pdb(lines: list[str]) -> None:
     for number, line in enumerate(lines, 1):
-        edges = (30, 38, 46, 54) if line.startswith(("ATOM", "HETATM")) else (6, 15, 24, 33) if line.startswith("CRYST1") else ()
+        edges = (
+            (30, 38, 46, 54)
+            if line.startswith(("ATOM", "HETATM"))
+            else (6, 15, 24, 33)
+            if line.startswith("CRYST1")
+            else ()
+        )
         for field in (line[edges[n] : edges[n + 1]] for n in range(len(edges) - 1)):
             if not text.is_number(field):
                 raise InputError(f"line {number}: {field.strip()!r} is not a finite number")

@@ -60,7 +60,7 @@ def read_bytes(path: PathLike) -> bytes:
                 data = b"".join(pieces)
             except (EOFError, OSError, zlib.error):
                 raise InputError("the gzip stream is cut short or damaged") from None
-        if not data:
+        if not data or data.isspace():
             raise InputError("the file is empty")
         return data
 
@@ -78,7 +78,15 @@ def decode(data: bytes) -> str:
         text = data.removeprefix(codecs.BOM_UTF8).decode("latin-1")  # only comments can be affected
     if "\0" in text:
         raise InputError("this is not a text file")
-    for odd, plain in (("\r\r\n", "\n"), ("\r\n", "\n"), ("\r", "\n"), ("\xa0", " "), ("\ufeff", ""), ("\u2212", "-"), ("\x1a", "")):
+    for odd, plain in (
+        ("\r\r\n", "\n"),
+        ("\r\n", "\n"),
+        ("\r", "\n"),
+        ("\xa0", " "),
+        ("\ufeff", ""),
+        ("\u2212", "-"),
+        ("\x1a", ""),
+    ):
         text = text.replace(odd, plain)
     if not text.strip():
         raise InputError("the file is empty")

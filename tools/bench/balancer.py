@@ -35,27 +35,52 @@ def _metis(model: Model, ranks: int) -> float | None:
         return np.rint(1000 * weights / weights.mean()).astype(np.int64) + 1
 
     adjacency = pymetis.CSRAdjacency(links.indptr, links.indices)
-    splits = (pymetis.part_graph(ranks, adjacency, vweights=whole_numbers(graph.work), eweights=whole_numbers(links.data), recursive=r)[1] for r in (False, True))
+    splits = (
+        pymetis.part_graph(
+            ranks, adjacency, vweights=whole_numbers(graph.work), eweights=whole_numbers(links.data), recursive=r
+        )[1]
+        for r in (False, True)
+    )
     return min(model.costs(np.array(owner), ranks).slowest for owner in splits)
 
 
-def _case(name: str, system: System, ranks: int, grid: Any, seed: int, most_spread: float | None = None) -> dict[str, Any]:
+def _case(
+    name: str, system: System, ranks: int, grid: Any, seed: int, most_spread: float | None = None
+) -> dict[str, Any]:
     began = time.perf_counter()
     bundles = balance(system, ranks, *LS[:2], grid=grid, seed=seed, progress=True)
     seconds, predicted = time.perf_counter() - began, bundles.record["predicted"]
     model = Job(system, LS[0], LS[1], None, (), None).model(bundles.partitions(system.geometry), Machine())
-    rivals = {"Hilbert": bundles.record["compared"]["hilbert"]["T"], "METIS": _metis(model, ranks), "bisection": bundles.record["compared"]["rcb"]["T"]}
+    rivals = {
+        "Hilbert": bundles.record["compared"]["hilbert"]["T"],
+        "METIS": _metis(model, ranks),
+        "bisection": bundles.record["compared"]["rcb"]["T"],
+    }
     gain = 1 - predicted["T"] / min(filter(None, rivals.values()))
-    row: dict[str, Any] = {"case (modelled T/ideal)": name, "ranks": ranks, "grid": " ".join(map(str, bundles.grid)) + " (chosen)" * (grid is None)}
+    row: dict[str, Any] = {
+        "case (modelled T/ideal)": name,
+        "ranks": ranks,
+        "grid": " ".join(map(str, bundles.grid)) + " (chosen)" * (grid is None),
+    }
     row |= {rival: slowest and slowest / predicted["ideal"] for rival, slowest in rivals.items()}
-    row |= {"annealed": predicted["T"] / predicted["ideal"], "max/mean": predicted["max_over_mean"], "gain %": 100 * gain, "seconds": seconds}
-    return row | {"met": most_spread and bool(gain >= 0.1 and predicted["max_over_mean"] <= most_spread and seconds <= 20)}
+    row |= {
+        "annealed": predicted["T"] / predicted["ideal"],
+        "max/mean": predicted["max_over_mean"],
+        "gain %": 100 * gain,
+        "seconds": seconds,
+    }
+    return row | {
+        "met": most_spread and bool(gain >= 0.1 and predicted["max_over_mean"] <= most_spread and seconds <= 20)
+    }
 
 
 def quality(options: argparse.Namespace) -> Rows:
     seed = options.seed
     balance(systems.crystal(2), 2, *LS[:2], effort=0.01)  # compile outside the timings
-    targets = [("random", systems.random_box(20000, seed), 250, (10, 10, 10), 1.035), ("slab", systems.slab((16, 16, 6), seed=seed), 96, (16, 16, 12), 1.01)]
+    targets = [
+        ("random", systems.random_box(20000, seed), 250, (10, 10, 10), 1.035),
+        ("slab", systems.slab((16, 16, 6), seed=seed), 96, (16, 16, 12), 1.01),
+    ]
     if options.protein:
         targets.append(("protein", options.protein, 48, (9, 14, 9), 1.01))
     for name, atoms, ranks, grid, most_spread in targets:
@@ -76,7 +101,9 @@ def million(options: argparse.Namespace) -> Rows:
         bundles.write(Path(folder, "bundles.json"))
     yield judged("10⁶ atoms on 4,096 ranks (s)", time.perf_counter() - began, most=180)
     yield judged("peak memory (GB)", memory.peak() / 1e9, most=4)
-    yield judged("modelled T over bisection's", bundles.record["predicted"]["T"] / bundles.record["compared"]["rcb"]["T"], most=1)
+    yield judged(
+        "modelled T over bisection's", bundles.record["predicted"]["T"] / bundles.record["compared"]["rcb"]["T"], most=1
+    )
 
 
 def predictions(options: argparse.Namespace) -> Rows:
@@ -84,9 +111,16 @@ def predictions(options: argparse.Namespace) -> Rows:
     system = load_system(options.protein or systems.porous(7000, options.seed))
     annealed = balance(system, 48, *LS, machine=machine, seed=options.seed, progress=True)
     hilbert = balance(system, 48, *LS, machine=machine, method="hilbert", grid=annealed.grid)
-    runs = {name: emulate(system, bundles, LS, machine, sweeps=4) for name, bundles in (("annealed", annealed), ("Hilbert", hilbert))}
+    runs = {
+        name: emulate(system, bundles, LS, machine, sweeps=4)
+        for name, bundles in (("annealed", annealed), ("Hilbert", hilbert))
+    }
     for (name, run), bundles in zip(runs.items(), (annealed, hilbert), strict=True):
         error = 100 * np.abs(bundles.record["predicted"]["compute"] / run.compute - 1)
         yield judged(f"{name}, 48 emulated ranks: worst error of predicted compute (%)", error.max(), most=10)
         yield judged(f"{name}: mean error (%)", error.mean())
-    yield judged("emulated slowest rank, annealed over Hilbert", runs["annealed"].times.max() / runs["Hilbert"].times.max(), most=0.97)
+    yield judged(
+        "emulated slowest rank, annealed over Hilbert",
+        runs["annealed"].times.max() / runs["Hilbert"].times.max(),
+        most=0.97,
+    )

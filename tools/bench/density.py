@@ -45,9 +45,19 @@ def run(options: argparse.Namespace) -> Rows:
     for cutoff in (6, 8, 10, 12, 14):
         began = time.perf_counter()
         result = density_matrix(h, s, options.electrons, cutoff)
-        yield {"atoms": len(h.layout), "cut-off": cutoff, "energy": f"{result.energy:.4f}", "idempotency": result.idempotency, "seconds": time.perf_counter() - began}
+        yield {
+            "atoms": len(h.layout),
+            "cut-off": cutoff,
+            "energy": f"{result.energy:.4f}",
+            "idempotency": result.idempotency,
+            "seconds": time.perf_counter() - began,
+        }
     for atoms in (250, 1000, 2500):
         repeat = round((atoms / len(h.layout)) ** (1 / 3))
-        times = _iteration_times(*_matrices(options.hamiltonian, repeat, _TIMED_THRESHOLD), options.electrons * repeat**3)
+        times = _iteration_times(
+            *_matrices(options.hamiltonian, repeat, _TIMED_THRESHOLD), options.electrons * repeat**3
+        )
         count = len(h.layout) * repeat**3
-        yield {"atoms": count, "cut-off": int(_TIMED_CUTOFF)} | {f"{stage} (ms/atom/step)": 1e3 * seconds / count for stage, seconds in times.items()}
+        yield {"atoms": count, "cut-off": int(_TIMED_CUTOFF)} | {
+            f"{stage} (ms/atom/step)": 1e3 * seconds / count for stage, seconds in times.items()
+        }

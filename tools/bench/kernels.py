@@ -46,15 +46,26 @@ def _peer_times(a: Matrix, b: Matrix, size: Any) -> dict[str, float]:
     return times
 
 
-def _case(name: str, atoms: Any, size: Any, radii: Radii, dtype: str = "float64", peers: bool = False) -> dict[str, Any]:
+def _case(
+    name: str, atoms: Any, size: Any, radii: Radii, dtype: str = "float64", peers: bool = False
+) -> dict[str, Any]:
     layout = Layout(atoms, block_size=size)
     a, b = radial(layout, radii[0], dtype), radial(layout, radii[1], dtype)
     plan = Plan(a, b, radii[2], threads=1)
     c = plan(a, b)
     rounds = [(plan.flops / quickest(lambda: plan(a, b, out=c), 2), dgemm_rate()) for _ in range(4)]
     rate, dgemm = np.max(rounds, axis=0)
-    row = {"case": name, "GFLOP/s": rate / 1e9, "dgemm": dgemm / 1e9, "of dgemm": rate / dgemm, "target": None, "met": None}
-    return row | {f"× {peer}": seconds * rate / plan.flops for peer, seconds in (_peer_times(a, b, size) if peers else {}).items()}
+    row = {
+        "case": name,
+        "GFLOP/s": rate / 1e9,
+        "dgemm": dgemm / 1e9,
+        "of dgemm": rate / dgemm,
+        "target": None,
+        "met": None,
+    }
+    return row | {
+        f"× {peer}": seconds * rate / plan.flops for peer, seconds in (_peer_times(a, b, size) if peers else {}).items()
+    }
 
 
 def _aimed(row: dict[str, Any], least: float) -> dict[str, Any]:

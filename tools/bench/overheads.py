@@ -18,7 +18,10 @@ from tools.emulate import quickest
 
 def _two_cores(atoms: object) -> Rows:
     rounds = [
-        [max(launch.real_product(atoms, ranks, *radius_flags(WIDE), threads=threads)["total_time"]) for ranks, threads in ((1, 1), (1, 2), (2, 1))]
+        [
+            max(launch.real_product(atoms, ranks, *radius_flags(WIDE), threads=threads)["total_time"])
+            for ranks, threads in ((1, 1), (1, 2), (2, 1))
+        ]
         for _ in range(3)
     ]
     one, threads, ranks = np.min(rounds, axis=0)
@@ -35,7 +38,11 @@ def _planning(atoms: object) -> Rows:
     layout = Layout(atoms)
     a, b, plan = radial(layout, LS[0]), radial(layout, LS[1]), replan()
     c = plan(a, b)
-    yield judged("LS: layout, neighbours and plan, in products", quickest(replan, 5) / quickest(lambda: plan(a, b, out=c), 5), most=5)
+    yield judged(
+        "LS: layout, neighbours and plan, in products",
+        quickest(replan, 5) / quickest(lambda: plan(a, b, out=c), 5),
+        most=5,
+    )
 
 
 def _starting() -> Rows:
@@ -50,13 +57,19 @@ def _starting() -> Rows:
 def _growth(seed: int) -> Rows:
     interpreter = launch.real_product(systems.crystal(1), 1, "--ra", 1, "--rb", 1)["peak_memory"][0]
     per_atom = 128 * SILICON_DENSITY * 4 / 3 * np.pi * sum(radius**3 for radius in LS) + 3 * 128
-    small, large = (launch.real_product(systems.random_box(count, seed), 1, *radius_flags(LS)) for count in (4096, 40960))
+    small, large = (
+        launch.real_product(systems.random_box(count, seed), 1, *radius_flags(LS)) for count in (4096, 40960)
+    )
     extra = [(run["peak_memory"][0] - interpreter) / run["atoms"][0] for run in (small, large)]
     yield judged("LS: peak memory less the interpreter, over the values", extra[0] / per_atom, most=1.3)
     pair = launch.real_product(systems.random_box(4096, seed), 2, *radius_flags(LS))
     values = per_atom * np.array(pair["atoms"]) + pair["fetched_bytes"]
-    yield judged("the same on 2 ranks, with the halo", ((np.array(pair["peak_memory"]) - interpreter) / values).max(), most=1.3)
-    yield judged("LS: time per atom, 40,960 over 4,096", large["total_time"][0] / small["total_time"][0] / 10, 0.85, 1.15)
+    yield judged(
+        "the same on 2 ranks, with the halo", ((np.array(pair["peak_memory"]) - interpreter) / values).max(), most=1.3
+    )
+    yield judged(
+        "LS: time per atom, 40,960 over 4,096", large["total_time"][0] / small["total_time"][0] / 10, 0.85, 1.15
+    )
     yield judged("LS: memory per atom, 40,960 over 4,096", extra[1] / extra[0], 0.85, 1.15)
 
 

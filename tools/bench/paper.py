@@ -35,8 +35,19 @@ def _draw(weak: list[scaling.Point], maximal: list[scaling.Point], minimal: list
     with style.styled():
         figure = Figure((10, 4))
         left, right = figure.subplots(1, 2)
-        for name, marker, colour in (("slowest", "^-", style.RED), ("mean", "o-", style.BLUE), ("quickest", "v-", style.GREEN)):
-            left.plot([p.ranks for p in weak], [1e3 * getattr(p, name) for p in weak], marker, color=colour, markerfacecolor="white", label=f"{name}, emulated")
+        for name, marker, colour in (
+            ("slowest", "^-", style.RED),
+            ("mean", "o-", style.BLUE),
+            ("quickest", "v-", style.GREEN),
+        ):
+            left.plot(
+                [p.ranks for p in weak],
+                [1e3 * getattr(p, name) for p in weak],
+                marker,
+                color=colour,
+                markerfacecolor="white",
+                label=f"{name}, emulated",
+            )
         if real := [(point.ranks, 1e3 * point.real) for point in weak if point.real]:
             left.plot(*zip(*real, strict=True), "s", color=style.INK, label="slowest, real ranks")
         left.set(title=f"Weak scaling, {_ATOMS_PER_RANK} atoms per rank", ylabel="time per rank (ms)")
@@ -60,15 +71,25 @@ def run(options: argparse.Namespace) -> Rows:
     style.picture_format(output)
     machine = launch.machine_for(options.machine)
     weak = _weak(machine, seed)
-    yield _row("weak scaling, emulated: rise of the slowest rank from 16 to 250 ranks (%)", 100 * (weak[-1].slowest / weak[1].slowest - 1), 4)
-    yield _row("weak scaling, emulated: slowest over mean at 250 ranks (%)", 100 * (weak[-1].slowest / weak[-1].mean - 1), 6.4)
+    yield _row(
+        "weak scaling, emulated: rise of the slowest rank from 16 to 250 ranks (%)",
+        100 * (weak[-1].slowest / weak[1].slowest - 1),
+        4,
+    )
+    yield _row(
+        "weak scaling, emulated: slowest over mean at 250 ranks (%)", 100 * (weak[-1].slowest / weak[-1].mean - 1), 6.4
+    )
 
     atoms, counts = systems.random_box(4096, seed), [2**n for n in range(9)]
     system = load_system(atoms)
     maximal, minimal = (scaling.strong(system, atoms, counts, radii, machine) for radii in (LS, MINIMAL))
     _draw(weak, maximal, minimal, output)
     yield _row("strong scaling, emulated: Amdahl's x", scaling.amdahl(maximal)[1], "0.9986")
-    yield _row("minimal over maximal, emulated, 16 to 256 ranks (%)", 100 * float(np.mean([n.slowest / x.slowest - 1 for n, x in zip(minimal[4:], maximal[4:], strict=True)])), 16)
+    yield _row(
+        "minimal over maximal, emulated, 16 to 256 ranks (%)",
+        100 * float(np.mean([n.slowest / x.slowest - 1 for n, x in zip(minimal[4:], maximal[4:], strict=True)])),
+        16,
+    )
     for slower, quicker in zip(minimal, maximal, strict=True):
         if slower.real and quicker.real:
             yield _row(f"minimal over maximal, {slower.ranks} real ranks (%)", 100 * (slower.real / quicker.real - 1))
@@ -83,6 +104,10 @@ def run(options: argparse.Namespace) -> Rows:
     for radii in ((8.46, 4.23, 10.5), (8.46, 4.23, 8.46), (8.46, 8.46, 8.46), (10.5, 4.23, 8.46)):
         name = pairs.choose_kernel(radii[0], radii[2])
         counted = emulate(system, whole, radii, machine, name, sweeps=1)
-        yield _row(f"η of the {name} kernel at {radii}", counted.triplets[0] / counted.visits[0], max(pairs.eta_max(*radii), pairs.eta_min(*radii)))
+        yield _row(
+            f"η of the {name} kernel at {radii}",
+            counted.triplets[0] / counted.visits[0],
+            max(pairs.eta_max(*radii), pairs.eta_min(*radii)),
+        )
     for ranks in (16, 256, 4096):
         yield _row(f"a rank's plan at {ranks:,} emulated ranks (kB)", _plan_memory(ranks, machine, seed) / 1e3)

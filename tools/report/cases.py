@@ -71,7 +71,10 @@ def _from_bundles(name: str, bundles: Bundles) -> Case:
 
 def load(paths: list[str]) -> list[Case]:
     """A run belongs to the latest bundle file before it that has the same ranks, grid and atoms by rank."""
-    documents = [read_document(path, {bundle_file.FORMAT: bundle_file.VERSION, product.FORMAT: product.VERSION}) for path in paths]
+    documents = [
+        read_document(path, {bundle_file.FORMAT: bundle_file.VERSION, product.FORMAT: product.VERSION})
+        for path in paths
+    ]
     short = len({Path(path).name for path in paths}) == len(set(paths))
     cases: list[Case] = []
     for path, document in zip(paths, documents, strict=True):
@@ -82,14 +85,23 @@ def load(paths: list[str]) -> list[Case]:
                 continue
             ranks = whole("ranks", document.get("ranks"))
             measured = _columns(document.get("measured") or {"atoms": None}, MEASURED, ranks)
-        fitting = [case for case in cases if case.bundles and case.ranks == ranks and list(case.bundles.grid) == document.get("grid")]
-        same = [case for case in fitting if np.array_equal(case.predicted.get("atoms", ()), measured["atoms"])] or fitting
+        fitting = [
+            case
+            for case in cases
+            if case.bundles and case.ranks == ranks and list(case.bundles.grid) == document.get("grid")
+        ]
+        same = [
+            case for case in fitting if np.array_equal(case.predicted.get("atoms", ()), measured["atoms"])
+        ] or fitting
         if same and not same[-1].measured:
             same[-1].name, same[-1].measured = f"{same[-1].name} with {name}", measured
         elif same or not any(case.bundles for case in cases):
             cases.append(Case(name, ranks, measured=measured))
         else:
-            raise InputError(f"{path} is a run on {ranks} ranks and grid {document.get('grid')}, which fits no bundle file named before it")
+            raise InputError(
+                f"{path} is a run on {ranks} ranks and grid {document.get('grid')}, which fits no bundle file "
+                "named before it"
+            )
     return cases
 
 
@@ -99,9 +111,16 @@ def spread(times: Array) -> float:
 
 def figures(case: Case) -> dict[str, Any]:
     result: dict[str, Any] = {"name": case.name, "ranks": case.ranks, "compared": case.compared}
-    for kind, times in (("predicted", case.predicted and case.predicted_times), ("measured", case.measured and case.busy_times)):
+    for kind, times in (
+        ("predicted", case.predicted and case.predicted_times),
+        ("measured", case.measured and case.busy_times),
+    ):
         if isinstance(times, np.ndarray):
-            result[kind] = {"slowest_rank": int(times.argmax()), "T": float(times.max()), "max_over_mean": spread(times)}
+            result[kind] = {
+                "slowest_rank": int(times.argmax()),
+                "T": float(times.max()),
+                "max_over_mean": spread(times),
+            }
     return result
 
 
@@ -109,14 +128,22 @@ def verdict(case: Case) -> list[str]:
     lines = []
     if case.predicted:
         times = case.predicted_times
-        lines.append(f"Predicted: the slowest rank is {times.argmax()}, at {1e3 * times.max():.4g} ms; max/mean is {spread(times):.3f}.")
+        lines.append(
+            f"Predicted: the slowest rank is {times.argmax()}, at {1e3 * times.max():.4g} ms; max/mean is "
+            f"{spread(times):.3f}."
+        )
         gains = [(1 - times.max() / slowest, name) for name, slowest in case.compared.items()]
         if gains:
-            lines.append("That is " + " and ".join(f"{abs(gain):.1%} {'less' if gain >= 0 else 'more'} than {name}" for gain, name in gains) + ".")
+            lines.append(
+                "That is "
+                + " and ".join(f"{abs(gain):.1%} {'less' if gain >= 0 else 'more'} than {name}" for gain, name in gains)
+                + "."
+            )
     if case.measured:
         busy = case.busy_times
         lines.append(
-            f"Measured: the slowest rank is {busy.argmax()}, at {1e3 * busy.max():.4g} ms without waiting; max/mean is {spread(busy):.3f}. "
+            f"Measured: the slowest rank is {busy.argmax()}, at {1e3 * busy.max():.4g} ms without waiting; "
+            f"max/mean is {spread(busy):.3f}. "
             f"The product took {1e3 * case.measured['total_time'].max():.4g} ms."
         )
     return lines or ["This bundle file records no predictions."]
@@ -126,7 +153,10 @@ def comparison(cases: list[Case]) -> list[list[str]]:
     def cells(entry: dict[str, Any] | None) -> list[str]:
         return [f"{1e3 * entry['T']:.4g}", f"{entry['max_over_mean']:.3f}"] if entry else ["", ""]
 
-    rows = [[row["name"], str(row["ranks"]), *cells(row.get("predicted")), *cells(row.get("measured"))] for row in map(figures, cases)]
+    rows = [
+        [row["name"], str(row["ranks"]), *cells(row.get("predicted")), *cells(row.get("measured"))]
+        for row in map(figures, cases)
+    ]
     return [["", "ranks", "predicted T (ms)", "max/mean", "measured T (ms)", "max/mean"], *rows]
 
 
@@ -134,9 +164,14 @@ def as_csv(cases: list[Case]) -> str:
     """A row per rank, in seconds and bytes."""
     stream = io.StringIO()
     writer = csv.writer(stream, lineterminator="\n")
-    writer.writerow(["case", "rank", *(f"predicted_{name}" for name in PREDICTED), *(f"measured_{name}" for name in MEASURED)])
+    writer.writerow(
+        ["case", "rank", *(f"predicted_{name}" for name in PREDICTED), *(f"measured_{name}" for name in MEASURED)]
+    )
     for case in cases:
         label = "'" * case.name.startswith(tuple("=+-@\t\r")) + case.name  # or a spreadsheet would run it
         columns = [case.predicted.get(name) for name in PREDICTED] + [case.measured.get(name) for name in MEASURED]
-        writer.writerows([label, rank, *("" if column is None else f"{column[rank]:.12g}" for column in columns)] for rank in range(case.ranks))
+        writer.writerows(
+            [label, rank, *("" if column is None else f"{column[rank]:.12g}" for column in columns)]
+            for rank in range(case.ranks)
+        )
     return stream.getvalue()

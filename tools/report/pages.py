@@ -15,12 +15,16 @@ from tools.report.panels import Panel, comparison_panels, panels
 
 _WIDTH, _HEIGHT, _COLUMNS = 4.4, 3.7, 3  # inches per panel
 _CSS = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 84rem; margin: 2rem auto; padding: 0 1rem }
+body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff;
+       max-width: 84rem; margin: 2rem auto; padding: 0 1rem }
 h1 { font-size: 1.5rem } h2 { font-size: 1.15rem; margin-top: 2rem; overflow-wrap: anywhere }
 .verdict { border-left: 4px solid #0072B2; background: #f2f7fb; padding: .6rem 1rem } .verdict p { margin: .2rem 0 }
-.panels { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(24rem, 100%), 1fr)); gap: 1rem; margin-top: 1rem }
-img { width: 100% } table { border-collapse: collapse; font-variant-numeric: tabular-nums; display: block; overflow-x: auto }
-th, td { padding: .2rem .8rem; text-align: right; border-bottom: 1px solid #ddd } th:first-child, td:first-child { text-align: left }
+.panels { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(24rem, 100%), 1fr));
+          gap: 1rem; margin-top: 1rem }
+img { width: 100% }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; display: block; overflow-x: auto }
+th, td { padding: .2rem .8rem; text-align: right; border-bottom: 1px solid #ddd }
+th:first-child, td:first-child { text-align: left }
 """
 
 
@@ -46,25 +50,45 @@ def _images(chosen: list[Panel]) -> str:
 def _html(cases: list[Case]) -> str:
     parts = ["<h1>Load spread</h1>"]
     if len(cases) > 1:
-        rows = ("".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) for n, row in enumerate(comparison(cases)) for tag in ["td" if n else "th"])
+        rows = (
+            "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
+            for n, row in enumerate(comparison(cases))
+            for tag in ["td" if n else "th"]
+        )
         parts += ["<table>", *(f"<tr>{row}</tr>" for row in rows), "</table>", _images(comparison_panels(cases))]
     for case in cases:
         lines = "".join(f"<p>{escape(line)}</p>" for line in verdict(case))
         parts += [f"<h2>{escape(_heading(case))}</h2>", f'<div class="verdict">{lines}</div>', _images(panels(case))]
-    parts.append(f'<p><a download="ranks.csv" href="{_data_address("text/csv", as_csv(cases).encode())}">Every rank\'s figures, as CSV</a></p>')
-    head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>halomul: load spread</title><style>{_CSS}</style>'
+    table = _data_address("text/csv", as_csv(cases).encode())
+    parts.append(f'<p><a download="ranks.csv" href="{table}">Every rank\'s figures, as CSV</a></p>')
+    head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+    head += f"<title>halomul: load spread</title><style>{_CSS}</style>"
     return "\n".join(["<!doctype html>", f'<html lang="en"><head>{head}</head><body>', *parts, "</body></html>\n"])
 
 
 def _figure(cases: list[Case]) -> Figure:
-    sections = [(_heading(case), [piece for line in verdict(case) for piece in textwrap.wrap(line, 150)], panels(case), "sans-serif") for case in cases]
+    sections = [
+        (
+            _heading(case),
+            [piece for line in verdict(case) for piece in textwrap.wrap(line, 150)],
+            panels(case),
+            "sans-serif",
+        )
+        for case in cases
+    ]
     if len(cases) > 1:
         header, *rows = comparison(cases)
         sections.insert(0, ("Comparison", cli.table(header, rows).split("\n"), comparison_panels(cases), "monospace"))
-    heights = [(0.6 + 0.21 * len(lines), _HEIGHT * -(-len(chosen) // _COLUMNS) + 0.01) for _, lines, chosen, _ in sections]
+    heights = [
+        (0.6 + 0.21 * len(lines), _HEIGHT * -(-len(chosen) // _COLUMNS) + 0.01) for _, lines, chosen, _ in sections
+    ]
     figure = Figure((_WIDTH * _COLUMNS, sum(map(sum, heights))))
-    bands = figure.subfigures(2 * len(sections), height_ratios=[height for pair in heights for height in pair], squeeze=False)
-    for (heading, lines, chosen, family), (words, pictures), (height, _) in zip(sections, bands.reshape(-1, 2), heights, strict=True):
+    bands = figure.subfigures(
+        2 * len(sections), height_ratios=[height for pair in heights for height in pair], squeeze=False
+    )
+    for (heading, lines, chosen, family), (words, pictures), (height, _) in zip(
+        sections, bands.reshape(-1, 2), heights, strict=True
+    ):
         words.text(0.01, 1 - 0.12 / height, heading, va="top", fontsize=14, weight="bold")
         words.text(0.01, 1 - 0.45 / height, "\n".join(lines), va="top", fontsize=11, family=family, linespacing=1.35)
         for number, (title, draw) in enumerate(chosen, 1):

@@ -27,7 +27,14 @@ def _sorted_stack(axes: Axes, layers: list[tuple[str, str, Array]], key: Array, 
     order, below = np.argsort(-key, kind="stable"), np.zeros(len(key))
     for label, colour, values in layers:
         if len(key) <= _LABELLED_RANKS:
-            axes.bar(np.arange(len(key)), values[order], bottom=below, color=colour, label=label, tick_label=order.astype(str))
+            axes.bar(
+                np.arange(len(key)),
+                values[order],
+                bottom=below,
+                color=colour,
+                label=label,
+                tick_label=order.astype(str),
+            )
         else:
             axes.stairs(below + values[order], baseline=below, fill=True, color=colour, label=label, linewidth=0)
             axes.set_xlim(0, len(key))
@@ -38,7 +45,10 @@ def _sorted_stack(axes: Axes, layers: list[tuple[str, str, Array]], key: Array, 
 
 
 def _predicted(case: Case, axes: Axes) -> None:
-    layers = [("compute", BLUE, 1e3 * case.predicted["compute"]), ("communication", ORANGE, 1e3 * case.predicted["communication"])]
+    layers = [
+        ("compute", BLUE, 1e3 * case.predicted["compute"]),
+        ("communication", ORANGE, 1e3 * case.predicted["communication"]),
+    ]
     _sorted_stack(axes, layers, case.predicted_times, "ms")
     for (name, slowest), style in zip(case.compared.items(), ("--", ":"), strict=False):
         axes.axhline(1e3 * slowest, color=INK, linestyle=style, linewidth=1.1, label=f"slowest with {name}")
@@ -48,7 +58,11 @@ def _predicted(case: Case, axes: Axes) -> None:
 
 def _measured(case: Case, axes: Axes) -> None:
     kernel, wait, total = (1e3 * case.measured[f"{part}_time"] for part in ("kernel", "wait", "total"))
-    layers = [("kernel", BLUE, kernel), ("other", GREY, np.maximum(total - kernel - wait, 0)), ("waiting", ORANGE, wait)]
+    layers = [
+        ("kernel", BLUE, kernel),
+        ("other", GREY, np.maximum(total - kernel - wait, 0)),
+        ("waiting", ORANGE, wait),
+    ]
     _sorted_stack(axes, layers, case.busy_times, "ms")
     _legend(axes)
 
@@ -57,10 +71,23 @@ def _against(case: Case, axes: Axes) -> None:
     x, y = 1e3 * case.predicted["compute"], 1e3 * case.measured["kernel_time"]
     ratio = y.sum() / x.sum() if x.any() else 1
     line = np.array([0, 1.15 * x.max() or 1])
-    axes.fill_between(line, 0.9 * ratio * line, 1.1 * ratio * line, color=GREY, alpha=0.3, linewidth=0, label=f"{ratio:.2f} × predicted, ± 10%")
+    axes.fill_between(
+        line,
+        0.9 * ratio * line,
+        1.1 * ratio * line,
+        color=GREY,
+        alpha=0.3,
+        linewidth=0,
+        label=f"{ratio:.2f} × predicted, ± 10%",
+    )
     axes.plot(line, line, color=INK, linewidth=1, linestyle="--", label="as predicted")
     axes.scatter(x, y, s=max(40 / np.sqrt(len(x) / 2), 4), color=BLUE, zorder=3, rasterized=True)
-    axes.set(xlabel="predicted compute (ms)", ylabel="measured kernel (ms)", xlim=line, ylim=(0, 1.15 * max(x.max(), y.max()) or 1))
+    axes.set(
+        xlabel="predicted compute (ms)",
+        ylabel="measured kernel (ms)",
+        xlim=line,
+        ylim=(0, 1.15 * max(x.max(), y.max()) or 1),
+    )
     _legend(axes)
 
 
@@ -68,23 +95,30 @@ def _slice(case: Case) -> tuple[Array, Array, str]:
     """The layer of partitions that shows most: owners (-1 where empty), its two edge vectors, and a caption."""
     bundles = case.bundles
     assert bundles
-    owners = bundles.owners()
+    owners: Any = bundles.owners()
     for labels, occupied in zip(bundles.bundles, case.predicted.get("occupied_partitions", ()), strict=False):
         owners[labels[int(occupied) :]] = -1
     owners = owners.reshape(bundles.grid)
     structure = bundles.record.get("structure", {})
     edges = np.array(structure.get("cell", np.diag(bundles.grid)), float)
-    edges = np.where(edges.any(axis=1)[:, None], edges, np.eye(3)) * np.diff(structure.get("span", [[0] * 3, [1] * 3]), axis=0).T
+    edges = (
+        np.where(edges.any(axis=1)[:, None], edges, np.eye(3))
+        * np.diff(structure.get("span", [[0] * 3, [1] * 3]), axis=0).T
+    )
 
     def fullest(axis: int) -> tuple[int, int, int]:
-        layer = int((owners >= 0).sum(axis=tuple({0, 1, 2} - {axis})).argmax())
+        layer = int(np.argmax(np.sum(owners >= 0, axis=tuple({0, 1, 2} - {axis}))))
         return len(np.unique(owners.take(layer, axis).clip(0))), axis, layer
 
     _, axis, layer = max(map(fullest, range(3)))
     u, v = np.delete(edges, axis, axis=0)
     along = u @ v / np.linalg.norm(u)
     plane = np.array([[np.linalg.norm(u), 0], [along, np.sqrt(max(v @ v - along**2, 1e-6))]])
-    return owners.take(layer, axis), plane, f"Å; layer {layer + 1} of {bundles.grid[axis]} along {'abc'[axis]}; white is empty"
+    return (
+        owners.take(layer, axis),
+        plane,
+        f"Å; layer {layer + 1} of {bundles.grid[axis]} along {'abc'[axis]}; white is empty",
+    )
 
 
 def _bundles(case: Case, axes: Axes) -> None:
@@ -94,19 +128,40 @@ def _bundles(case: Case, axes: Axes) -> None:
     for du, dv in ((1, 0), (0, 1)):
         here, there = owners[: owners.shape[0] - du, : owners.shape[1] - dv], owners[du:, dv:]
         u, v = np.nonzero(here != there)
-        touching.add_edges_from(pair for pair in zip(here[u, v].tolist(), there[u, v].tolist(), strict=True) if min(pair) >= 0)
+        touching.add_edges_from(
+            pair for pair in zip(here[u, v].tolist(), there[u, v].tolist(), strict=True) if min(pair) >= 0
+        )
         borders.append(np.stack([corners[u + du, v + dv], corners[u + 1, v + 1]], axis=1))
     colour = np.zeros(case.ranks)
     for rank, number in nx.greedy_color(touching).items():  # neighbours differ, however many ranks there are
         colour[rank] = number % len(PALETTE)
     shown: Any = np.ma.masked_where(owners < 0, colour[owners])
-    axes.pcolormesh(corners[..., 0], corners[..., 1], shown, cmap=ListedColormap(PALETTE), vmin=-0.5, vmax=len(PALETTE) - 0.5, alpha=0.8, rasterized=True)
-    axes.add_collection(LineCollection(list(np.concatenate(borders)), colors=INK, linewidths=min(15 / max(owners.shape), 0.8)))
+    axes.pcolormesh(
+        corners[..., 0],
+        corners[..., 1],
+        shown,
+        cmap=ListedColormap(PALETTE),
+        vmin=-0.5,
+        vmax=len(PALETTE) - 0.5,
+        alpha=0.8,
+        rasterized=True,
+    )
+    axes.add_collection(
+        LineCollection(list(np.concatenate(borders)), colors=INK, linewidths=min(15 / max(owners.shape), 0.8))
+    )
     centres = (corners[:-1, :-1] + corners[1:, 1:]) / 2
     for rank in touching if len(touching) <= 40 else ():
         own = centres[owners == rank]
         x, y = own[np.linalg.norm(own - np.median(own, axis=0), axis=1).argmin()]
-        axes.text(x, y, str(rank), ha="center", va="center", fontsize=7, bbox={"facecolor": "white", "linewidth": 0, "alpha": 0.8, "pad": 1})
+        axes.text(
+            x,
+            y,
+            str(rank),
+            ha="center",
+            va="center",
+            fontsize=7,
+            bbox={"facecolor": "white", "linewidth": 0, "alpha": 0.8, "pad": 1},
+        )
     axes.set(aspect="equal", xlabel=caption)
     axes.spines[:].set_visible(True)
 
@@ -124,7 +179,9 @@ def _annealing(case: Case, axes: Axes) -> None:
 def _traffic(case: Case, axes: Axes) -> None:
     group = -(-case.ranks // 96)
     edges = np.arange(0, case.ranks + group, group) - 0.5
-    traffic = np.histogram2d(case.links["rank"], case.links["halo_rank"], [edges, edges], weights=case.links["bytes"] / 1e6)[0]
+    traffic = np.histogram2d(
+        case.links["rank"], case.links["halo_rank"], [edges, edges], weights=case.links["bytes"] / 1e6
+    )[0]
     image = axes.pcolormesh(edges, edges, np.ma.masked_equal(traffic, 0), cmap="viridis_r", vmin=0, rasterized=True)
     axes.figure.colorbar(image, ax=axes, label="MB per product" + f", by groups of {group}" * (group > 1), shrink=0.85)
     axes.set(aspect="equal", xlabel="rank that sends", ylabel="rank that fetches")
@@ -164,14 +221,24 @@ def panels(case: Case) -> list[Panel]:
 def _overlay(series: list[tuple[int, str, Array]], axes: Axes) -> None:
     for number, name, times in series:
         style: Any = {"color": PALETTE[number % 6], "linestyle": ("-", "--", ":", "-.")[number % 4], "linewidth": 1.8}
-        axes.stairs(1e3 * np.sort(times)[::-1], np.linspace(0, 100, len(times) + 1), baseline=None, label=f"{number + 1}: {name[:28]}", **style)
+        axes.stairs(
+            1e3 * np.sort(times)[::-1],
+            np.linspace(0, 100, len(times) + 1),
+            baseline=None,
+            label=f"{number + 1}: {name[:28]}",
+            **style,
+        )
     axes.set(xlabel="% of ranks, slowest first", ylabel="ms", xlim=(0, 100))
     _legend(axes)
 
 
 def comparison_panels(cases: list[Case]) -> list[Panel]:
     series = {
-        "Predicted time, compared": [(n, case.name, case.predicted_times) for n, case in enumerate(cases) if case.predicted],
-        "Measured time without waiting, compared": [(n, case.name, case.busy_times) for n, case in enumerate(cases) if case.measured],
+        "Predicted time, compared": [
+            (n, case.name, case.predicted_times) for n, case in enumerate(cases) if case.predicted
+        ],
+        "Measured time without waiting, compared": [
+            (n, case.name, case.busy_times) for n, case in enumerate(cases) if case.measured
+        ],
     }
     return [(title, partial(_overlay, lines)) for title, lines in series.items() if len(lines) > 1]

@@ -1,0 +1,32 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+export PATH := $(BIN):$(PATH)
+
+.PHONY: demo test lint
+
+demo: $(VENV)/.runs
+	mkdir -p demo
+	cd demo && "$(BIN)/python" -m tools example slab --atoms 3000 -o silicon.xyz
+	cd demo && "$(BIN)/python" -m balance silicon.xyz --ranks 2 --ra 8.46 --rb 4.23 -o bundles.json
+	cd demo && "$(BIN)/mpirun" -n 2 "$(BIN)/python" -m multiply silicon.xyz --bundles bundles.json --check --report run.json
+	cd demo && "$(BIN)/python" -m tools report bundles.json run.json -o report.html
+	@echo "Open demo/report.html"
+
+test: $(VENV)/.tests
+	"$(BIN)/python" -m pytest $(ARGS)
+
+lint: $(VENV)/.tests
+	"$(BIN)/ruff" check .
+	"$(BIN)/ruff" format --check .
+	"$(BIN)/mypy"
+
+$(VENV)/.runs: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "halomul needs Python 3.11 or later: try make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+	"$(BIN)/python" -m pip install --quiet --editable ".[mpich]"
+	touch $@
+
+$(VENV)/.tests: $(VENV)/.runs
+	"$(BIN)/python" -m pip install --quiet --editable ".[mpich,siesta,bench,dev]"
+	touch $@

@@ -1,0 +1,252 @@
+"""The tests in this folder hold on any number of ranks. test_ranks.py runs them under mpirun."""
+
+import threading
+from pathlib import Path
+
+import numpy as np
+import pytest
+import reference
+from ase import Atoms
+from ase.build import bulk, molecule
+from mpi4py import MPI
+from reference import assert_same, collect, distribute, pairs_within, random_matrix, scattered_bundles
+from support import data
+
+from multiply import InputError, Layout, Matrix, Plan, halo, pattern, product, team
+from shared import neighbours
+
+WORLD = MPI.COMM_WORLD
+KERNELS = ["maximal", "minimal"]
+
+
+def operands(atoms, radii, seed=0, sizes=None, dtype=np.float64, grid=None):
+    random = np.random.default_rng(seed)
+    n1, n3, n2 = sizes or [np.full(len(atoms), 4)] * 3
+    layout = Layout(atoms, scattered_bundles(random, WORLD.size, grid))
+    a = random_matrix(random, pairs_within(atoms, radii[0]), n1, n3, dtype)
+    b = random_matrix(random, pairs_within(atoms, radii[1]), n3, n2, dtype)
+    return (
+        a,
+        b,
+        distribute(layout, a, row_size=n1, column_size=n3),
+        distribute(layout, b, row_size=n3, column_size=n2),
+    )
+
+
+def compare(atoms, radii, tolerance=1e-12, **options):
+    a, b, left, right = operands(atoms, radii, **options)
+    expected, kept = reference.multiply(a, b), set(pairs_within(atoms, radii[2]))
+    flops = sum(2 * a[x].size * b[y].shape[1] for x, y, key in reference.triplets(a, b) if key in kept)
+    for kernel in KERNELS:
+        plan = Plan(left, right, radii[2], kernel)
+        assert_same(collect(plan(left, right)), expected, kept, tolerance)
+        assert (plan.kernel, WORLD.allreduce(plan.flops)) == (kernel, flops)
+        assert_same(collect(product(left, right, kernel=kernel)), expected, tolerance=tolerance)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_random_systems_match_brute_force(seed):
+    random = np.random.default_rng(seed)
+    atoms = reference.random_atoms(random)
+    same, by_element = np.ones(len(atoms), int), np.where(atoms.numbers == 1, 1, 4)
+    sizes = [
+        [4 * same] * 3,
+        [2 * same, 5 * same, 3 * same],
+        [by_element] * 3,
+        list(random.integers(1, 5, (3, len(atoms)))),
+    ][seed % 4]
+    compare(atoms, random.uniform(1, [5.5, 5, 9]), seed=seed, sizes=sizes)
+
+
+EDGES = {
+    "one atom in a tiny cell": (Atoms("H", cell=[0.9, 1.0, 1.1], pbc=True), (2.5, 2.1, 3.3)),
+    "cut-offs exactly on lattice distances": (
+        bulk("Po", "sc", a=2.0).repeat((2, 1, 2)),
+        (4.0, 2 * 2**0.5, 6.0),
+    ),
+    "atoms on partition faces": (bulk("Si", a=5.46, cubic=True), (4.0, 3.0, 5.0)),
+    "atoms many cells outside": (
+        Atoms("H2", [[3e4 + 0.5, -7e3, 1], [-900.2, 1, 5e4]], cell=[3, 4, 5], pbc=True),
+        (5.0, 4.0, 6.0),
+    ),
+    "a molecule with no cell": (molecule("C6H6"), (2.6, 1.5, 3.0)),
+    "an atom with no neighbours": (Atoms("H3", [[0, 0, 0], [1, 0, 0], [5e4, 3e4, -9e4]]), (2.0, 2.0, 3.0)),
+    "cut-offs shorter than any bond": (bulk("Si"), (0.1, 0.1, 0.1)),
+}
+
+
+@pytest.mark.parametrize("edge", EDGES)
+def test_edge(edge):
+    compare(*EDGES[edge], grid=(4, 4, 4))
+
+
+@pytest.mark.parametrize("dtype", ["float32", "complex64", "complex128"])
+def test_other_dtypes(dtype):
+    compare(bulk("Si"), (4.0, 3.0, 5.0), 1e-12 if dtype == "complex128" else 1e-5, dtype=dtype)
+
+
+def test_mixed_dtypes_promote():
+    a, b, left, right = operands(bulk("Si"), (4.0, 3.0))
+    c = left.astype("float32") @ (1j * right)
+    assert c.dtype == np.complex128
+    assert_same(collect(c), {key: 1j * block for key, block in reference.multiply(a, b).items()}, tolerance=1e-6)
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("budget", [None, 9000])
+def test_alpha_beta_and_new_values(kernel, budget):
+    atoms = bulk("Si", cubic=True).repeat((2, 1, 1))
+    a, b, left, right = operands(atoms, (4.0, 3.0), grid=(4, 2, 2))
+    old = random_matrix(np.random.default_rng(1), pairs_within(atoms, 5.0), [4] * 16, [4] * 16)
+    plan, c = Plan(left, right, 5.0, kernel, receive_budget=budget), distribute(left.layout, old)
+    right.values[:] *= 3
+    assert plan(left, right, out=c, alpha=-2, beta=0.5) is c
+    expected = reference.add({key: block / 2 for key, block in old.items()}, reference.multiply(a, b), -6)
+    assert_same(collect(c), expected, old)
+    c.values[:] = np.nan
+    assert_same(collect(plan(left, right, out=c, alpha=1 / 3)), reference.multiply(a, b), old)
+
+
+def test_irregular_patterns_and_pattern_argument():
+    atoms, random = bulk("Si", cubic=True), np.random.default_rng(5)
+    a, b, mask = (
+        random_matrix(random, [k for k in pairs_within(atoms, 5) if random.random() < 0.3], [4] * 8, [4] * 8)
+        for _ in range(3)
+    )
+    layout = Layout(atoms, scattered_bundles(random, WORLD.size))
+    for kernel in KERNELS:
+        c = product(distribute(layout, a), distribute(layout, b), kernel=kernel, pattern=distribute(layout, mask))
+        assert_same(collect(c), reference.multiply(a, b), mask)
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("size", [4, {"Si": 4, "H": 1}])
+def test_same_bits_whatever_the_ranks_threads_and_budget(kernel, size, monkeypatch):
+    atoms, random = bulk("Si", cubic=True).repeat((3, 2, 1)), np.random.default_rng(2)
+    atoms.rattle(0.3)
+    atoms.numbers[::3] = 1
+    alone = Layout(atoms, block_size=size, comm=MPI.COMM_SELF, grid=(5, 4, 2))
+    a, b = (random_matrix(random, pairs_within(atoms, r), alone.block_sizes, alone.block_sizes) for r in (5, 4))
+    expected = collect(product(distribute(alone, a), distribute(alone, b), 6, kernel), MPI.COMM_SELF)
+    spread = Layout(atoms, scattered_bundles(random, WORLD.size, (5, 4, 2)), size)
+    left, right = distribute(spread, a), distribute(spread, b)
+    monkeypatch.setattr(halo, "_LONG_STRETCH", 3000)  # both ways of sending
+    monkeypatch.setattr(team, "MOST_BYTES", 1000)  # as if messages passed 2 GiB
+    for options in ({}, {"threads": 3}, {"receive_budget": "20kB"}):
+        plan = Plan(left, right, 6, kernel, **options)
+        assert_same(collect(plan(left, right)), expected, tolerance=0)
+    assert plan._buffers.fetched.nbytes <= 20_000
+
+
+def test_a_halo_partition_is_fetched_once_for_all_its_images():
+    atoms = bulk("Si", cubic=True)
+    _, b, left, right = operands(atoms, (12.0, 3.0), grid=(2, 2, 2))
+    mine = set(left.layout.primary)
+    assert Plan(left, right).fetched_bytes == sum(
+        block.nbytes for key, block in b.items() if mine and key[0] not in mine
+    )
+
+
+def test_the_kernel_is_chosen_as_in_the_paper():
+    layout = Layout(bulk("Si", cubic=True))
+    short, long = Matrix.zeros(layout, 3), Matrix.zeros(layout, 6)
+    assert [Plan(long, short, cutoff).kernel for cutoff in (4, 8, None)] == ["minimal", "maximal", "maximal"]
+
+
+def test_conquest_ls_matches_brute_force():
+    folder = Path(data("conquest/si64"))
+    layout = Layout(folder / "Lmatrix2.i01")
+    expected = reference.multiply(*(reference.read_dump(folder, f"{name}matrix2.i01")[0] for name in "LS"))
+    left, right = (Matrix.read(layout, folder / f"{name}matrix2.i01") for name in "LS")
+    for kernel in KERNELS:
+        assert_same(collect(product(left, right, kernel=kernel)), expected)
+
+
+def test_plans_are_reused_in_bounded_number():
+    *_, left, right = operands(bulk("Si"), (4.0, 3.0))
+    for _ in range(3):
+        product(2 * left, right.copy(), 5)
+    assert len(left.layout._plans) == 1
+    for n in range(30):
+        product(left, right, 3 + n / 100)
+    assert len(left.layout._plans) == 24
+
+
+def test_messages_stay_apart_from_the_callers_and_from_other_plans():
+    half = WORLD.Split(WORLD.rank % 2)
+    atoms, random = bulk("Si", cubic=True), np.random.default_rng(WORLD.rank % 2)
+    layout = Layout(atoms, comm=half, grid=(2, 2, 2))
+    blocks = [random_matrix(random, pairs_within(atoms, r), [4] * 8, [4] * 8) for r in (3, 4)]
+    matrices = [distribute(layout, m) for m in blocks]
+    inbox = np.zeros(1)
+    waiting = half.Irecv(inbox, MPI.ANY_SOURCE, MPI.ANY_TAG)
+    plans, results = [Plan(m, m) for m in matrices], {}
+
+    def work(n):
+        for _ in range(3):
+            results[n] = plans[n](matrices[n], matrices[n])
+
+    threads = [threading.Thread(target=work, args=(n,)) for n in range(2)]
+    for step in (threading.Thread.start, threading.Thread.join):
+        for thread in threads:
+            step(thread)
+    half.Send(np.array([7.0]), half.rank)
+    waiting.Wait()
+    assert inbox[0] == 7
+    for n in range(2):
+        assert_same(collect(results[n], half), reference.multiply(blocks[n], blocks[n]))
+
+
+def test_thousands_of_plans_do_not_run_out_of_communicators():
+    one = team.Team.of()
+    assert all(one.private().size == WORLD.size for _ in range(2500 if WORLD.size <= 2 else 5))
+
+
+def test_a_plan_refuses_what_it_was_not_made_for():
+    atoms = bulk("Si", cubic=True)
+    layout, moved = Layout(atoms), atoms.copy()
+    moved.rattle(1e-4)
+    a, b, c = (Matrix.zeros(layout, r) for r in (4, 3, 4))
+    plan, single, elsewhere = Plan(a, b, 4), a.astype("float32"), Matrix.zeros(Layout(moved), 4)
+    last = WORLD.rank == WORLD.size - 1
+    for words, arguments in {
+        "another pattern": (b, b),
+        "out has another pattern": (a, b, b.copy()),
+        "dtype": (single if last else a, b),  # one rank's slip raises on all
+        "another layout": (elsewhere, b),
+        "alias": (a, b, a if last else c),
+        "must be a Matrix": (a, None if last else b),
+        "needs complex": (a, b, c, 1j),
+        "finite": (a, b, c, 1, np.nan),
+    }.items():
+        with pytest.raises(InputError, match=words):
+            plan(*arguments)
+    assert plan(a, b, c).norm() == 0
+
+
+def test_bad_options_raise_on_every_rank():
+    layout = Layout(bulk("Si", cubic=True), grid=(2, 2, 2))
+    a, last = Matrix.zeros(layout, 4), WORLD.rank == WORLD.size - 1
+    cases = [
+        ({"cutoff": -1}, "positive"),
+        ({"kernel": "fast"}, "auto, maximal, minimal"),
+        ({"threads": 0}, "threads"),
+        ({"cutoff": 1, "pattern": a}, "not both"),
+    ]
+    if WORLD.size > 1:
+        cases += [({"cutoff": 5}, "disagree on the cut-off"), ({"receive_budget": 100}, "cannot hold two")]
+    for options, words in cases:
+        with pytest.raises(InputError, match=words):
+            Plan(a, a, **(options if last else {}))
+    with pytest.raises(InputError, match="block sizes"):
+        a @ Matrix.zeros(layout, 4, row_size=3)
+    with pytest.raises(InputError, match="would take about"):
+        product(a, a, 8460)
+
+
+@pytest.mark.parametrize(("module", "limit"), [(pattern, "MOST_ROW_VALUES"), (neighbours, "MOST_LABELS")])
+def test_indices_past_32_bits_are_refused(module, limit, monkeypatch):
+    a = Matrix.zeros(Layout(bulk("Si")), 3)
+    monkeypatch.setattr(module, limit, 10)
+    with pytest.raises(InputError, match="may hold 10"):
+        a @ a

@@ -1,0 +1,270 @@
+"""The commands, run as users run them."""
+
+import csv
+import json
+import re
+
+import ase.io
+import numpy as np
+import pytest
+from support import FIXTURES, data, refuses, succeeds
+
+from balance import balance
+from multiply import Layout, Matrix
+from multiply.commands.check import check
+from multiply.commands.product import radial
+from shared import __version__, pairs
+from shared.errors import Failure
+from tools import systems
+from tools.report import cases, pages
+
+
+def test_balance_multiply_report_on_the_protein(folder):
+    protein = data("structures/protein.pdb")
+    assert "bisection" in succeeds("balance", protein, "--ranks", 2, "--ra", 8.46, "--rb", 4.23, "-o", "b.json")
+    assert "check passed" in succeeds(
+        "multiply", protein, "--bundles", "b.json", "--check", "--report", "run.json", ranks=2
+    )
+    predicted, measured = (
+        json.loads((folder / "b.json").read_text())["predicted"],
+        json.loads((folder / "run.json").read_text())["measured"],
+    )
+    for name in ("atoms", "flops", "fetched_bytes"):
+        assert measured[name] == predicted[name]
+    assert "Measured" in succeeds("tools", "report", "b.json", "run.json", "-o", "r.html", "--csv", "r.csv")
+    page = (folder / "r.html").read_text()
+    assert page.count("<img") == 7 and not re.search(r'(src|href)="(?!data:)', page)
+    assert [int(row["measured_flops"]) for row in csv.DictReader((folder / "r.csv").open())] == measured["flops"]
+
+
+def test_the_bundle_file_carries_the_job_and_predicts_the_minimal_kernels_traffic(folder):
+    ase.io.write("w.xyz", systems.water(30))
+    flags = ("--ra", 6, "--rb", 3, "--rc", 4, "--block-size", "O=4,H=1", "--repeat", 2, 1, 1, "--effort", 0.1)
+    predicted = json.loads(succeeds("balance", "w.xyz", "--ranks", 3, *flags, "-o", "b.json", "--json"))["predicted"]
+    run = json.loads(
+        succeeds(
+            "multiply",
+            "w.xyz",
+            "--bundles",
+            "b.json",
+            "--check",
+            "--json",
+            "--threads",
+            2,
+            "-o",
+            "c.h5",
+            ranks=3,
+        )
+    )
+    assert (run["atoms"], run["kernel"], run["measured"]["threads"]) == (180, "minimal", [2] * 3)
+    assert (run["measured"]["flops"], run["measured"]["fetched_bytes"]) == (
+        predicted["flops"],
+        predicted["fetched_bytes"],
+    )
+    assert Matrix.read(Layout("c.h5"), "c.h5").shape == (360, 360)
+    assert "change rank" in succeeds(
+        "balance", "w.xyz", "--ranks", 3, "--start", "b.json", "-o", "b.json", "--time-limit", 1
+    )
+
+
+def test_files_in_and_out_with_tiling(folder):
+    silicon = data("siesta/Si_pdos.TSHS")
+    succeeds(
+        "multiply",
+        "--a",
+        f"{silicon}:H",
+        "--b",
+        f"{silicon}:S",
+        "--repeat",
+        2,
+        1,
+        1,
+        "--rc",
+        3,
+        "--check",
+        "-o",
+        "c.h5",
+        ranks=3,
+    )
+    layout = Layout(silicon)
+    expected = 2 * Matrix.read(layout, f"{silicon}:H").dot(Matrix.read(layout, f"{silicon}:S").T)
+    assert Matrix.read(Layout("c.h5"), "c.h5").trace() == pytest.approx(expected)
+
+
+def test_the_check_can_fail():
+    layout = Layout(systems.crystal(1))
+    a, b = radial(layout, 4), radial(layout, 3)
+    assert check(a, b, a @ b, (4, 3, None))[1] < 1e-14
+    for wrong, cutoffs in (
+        (a.T @ b, (4, 3, None)),
+        ((a @ b).restrict(5), (4, 3, None)),
+        ((a @ b).restrict(4), (4, 3, 5)),
+        (a @ b, (3, 3, None)),
+    ):
+        with pytest.raises(Failure, match="check failed"):
+            check(a, b, wrong, cutoffs)
+
+
+@pytest.mark.parametrize("ranks", [None, 3])
+def test_silicons_band_energy_falls_towards_the_dense_k_limit(folder, ranks):
+    silicon, energies = data("siesta/Si_pdos.TSHS"), []
+    for cutoff in (6, 8):
+        flags = ("--electrons", 8, "--cutoff", cutoff, "--threshold", 1e-5, "--tolerance", 1e-4, "-o", "K.h5")
+        out = succeeds("multiply", "density", silicon, *flags, ranks=ranks)
+        energies.append(float(re.search(r"band energy (\S+) eV", out)[1]))
+    assert -77.5 > energies[0] > energies[1] > -78.0964 and energies[1] < -77.95 and re.search(r"^LNV +3 ", out, re.M)
+    layout = Layout("K.h5")
+    assert 2 * Matrix.read(layout, "K.h5").dot(Matrix.read(layout, f"{silicon}:H")) == pytest.approx(
+        energies[1], abs=1e-4
+    )
+
+
+def test_density_failures_name_their_cause_and_write_nothing(folder):
+    for name, electrons, words in (("SrTiO3", 40, "ill-conditioned"), ("Si_pdos", 7, "metal")):
+        assert words in refuses(
+            "multiply",
+            "density",
+            data(f"siesta/{name}.TSHS"),
+            "--electrons",
+            electrons,
+            "--cutoff",
+            4,
+            "-o",
+            "K.h5",
+            status=1,
+            ranks=2,
+        )
+    assert not list(folder.iterdir())
+
+
+def test_conquest_users_get_a_partition_file(folder):
+    succeeds(
+        "balance",
+        data("conquest/water64/H2O_coord.in"),
+        "--ranks",
+        5,
+        "--ra",
+        6,
+        "--rb",
+        4,
+        "--block-size",
+        "O=4,H=1",
+        "--effort",
+        0.1,
+        "--conquest",
+        "make_prt.dat",
+    )
+    lines = [line.split() for line in (folder / "make_prt.dat").read_text().splitlines()]
+    assert lines[1] == ["5"] and sorted(int(words[1]) for words in lines[2:] if len(words) == 2) == list(range(1, 193))
+
+
+def test_calibration_feeds_the_balancer_and_the_emulator(folder):
+    succeeds("tools", "calibrate", "--ra", 5, "--rb", 3, "-o", "m.json", ranks=2)
+    machine = json.loads((folder / "m.json").read_text())
+    succeeds("tools", "example", "cluster", "--atoms", 200, "-o", "c.xyz")
+    record = json.loads(
+        succeeds(
+            "balance",
+            "c.xyz",
+            "--ranks",
+            2,
+            "--ra",
+            5,
+            "--rb",
+            3,
+            "--machine",
+            "m.json",
+            "--latency",
+            1e-3,
+            "--json",
+        )
+    )
+    assert (record["machine"]["flop_rate"], record["machine"]["latency"]) == (machine["flop_rate"], 1e-3)
+    assert "emulated" in succeeds(
+        "tools",
+        "scaling",
+        "c.xyz",
+        "--ra",
+        5,
+        "--rb",
+        3,
+        "--ranks",
+        1,
+        2,
+        9,
+        "--machine",
+        "m.json",
+        "-o",
+        "s.png",
+    )
+    assert (folder / "s.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("radii", [(5, 3, 8), (6, 3, 4)])
+def test_emulated_ranks_do_the_predicted_work(radii):
+    from balance import Machine
+    from shared.system import load_system
+    from tools.emulate import emulate
+
+    system = load_system(systems.water(80), "O=4,H=1")
+    bundles = balance(system, 5, *radii, effort=0.02)
+    assert emulate(system, bundles, radii, Machine(), sweeps=1).flops.tolist() == bundles.record["predicted"]["flops"]
+
+
+def test_a_ranks_plan_does_not_grow_with_the_system():
+    from balance import Bundles, Machine
+    from shared.system import load_system
+    from tools.emulate import emulate
+
+    def plan_bytes(edge):
+        bundles = Bundles((edge,) * 3, list(np.arange(edge**3)[:, None]), {"job": {"kernel": "maximal"}})
+        return emulate(
+            load_system(systems.crystal(2 * edge)),
+            bundles,
+            (8.46, 4.23, 12.69),
+            Machine(),
+            ranks=[1],
+            sweeps=1,
+        ).index_bytes[0]
+
+    assert plan_bytes(12) == plan_bytes(4)
+
+
+@pytest.mark.parametrize("kind", ["random", "crystal", "slab", "cluster"])
+def test_examples(folder, kind):
+    succeeds("tools", "example", kind, "--atoms", 1000)
+    atoms = ase.io.read(f"{kind}.xyz")
+    assert 900 < len(atoms) < 1250 and atoms.pbc.all() == (kind != "cluster")
+    if kind != "cluster":
+        assert len(atoms) / atoms.get_volume() == pytest.approx(pairs.SILICON_DENSITY / (1 + (kind == "slab")))
+
+
+def test_pairs():
+    figures = json.loads(succeeds("tools", "pairs", 6, 10, 12, "--json"))
+    assert (round(figures["nu_p"], 3), figures["kernel"]) == (7964.112, "maximal")
+
+
+@pytest.mark.parametrize(
+    "command",
+    ["balance", "multiply", "multiply density", "tools", "tools report", "tools bench", "tools calibrate"],
+)
+def test_help_and_version(command):
+    assert "example" in succeeds(*command.split(), "--help")
+    assert succeeds(*command.split(), "--version") == f"halomul {__version__}\n"
+
+
+@pytest.mark.parametrize("kind", ["html", "png", "pdf"])
+def test_reports_compare_cases_and_keep_names_as_text(folder, kind):
+    name = r"=<script>$\nope{$.json"
+    balance(systems.cluster(300), 40, 5, 3, effort=0.01).write(name)
+    (folder / "bare.json").write_text(
+        '{"format": "halomul-bundles", "version": 1, "grid": [1, 1, 1], "bundles": [[0]]}'
+    )
+    loaded = cases.load([name, str(FIXTURES / "bundles-v1.json"), "bare.json"])
+    pages.write(loaded, f"r.{kind}")
+    content = (folder / f"r.{kind}").read_bytes()
+    assert (
+        content.startswith({"html": b"<!doctype", "png": b"\x89PNG", "pdf": b"%PDF"}[kind])
+        and b"<script>" not in content
+    )
+    assert "\n'=<script>" in cases.as_csv(loaded)

@@ -1,0 +1,101 @@
+"""The generated code, for shapes and processors that the product tests do not reach."""
+
+import re
+
+import numpy as np
+import pytest
+import reference
+from ase.build import bulk
+from llvmlite import binding, ir
+from support import succeeds
+
+from multiply import Layout, product
+from multiply.kernels import runs, target
+from multiply.kernels.block import Shape
+
+SHAPES = [
+    (1, 1, 1),
+    (4, 4, 2),
+    (5, 5, 5),
+    (6, 2, 7),
+    (9, 9, 9),
+    (13, 5, 13),
+    (3, 17, 18),
+    (26, 26, 26),
+    (2, 3, 70),
+]
+
+
+def check(shape, dtype):
+    atoms, random = bulk("Si"), np.random.default_rng(0)
+    n1, n3, n2 = ([n, n] for n in shape)
+    layout = Layout(atoms, block_size=1)
+    a, b = (
+        reference.random_matrix(random, reference.pairs_within(atoms, 4), *sizes, dtype)
+        for sizes in ((n1, n3), (n3, n2))
+    )
+    left, right = (
+        reference.distribute(layout, a, row_size=n1, column_size=n3),
+        reference.distribute(layout, b, row_size=n3, column_size=n2),
+    )
+    for kernel in ("maximal", "minimal"):
+        found = reference.collect(product(left, right, 5, kernel))
+        reference.assert_same(
+            found, reference.multiply(a, b), reference.pairs_within(atoms, 5), 1e3 * np.finfo(dtype).eps
+        )
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_shapes(shape):
+    check(shape, "float64")
+
+
+@pytest.mark.parametrize("dtype", ["float32", "complex64", "complex128"])
+@pytest.mark.parametrize("shape", [(5, 4, 3), (6, 8, 8), (9, 9, 10)])
+def test_dtypes(shape, dtype):
+    check(shape, dtype)
+
+
+@pytest.mark.parametrize("other", [target.AVX512, target.NEON, target.SSE2])
+@pytest.mark.parametrize(
+    ("shape", "dtype"),
+    [((4, 4, 4), "float64"), ((9, 9, 9), "float64"), ((7, 6, 19), "float32"), ((5, 5, 5), "complex128")],
+)
+def test_other_vector_widths_give_the_right_answer(other, shape, dtype, monkeypatch):
+    monkeypatch.setattr(target, "host", lambda: other)  # LLVM splits or joins the vectors to suit this machine
+    check(shape, dtype)
+
+
+@pytest.mark.parametrize(
+    ("chosen", "triple", "processor", "instruction"),
+    [
+        (target.AVX2, "x86_64-linux-gnu", "haswell", r"vfmadd\d+pd.*ymm"),
+        (target.AVX512, "x86_64-linux-gnu", "skylake-avx512", r"vfmadd\d+pd.*zmm"),
+        (target.NEON, "aarch64-linux-gnu", "neoverse-n1", r"fmla\s+v\d+\.2d"),
+    ],
+)
+@pytest.mark.parametrize("minimal", [False, True])
+def test_each_processor_gets_its_vector_instructions(chosen, triple, processor, instruction, minimal):
+    binding.initialize_all_targets()
+    binding.initialize_all_asmprinters()
+    module, word = ir.Module(), ir.IntType(64)
+    function = ir.Function(module, ir.FunctionType(word, [word] * len(runs.Arguments._fields)), "kernel")
+    builder = ir.IRBuilder(function.append_basic_block())
+    builder.ret(
+        runs.emit_kernel(
+            builder, runs.Variant(Shape(13, 13, 13, 8, False), minimal, True, False, chosen), function.args
+        )
+    )
+    machine = binding.Target.from_triple(triple).create_target_machine(cpu=processor)
+    assert re.search(instruction, machine.emit_assembly(binding.parse_assembly(str(module))))
+
+
+def test_unlike_nodes_share_a_cache_without_sharing_code(tmp_path):
+    script = "from shared.neighbours import row_sums; import numpy as n; "
+    script += "print(row_sums(n.array([0, 2]), n.array([1, 1]), n.array([0, 21])))"
+    (tmp_path / "use.py").write_text(script)
+    for env in ({}, {"NUMBA_CPU_NAME": "generic"}, {}):
+        assert succeeds("use", cwd=tmp_path, env=env | {"HALOMUL_CACHE": str(tmp_path / "cache")}) == "[42]\n"
+        for entry in (tmp_path / "cache").rglob("*.nbc"):
+            entry.write_bytes(b"damaged")
+    assert len(list((tmp_path / "cache").iterdir())) == 2

@@ -1,0 +1,25 @@
+"""The tests in parallel/, on several real ranks."""
+
+import pytest
+from support import ROOT, succeeds
+
+CHOICES = {2: "not solvers", 3: "", 7: "conquest_ls or same_bits or edge or empty"}
+
+
+@pytest.mark.parametrize("ranks", CHOICES)
+def test_parallel_suite(ranks):
+    out = succeeds(
+        "mpi4py",
+        "-m",
+        "pytest",
+        "-qx",
+        "-p",
+        "no:cacheprovider",
+        "tests/parallel",
+        "-k",
+        CHOICES[ranks],
+        ranks=ranks,
+        cwd=ROOT,
+        timeout=900,
+    )
+    assert out.count(" passed") == ranks
