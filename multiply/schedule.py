@@ -7,8 +7,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from multiply.halo import HaloRows
-from multiply.kernels import indexing, runs, target
-from multiply.kernels.block import Shape
+from multiply.kernels import indexing, runs
 from multiply.kernels.buffers import allocate
 from multiply.kernels.rows import Kernels, multiply_rows
 from multiply.pattern import Pattern
@@ -17,9 +16,6 @@ from shared import labelset, memory, sites
 from shared.arrays import Array, distinct, ranges, starts
 from shared.neighbours import Neighbours, row_sums
 
-_MOST_SHAPES = 27  # beyond this, kernels are compiled per n2 only, and take n1 and n3 at run time
-_LONG_ROW = 64  # blocks
-_SMALL_BLOCK = range(64, 513)  # bytes; larger blocks are streams that the processor prefetches itself
 _FLOPS_PER_CHUNK = 4e7  # a millisecond or two, between which MPI gets a turn and threads even out
 
 
@@ -73,18 +69,11 @@ class Schedule:
         self._links[..., 1] = self._z_labels.ctypes.data + 4 * (link_start[:-1] + np.cumsum(counts, axis=0) - counts)
         self._links[..., 2] = counts
 
-        x_sizes = x.columns.classes
+        x_sizes, sieve = x.columns.classes, self.triplets < self.visits
         self._kernels = Kernels(
             minimal,
-            _compile(
-                x.rows.classes,
-                x_sizes,
-                y_sizes,
-                dtype,
-                minimal,
-                self.triplets < self.visits,
-                self.visits > _LONG_ROW * len(x),
-            ),
+            sieve,
+            runs.addresses((x.rows.classes, x_sizes, y_sizes), dtype, minimal, sieve, self.visits / max(len(x), 1)),
             np.searchsorted(x.rows.classes, x.table.heights),
             np.searchsorted(x.table.widths, np.append(x_sizes, x_sizes[-1] + 1)),
             x_sizes,
@@ -93,12 +82,7 @@ class Schedule:
         )
         longest_a_row = np.diff((z if minimal else x).table.offset).max(initial=0)
         self._scratch = [
-            (
-                np.full(len(z.halo) + 1, -1, np.int32),
-                np.zeros(counts.max(initial=0) + runs.LOOKAHEAD, np.int64),
-                allocate(longest_a_row, dtype),
-            )
-            for _ in range(threads)
+            (np.full(len(z.halo) + 1, -1, np.int32), allocate(longest_a_row, dtype)) for _ in range(threads)
         ]
 
         # Rows that need nothing from other ranks are multiplied while the messages are in flight.
@@ -165,27 +149,3 @@ class Schedule:
             allocate(2, self.dtype),
             *self._scratch[0],
         )
-
-
-def _compile(
-    row_sizes: Array, x_sizes: Array, y_sizes: Array, dtype: np.dtype, minimal: bool, sieve: bool, long_rows: bool
-) -> Array:
-    addresses = np.empty((len(row_sizes), len(x_sizes), len(y_sizes)), np.int64)
-    is_complex = dtype.kind == "c"
-    for r, x, y in np.ndindex(addresses.shape):
-        n1, n3, n2 = map(
-            int, (row_sizes[r], y_sizes[y], x_sizes[x]) if minimal else (row_sizes[r], x_sizes[x], y_sizes[y])
-        )
-        if addresses.size > _MOST_SHAPES:
-            n1, n3, sieve = 0, 0, True
-        shape = Shape(n1, n3, n2, dtype.itemsize // (1 + is_complex), is_complex)
-        addresses[r, x, y] = runs.compiled(
-            runs.Variant(
-                shape,
-                minimal,
-                sieve,
-                long_rows and n1 > 0 and max(n1 * n2, n2 * n3, n1 * n3) * dtype.itemsize in _SMALL_BLOCK,
-                target.host(),
-            )
-        ).address
-    return addresses

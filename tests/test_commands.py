@@ -6,7 +6,6 @@ import re
 
 import ase.io
 import numpy as np
-import numpy as np
 import pytest
 from support import FIXTURES, data, refuses, succeeds
 

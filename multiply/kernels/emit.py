@@ -53,12 +53,18 @@ class Emitter:
     def write(self, pointer: Value, index: Value, value: Value) -> None:
         self.ir.store(value, self._typed(self.bytes_on(pointer, self.mul(index, value.type.width // 8)), value.type))
 
+    def align_stack(self) -> None:
+        """LLVM otherwise spills vectors at any multiple of 16 bytes, where half of them straddle cache lines."""
+        slot = cgutils.alloca_once(self.ir, I8)
+        slot.align = 64
+        self.prefetch(slot)  # a use that is not optimised away
+
     def variable(self, value: Value) -> Value:
         return cgutils.alloca_once_value(self.ir, self.integer(value))
 
     @contextlib.contextmanager
     def loop(self, count: Value, first: Value = 0) -> Iterator[Value]:
-        """A loop that LLVM leaves rolled: the generator has already chosen how far to unroll."""
+        """A loop that LLVM leaves as it is: the generator has already unrolled and vectorised."""
         build, first, count = self.ir, self.integer(first), self.integer(count)
         before, body, after = build.block, build.append_basic_block(), build.append_basic_block()
         build.cbranch(build.icmp_signed("<", first, count), body, after)
@@ -69,10 +75,28 @@ class Emitter:
         following = self.add(index, 1)
         index.add_incoming(following, build.block)
         branch = build.cbranch(build.icmp_signed("<", following, count), body, after)
-        rolled = build.module.add_metadata([ir.MetaDataString(build.module, "llvm.loop.unroll.disable")])
-        node = build.module.add_metadata([ir.MetaDataString(build.module, body.name)])
-        node.operands = (node, rolled)  # a loop's metadata must start with itself
+        module = build.module
+        rolled = module.add_metadata([ir.MetaDataString(module, "llvm.loop.unroll.disable")])
+        scalar = module.add_metadata([ir.MetaDataString(module, "llvm.loop.vectorize.width"), I32(1)])
+        single = module.add_metadata([ir.MetaDataString(module, "llvm.loop.interleave.count"), I32(1)])
+        node = module.add_metadata([ir.MetaDataString(module, body.name)])
+        node.operands = (node, rolled, scalar, single)  # a loop's metadata must start with itself
         branch.set_metadata("llvm.loop", node)
+        build.position_at_end(after)
+
+    @contextlib.contextmanager
+    def set_bits(self, mask: Value) -> Iterator[Value]:
+        """A loop over the positions of a mask's ones, lowest first."""
+        build = self.ir
+        before, body, after = build.block, build.append_basic_block(), build.append_basic_block()
+        build.cbranch(build.icmp_signed("!=", mask, I64(0)), body, after)
+        build.position_at_end(body)
+        rest = build.phi(I64)
+        rest.add_incoming(mask, before)
+        yield build.cttz(rest, ir.IntType(1)(1))
+        following = build.and_(rest, self.add(rest, -1))
+        rest.add_incoming(following, build.block)
+        build.cbranch(build.icmp_signed("!=", following, I64(0)), body, after)
         build.position_at_end(after)
 
     def zero(self, lanes: int) -> Value:

@@ -23,6 +23,7 @@ class Rows(NamedTuple):
 
 class Kernels(NamedTuple):
     minimal: bool
+    sieve: bool
     addresses: Array  # by row class, X class and Y class; a class is one block size
     row_class: Array  # of each row
     x_class_start: Array  # first X label of each class
@@ -64,12 +65,12 @@ def _first_at_least(labels: Array, low: int, high: int, label: int) -> int:
 @jit
 def multiply_rows(
     rows: Array, first_label: int, end_label: int, kernels: Kernels, links: Array,
-    x: Rows, z: Rows, a: Array, c: Array, factors: Array, place: Array, hits: Array, scaled: Array,
+    x: Rows, z: Rows, a: Array, c: Array, factors: Array, place: Array, scaled: Array,
 ) -> None:  # fmt: skip
     """Add to these rows of C what the X blocks with labels in [first_label, end_label) contribute.
 
     `factors` is (alpha, beta). Beta is applied to a row just before its first block is used, which
-    keeps the row in cache. `place` is all -1 on entry and on return.
+    keeps the row in cache. With a sieve, `place` is all -1 on entry and on return.
     """
     alpha, beta = factors[0], factors[1]
     a_rows, c_rows = (z, x) if kernels.minimal else (x, z)
@@ -115,10 +116,10 @@ def multiply_rows(
                     (
                         x_address + (low - begin) * block_bytes, _address(x.labels, low), high - low,
                         _address(links, 3 * y_class * links.shape[1]), _address(place, 0), z_address,
-                        _address(hits, 0), ahead, stride, height, n3,
+                        ahead, stride, height, n3,
                     ),
                 )  # fmt: skip
             x_address += (run_end - begin) * block_bytes
             begin = run_end
-        for m in range(len(z_labels)):
+        for m in range(len(z_labels) if kernels.sieve else 0):  # otherwise every lookup is for a block just placed
             place[z_labels[m]] = -1

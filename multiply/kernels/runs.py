@@ -16,12 +16,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
 from multiply.kernels import target as targets
 from multiply.kernels.block import BlockProduct, Operands, Shape
 from multiply.kernels.emit import I32, Emitter, Value
+from shared.arrays import Array
 from shared.jit import c_function
 
 
@@ -34,7 +36,6 @@ class Arguments(NamedTuple):
     links: Value  # * by X label: the address of the Y row, the address of its Z labels, its length
     place: Value  # *
     z: Value  # * this row of Z
-    hits: Value  # * scratch, an integer for each block of the longest Y row
     ahead: Value  # * how far the next row of Z has been prefetched; the kernel returns the new value
     stride: Value  # bytes to prefetch per triplet
     n1: Value
@@ -42,8 +43,11 @@ class Arguments(NamedTuple):
 
 
 SIGNATURE = types.int64(*[types.int64] * len(Arguments._fields))
-LOOKAHEAD = 8  # entries that a kernel may read past the end of `hits` and of the Z labels
+LOOKAHEAD = 8  # entries that a kernel may read past the end of the Z labels
 _LINE = 64
+_MOST_SHAPES = 27  # beyond this, kernels are compiled per n2 only, and take n1 and n3 at run time
+_LONG_ROW = 64  # blocks
+_SMALL_BLOCK = range(64, 513)  # bytes; larger blocks are streams that the processor prefetches itself
 
 
 @dataclass(frozen=True)
@@ -70,6 +74,7 @@ class _Run:
 
     def write(self) -> Value:
         emit, given = self.emit, self.given
+        emit.align_stack()
         with emit.loop(given.blocks) as n:
             x = emit.bytes_on(emit.pointer(given.x), emit.mul(n, self.x_bytes))
             pairs = self._pairs(*self._link(n))
@@ -87,33 +92,43 @@ class _Run:
         y, z_labels, length = (emit.read(emit.pointer(self.given.links), emit.add(link, m)) for m in range(3))
         return emit.pointer(y), emit.pointer(z_labels), length
 
+    def _place(self, z_labels: Value, n: Value) -> Value:
+        emit = self.emit
+        return emit.read(emit.pointer(self.given.place), emit.read(z_labels, n, I32), I32)
+
+    @contextlib.contextmanager
+    def _hits(self, z_labels: Value, length: Value) -> Iterator[Value]:
+        """A loop over the blocks of a Y row that this row of Z has a block for.
+
+        A test per visit would be mispredicted half the time, so 64 at a time are sifted into a bit mask.
+        """
+        emit, build, number = self.emit, self.emit.ir, self.emit.integer
+        with emit.loop(build.lshr(emit.add(length, 63), number(6))) as word:
+            first = emit.mul(word, 64)
+            rest = build.sub(length, first)
+            count = build.select(build.icmp_signed("<", rest, number(64)), rest, number(64))
+            misses = emit.variable(0)
+            with emit.loop(build.lshr(emit.add(count, 7), number(3))) as group:
+                byte = number(0)
+                for n in reversed(range(8)):
+                    place = self._place(z_labels, emit.add(first, emit.add(emit.mul(group, 8), n)))
+                    byte = emit.add(emit.mul(byte, 2), build.lshr(place, number(63)))
+                build.store(build.or_(build.load(misses), build.shl(byte, emit.mul(group, 8))), misses)
+            in_row = build.lshr(number(-1), build.sub(number(64), count))
+            with emit.set_bits(build.and_(build.not_(build.load(misses)), in_row)) as bit:
+                yield emit.add(first, bit)
+
     def _pairs(self, y: Value, z_labels: Value, length: Value) -> Operands:
         """A loop over the (Z block, Y block) pairs of one X block."""
-        emit, hits = self.emit, self.emit.pointer(self.given.hits)
-
-        def place(n: Value) -> Value:
-            return emit.read(emit.pointer(self.given.place), emit.read(z_labels, n, I32), I32)
-
-        count = length
-        if self.variant.sieve:
-            # Hits are listed first, without branches: a test per visit would be mispredicted half the time.
-            found = emit.variable(0)
-            with emit.loop(length) as n:
-                so_far = emit.ir.load(found)
-                emit.write(hits, so_far, n)
-                emit.ir.store(emit.add(emit.add(so_far, 1), emit.ir.ashr(place(n), emit.integer(63))), found)
-            count = emit.ir.load(found)
-            for m in range(LOOKAHEAD if self.variant.long_rows else 0):
-                emit.write(hits, emit.add(count, m), emit.integer(0))
+        emit = self.emit
 
         def blocks(n: Value) -> tuple[Value, Value]:
-            n = emit.read(hits, n) if self.variant.sieve else n
-            z = emit.bytes_on(emit.pointer(self.given.z), emit.mul(place(n), self.element_bytes))
+            z = emit.bytes_on(emit.pointer(self.given.z), emit.mul(self._place(z_labels, n), self.element_bytes))
             return z, emit.bytes_on(y, emit.mul(n, self.y_bytes))
 
         @contextlib.contextmanager
         def loop() -> Iterator[tuple[Value, Value]]:
-            with emit.loop(count) as n:
+            with self._hits(z_labels, length) if self.variant.sieve else emit.loop(length) as n:
                 self._prefetch_next_row()
                 if self.variant.long_rows:
                     soon = blocks(emit.add(n, min(-(-768 // self.y_bytes), LOOKAHEAD)))
@@ -152,8 +167,24 @@ def compiled(variant: Variant) -> Any:
 
     def kernel(
         x: int, labels: int, blocks: int, links: int, place: int, z: int,
-        hits: int, ahead: int, stride: int, n1: int, n3: int,
+        ahead: int, stride: int, n1: int, n3: int,
     ) -> int:  # fmt: skip
-        return body((x, labels, blocks, links, place, z, hits, ahead, stride, n1, n3))
+        return body((x, labels, blocks, links, place, z, ahead, stride, n1, n3))
 
     return c_function(kernel, SIGNATURE, variant)
+
+
+def addresses(sizes: tuple[Array, Array, Array], dtype: np.dtype, minimal: bool, sieve: bool, y_length: float) -> Array:
+    """A kernel for each block size of the rows, of X's columns and of Y's. `y_length` is a mean row's blocks."""
+    table = np.empty([len(classes) for classes in sizes], np.int64)
+    is_complex = dtype.kind == "c"
+    for index in np.ndindex(table.shape):
+        n1, x, y = (int(classes[n]) for classes, n in zip(sizes, index, strict=True))
+        n3, n2 = (y, x) if minimal else (x, y)
+        small = max(n1 * n2, n2 * n3, n1 * n3) * dtype.itemsize in _SMALL_BLOCK
+        if table.size > _MOST_SHAPES:
+            n1, n3, small = 0, 0, False
+        shape = Shape(n1, n3, n2, dtype.itemsize // (1 + is_complex), is_complex)
+        long_rows = small and not sieve and y_length > _LONG_ROW
+        table[index] = compiled(Variant(shape, minimal, sieve, long_rows, targets.host())).address
+    return table

@@ -99,7 +99,6 @@ def _slice(case: Case) -> tuple[Array, Array, str]:
     for labels, occupied in zip(bundles.bundles, case.predicted.get("occupied_partitions", ()), strict=False):
         owners[labels[int(occupied) :]] = -1
     owners = owners.reshape(bundles.grid)
-    filled: Any = owners >= 0
     structure = bundles.record.get("structure", {})
     edges = np.array(structure.get("cell", np.diag(bundles.grid)), float)
     edges = (
@@ -108,7 +107,7 @@ def _slice(case: Case) -> tuple[Array, Array, str]:
     )
 
     def fullest(axis: int) -> tuple[int, int, int]:
-        layer = int(np.argmax(np.sum(filled, axis=tuple({0, 1, 2} - {axis}))))
+        layer = int(np.argmax([(owners.take(n, axis) >= 0).sum() for n in range(bundles.grid[axis])]))
         return len(np.unique(owners.take(layer, axis).clip(0))), axis, layer
 
     _, axis, layer = max(map(fullest, range(3)))
