@@ -100,6 +100,8 @@ def main() -> None:
     if options.output:
         result.write(options.output)
     print(to_json(result.document()).rstrip() if options.json else summary(result))
+    if not (options.output or options.conquest or options.json):
+        print("Nothing was written: give -o FILE to keep these bundles.")
 
 
 if __name__ == "__main__":

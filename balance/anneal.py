@@ -27,7 +27,7 @@ def usual_steps(model: Model) -> int:
     """Thousands of steps for each partition of a small system, and linear growth for a large one."""
     n = len(model.partitions)
     halo = len(model.graph.halo) / n
-    return int(max(min(20_000 * n, 16_000_000), 800 * n) * min(1, 60 / halo))
+    return int(max(min(20_000 * n, 12_000_000), 600 * n) * min(1, 60 / halo))
 
 
 class Annealer:

@@ -33,7 +33,7 @@ class Ledger(NamedTuple):
 
 
 def open_ledger(graph: Graph, owner: Array, ranks: int) -> Ledger:
-    products, slots = len(graph.latency), 64
+    products, slots = len(graph.latency), 1 << (2 * headroom(graph)).bit_length()
     while True:
         ledger = Ledger(
             owner=owner.copy(),
@@ -64,11 +64,10 @@ def headroom(graph: Graph) -> int:
 @jit
 def _enter_all(graph: Graph, ledger: Ledger, most_entries: int) -> bool:
     for partition in range(len(ledger.owner)):
-        rank = ledger.owner[partition]
-        if ledger.entries[rank] > most_entries:
-            return False
         _enrol(graph, ledger, partition, 1)
-    return bool(ledger.entries.max() <= most_entries)
+        if ledger.entries[ledger.owner[partition]] > most_entries:
+            return False
+    return True
 
 
 @inner

@@ -41,9 +41,11 @@ def _checked_options(
     a: Matrix, b: Any, cutoff: Any, pattern: Any, kernel: Any, threads: Any, budget: Any
 ) -> tuple[Any, ...]:
     """Returns the cut-off, the threads and the budget in standard form."""
-    if not isinstance(a, Matrix):
-        raise InputError(f"a must be a Matrix, not a {type(a).__name__}")
-    with a.layout._team.together() as same:
+    known = next((matrix for matrix in (a, b) if isinstance(matrix, Matrix)), None)
+    if known is None:
+        raise InputError(f"a and b must each be a Matrix, not a {type(a).__name__} and a {type(b).__name__}")
+    with known.layout._team.together() as same:
+        known._sibling(a, "a")
         if not a._pattern.columns.matches(a._sibling(b, "b")._pattern.rows):
             raise InputError(f"the block sizes of A's columns and B's rows differ: {a!r} and {b!r}")
         if pattern is not None and cutoff is not None:

@@ -104,7 +104,7 @@ class Schedule:
 
     @property
     def index_bytes(self) -> int:
-        arrays = [self._z_labels, self._value_offsets, self._remote, self._links, *self._kernels[1:], *self._scratch[0]]
+        arrays = [self._z_labels, self._value_offsets, self._remote, self._links, *self._kernels[2:], *self._scratch[0]]
         return sum(array.nbytes for array in itertools.chain(arrays, self._interior, *self._staged))
 
     @contextlib.contextmanager

@@ -35,7 +35,7 @@ class Team:
     """A private copy of a communicator, so that our messages can never meet anyone else's."""
 
     def __init__(self, comm: Any, on_node: int, node_cores: int) -> None:
-        self.comm = comm.Dup()
+        self.comm, self._byte = comm.Dup(), mpi().BYTE
         self.rank: int = comm.rank
         self.size: int = comm.size
         self.on_node, self.node_cores = on_node, node_cores
@@ -154,11 +154,11 @@ class Team:
             self.comm.Allreduce(mpi().IN_PLACE, result, op=getattr(mpi(), operation))
         return result
 
-    def _pieces(self, array: Array) -> Iterator[Array]:
-        if not array.flags.c_contiguous:
-            raise ValueError("a message buffer must be contiguous")
-        raw = array.reshape(-1).view(np.uint8)
-        return (raw[first : first + MOST_BYTES] for first in range(0, len(raw), MOST_BYTES))
+    def _pieces(self, array: Array) -> list[tuple[Array, Any]]:
+        if array.nbytes <= MOST_BYTES:
+            return [(array, self._byte)] if array.size else []
+        raw = np.frombuffer(array.data, np.uint8)
+        return [(raw[first : first + MOST_BYTES], self._byte) for first in range(0, len(raw), MOST_BYTES)]
 
     def send(self, array: Array, rank: int) -> list[Any]:
         """Start sending. The mode is synchronous so that MPI does not buffer what nobody has asked for yet."""

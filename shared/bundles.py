@@ -20,6 +20,12 @@ FORMAT, VERSION = "halomul-bundles", 1
 _CELL_DRIFT = 0.05  # a barostat may strain the cell this much
 
 
+def _number(word: str) -> float:
+    """JSON does not tell 2 from 2.0, and some writers give counts a point."""
+    value = float(word)
+    return int(value) if value.is_integer() and abs(value) < 2**53 else value
+
+
 def read_document(path: PathLike, versions: dict[str, int]) -> dict[str, Any]:
     """One of our JSON files, of a format named in `versions` and no newer than it says."""
 
@@ -29,10 +35,10 @@ def read_document(path: PathLike, versions: dict[str, int]) -> dict[str, Any]:
     with text.reading(path):
         content = text.read_text(path)
         try:
-            document = json.loads(content, parse_constant=refuse)
+            document = json.loads(content, parse_constant=refuse, parse_float=_number)
         except json.JSONDecodeError:
             try:
-                document = json.loads(text.plain_numbers(content), parse_constant=refuse)
+                document = json.loads(text.plain_numbers(content), parse_constant=refuse, parse_float=_number)
             except json.JSONDecodeError as error:
                 cut = content.lstrip()[:1] == "{" and content.count("{") > content.count("}")
                 raise InputError(

@@ -110,7 +110,15 @@ def jit(function: F) -> F:
 def inner(function: F) -> F:
     """A helper for other compiled functions, which LLVM folds into its callers."""
     options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return cast(F, numba.njit(error_model="numpy", **options)(function))
+    dispatcher = numba.njit(error_model="numpy", **options)(function)
+    template = dispatcher.get_call_template
+
+    def widened(arguments: Any, keywords: Any) -> Any:
+        """Or it would be compiled again for every constant and every width of integer that it is given."""
+        return template([numba.int64 if isinstance(a, numba.types.Integer) else a for a in arguments], keywords)
+
+    dispatcher.get_call_template = widened
+    return cast(F, dispatcher)
 
 
 def c_function(function: Callable[..., Any], signature: Any, variant: object) -> Any:

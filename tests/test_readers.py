@@ -153,6 +153,15 @@ def test_an_alpha_carbon_with_no_element_column_is_not_calcium(place):
     assert load(place("a.pdb", lines)).numbers.tolist() == [6, 20]
 
 
+def test_a_damaged_atom_record_is_not_skipped(place):
+    with pytest.raises(InputError, match="line 3: stray"):
+        load(place("a.pdb", SAMPLES["a.pdb"].replace("ATOM", "\x1b[1mATOM", 1)))
+
+
+def test_counts_in_json_may_have_a_point(place):
+    assert load(place("a.json", re.sub(r"(?<![\d.])(\d)(?![\d.])", r"\1.0", SAMPLES["a.json"]))).grid == (2, 1, 1)
+
+
 def test_conquests_samples():
     water = read_structure(data("conquest/water64/H2O_coord.in"))
     assert np.bincount(water.numbers)[[1, 8]].tolist() == [128, 64] and water.positions[0].tolist() == [

@@ -8,35 +8,32 @@ from scipy.optimize import nnls
 from balance import Bundles, Machine
 from multiply.team import Team
 from shared.errors import doubt, whole
+from shared.pairs import choose_kernel
 from shared.system import load_system
 from tools import systems
 from tools.emulate import Radii, emulate, quickest
 
-_DENSITIES = (0.5, 0.8, 1.2, 1.7, 2.3)  # times silicon's: from open solids to water
-_ATOMS = 1200
-_RANKS = 8
+_DENSITIES = (0.7, 1.0, 1.5, 2.0, 2.6)  # times silicon's: from open solids to water
+_SWEEPS = 8
 
 
 def kernel_constants(radii: Radii, block_size: int) -> tuple[float, float]:
     """Seconds per flop and per block of C. Density sets their ratio, so several densities tell them apart."""
-    rows, times = [], []
-    for density in _DENSITIES:
-        atoms = systems.random_box(_ATOMS)
-        atoms.set_cell(atoms.cell / density ** (1 / 3), scale_atoms=True)
-        octants = Bundles((2, 2, 2), list(np.arange(_RANKS)[:, None]))
-        kernel = "minimal" if radii[2] < radii[0] else "maximal"
-        run = emulate(
-            load_system(atoms, whole("the block size", block_size)),
-            octants,
-            radii,
-            Machine(),
-            kernel,
-            ranks=(0, 7),
-            sweeps=3,
-        )
-        rows.append([run.flops.sum(), run.c_blocks.sum()])
-        times.append(run.compute.sum())
-    relative = np.array(rows) / np.array(times)[:, None]
+    cubes = Bundles((4, 4, 4), list(np.arange(64)[:, None]))  # a cell of one rank's size would wrap round on itself
+    kernel, size = choose_kernel(radii[0], radii[2]), whole("the block size", block_size)
+    # Enough rows to time, but no more values than a rank is likely to hold.
+    count = int(np.clip(9600 * (4 / size) ** 2 * (12.69 / max(radii)) ** 3, 640, 32000))
+    sweeps: list[list[list[float]]] = []
+    for _ in range(_SWEEPS):  # densities take turns, so that a noisy moment cannot pass for a trend
+        sweeps.append([])
+        for density in _DENSITIES:
+            atoms = systems.random_box(int(count / density))  # the same memory at every density
+            atoms.set_cell(atoms.cell / density ** (1 / 3), scale_atoms=True)
+            run = emulate(load_system(atoms, size), cubes, radii, Machine(), kernel, ranks=(21, 42), sweeps=1)
+            sweeps[-1].append([run.flops.sum(), run.c_blocks.sum(), run.compute.sum()])
+    quickest_runs = np.min(sweeps, axis=0)
+    rows, times = quickest_runs[:, :2], quickest_runs[:, 2]
+    relative = rows / times[:, None]
     per_flop, per_block = nnls(relative / relative.max(axis=0), np.ones(len(times)))[0] / relative.max(axis=0)
     return (per_flop, per_block) if per_flop > 0 else (1 / relative[:, 0].mean(), 0.0)
 

@@ -192,6 +192,8 @@ def _clean_pdb(content: str) -> str:
         flags=re.M,
     )
     content = re.sub(r"^(?=.*\t)(?:ATOM|HETATM|CRYST1)\s.*", _retab_pdb_line, content, flags=re.M)
+    if stray := re.search(r"^[^\w\n#].{0,12}(ATOM  |HETATM) *\d+ .{40}", content, re.M):  # ASE would skip it
+        raise InputError(f"line {text.line_at(content, stray.start())}: stray characters precede the atom record")
     if short := re.search(r"^(?:ATOM|HETATM)(?<!.{7})(?!.{50}).*(?<!.{54})$", content, re.M):
         raise InputError(
             f"line {text.line_at(content, short.start())}: the atom record is cut short or out of its columns"

@@ -44,33 +44,27 @@ def _metis(model: Model, ranks: int) -> float | None:
     return min(model.costs(np.array(owner), ranks).slowest for owner in splits)
 
 
-def _case(
-    name: str, system: System, ranks: int, grid: Any, seed: int, most_spread: float | None = None
-) -> dict[str, Any]:
+def _case(name: str, system: System, ranks: int, grid: Any, seed: int, target: Any = None) -> dict[str, Any]:
+    """`target` is the most for T/ideal and for max/mean."""
     began = time.perf_counter()
     bundles = balance(system, ranks, *LS[:2], grid=grid, seed=seed, progress=True)
-    seconds, predicted = time.perf_counter() - began, bundles.record["predicted"]
-    model = Job(system, LS[0], LS[1], None, (), None).model(bundles.partitions(system.geometry), Machine())
-    rivals = {
-        "Hilbert": bundles.record["compared"]["hilbert"]["T"],
-        "METIS": _metis(model, ranks),
-        "bisection": bundles.record["compared"]["rcb"]["T"],
-    }
-    gain = 1 - predicted["T"] / min(filter(None, rivals.values()))
-    row: dict[str, Any] = {
+    seconds, predicted, plain = time.perf_counter() - began, bundles.record["predicted"], bundles.record["compared"]
+    metis = _metis(
+        Job(system, LS[0], LS[1], None, (), None).model(bundles.partitions(system.geometry), Machine()), ranks
+    )
+    ideal, spread = predicted["ideal"], predicted["max_over_mean"]
+    return {
         "case (modelled T/ideal)": name,
         "ranks": ranks,
         "grid": " ".join(map(str, bundles.grid)) + " (chosen)" * (grid is None),
-    }
-    row |= {rival: slowest and slowest / predicted["ideal"] for rival, slowest in rivals.items()}
-    row |= {
-        "annealed": predicted["T"] / predicted["ideal"],
-        "max/mean": predicted["max_over_mean"],
-        "gain %": 100 * gain,
+        "Hilbert": plain["hilbert"]["T"] / ideal,
+        "bisection": plain["rcb"]["T"] / ideal,
+        "METIS": metis and metis / ideal,
+        "annealed": predicted["T"] / ideal,
+        "max/mean": spread,
         "seconds": seconds,
-    }
-    return row | {
-        "met": most_spread and bool(gain >= 0.1 and predicted["max_over_mean"] <= most_spread and seconds <= 20)
+        "target": target and f"{target[0]}, {target[1]}, 20 s",
+        "met": target and bool(predicted["T"] / ideal < target[0] and spread <= target[1] and seconds <= 20),
     }
 
 
@@ -78,15 +72,15 @@ def quality(options: argparse.Namespace) -> Rows:
     seed = options.seed
     balance(systems.crystal(2), 2, *LS[:2], effort=0.01)  # compile outside the timings
     targets = [
-        ("random", systems.random_box(20000, seed), 250, (10, 10, 10), 1.035),
-        ("slab", systems.slab((16, 16, 6), seed=seed), 96, (16, 16, 12), 1.01),
+        ("random", systems.random_box(20000, seed), 250, (10, 10, 10), (1.259, 1.035)),
+        ("slab", systems.slab((16, 16, 6), seed=seed), 96, (16, 16, 12), (1.145, 1.01)),
     ]
     if options.protein:
-        targets.append(("protein", options.protein, 48, (9, 14, 9), 1.01))
-    for name, atoms, ranks, grid, most_spread in targets:
+        targets.append(("protein", options.protein, 48, (9, 14, 9), (1.096, 1.01)))
+    for name, atoms, ranks, grid, target in targets:
         system = load_system(atoms)
-        yield _case(name, system, ranks, grid, seed, most_spread)
-        yield _case(name, system, ranks, None, seed)
+        yield _case(name, system, ranks, grid, seed, target)
+        yield _case(name, system, ranks, None, seed, target)
     yield _case("cluster", load_system(systems.cluster(6000, seed=seed)), 61, None, seed)
     yield _case("porous", load_system(systems.porous(12000, seed)), 97, None, seed)
     yield _case("wire", load_system(systems.wire(120, seed)), 37, None, seed)

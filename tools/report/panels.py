@@ -101,10 +101,8 @@ def _slice(case: Case) -> tuple[Array, Array, str]:
     owners = owners.reshape(bundles.grid)
     structure = bundles.record.get("structure", {})
     edges = np.array(structure.get("cell", np.diag(bundles.grid)), float)
-    edges = (
-        np.where(edges.any(axis=1)[:, None], edges, np.eye(3))
-        * np.diff(structure.get("span", [[0] * 3, [1] * 3]), axis=0).T
-    )
+    span = np.array(structure.get("span", [[0] * 3, [1] * 3]))
+    edges = np.where(np.linalg.norm(edges, axis=1, keepdims=True) > 0, edges, np.eye(3)) * (span[1] - span[0])[:, None]
 
     def fullest(axis: int) -> tuple[int, int, int]:
         layer = int(np.argmax([(owners.take(n, axis) >= 0).sum() for n in range(bundles.grid[axis])]))
