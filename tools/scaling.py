@@ -89,7 +89,7 @@ def rank_axis(axes: Axes, points: list[Point]) -> None:
     axes.xaxis.set_minor_formatter(NullFormatter())
     axes.tick_params(which="minor", bottom=False)
     axes.set(xlabel="ranks", ylim=(0, 1.1 * axes.get_ylim()[1]))
-    axes.legend(loc="lower right")
+    axes.legend(loc="best")
 
 
 def draw_strong(axes: Axes, points: list[Point], name: str, colour: str) -> None:
