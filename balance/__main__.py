@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from balance.api import METHODS, balance
 from balance.machine import Machine
-from balance.record import summary
+from balance.summary import summary
 from shared import cli
 from shared.bundles import load_bundles
 from shared.errors import InputError

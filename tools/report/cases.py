@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from balance.record import METHOD_NAMES
+from balance.summary import METHOD_NAMES
 from multiply.commands import product
 from shared import bundles as bundle_file
 from shared.arrays import Array
