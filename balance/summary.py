@@ -15,7 +15,7 @@ def summary(bundles: Bundles) -> str:
 
     def row(name: str, entry: dict[str, Any], chosen: bool = False) -> list[str]:
         spread = f"{entry['max_over_mean']:.3f}" if "max_over_mean" in entry else ""
-        gain = f"{1 - predicted['T'] / entry['T']:.1%}" if spread and not chosen and entry["T"] else ""
+        gain = f"{1 - predicted['T'] / entry['T']:z.1%}" if spread and not chosen and entry["T"] else ""
         return [
             name + " (written)" * chosen,
             f"{1e3 * entry['T']:.4g}",

@@ -98,6 +98,8 @@ def expected_neighbours(geometry: Geometry, cutoff: float) -> float:
 
 def covering_set(partitions: Partitions, order: Order, rows: Array, cutoff: float) -> Array:
     """Keys, ascending, of the sites in the partitions that lie within the cut-off of these atoms' own."""
+    if partitions.widths.min() < cutoff / 8 and np.prod(partitions.widths) < np.prod(partitions.automatic.widths):
+        partitions = partitions.automatic  # a very fine grid would be walked through mostly empty boxes
     geometry, grid = partitions.geometry, np.array(partitions.grid)
     reach = np.floor(np.minimum(cutoff / partitions.widths + 1e-6, 1e9)).astype(np.int64) + 1
     reach = np.where(geometry.pbc, reach, np.minimum(reach, grid - 1))

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -76,6 +77,11 @@ class Partitions:
     def widths(self) -> Array:
         """The distance between opposite faces of a partition, in Å."""
         return (self.span[1] - self.span[0]) * self.geometry.heights / self.grid
+
+    @cached_property
+    def automatic(self) -> "Partitions":
+        """The same atoms on the automatic grid."""
+        return Partitions(self.geometry, automatic_grid(self.geometry, 1))
 
     def numbered(self, boxes: Array) -> Array:
         """The partition at each of these grid positions; -1 where it is empty."""

@@ -118,6 +118,17 @@ def test_silicons_band_energy_falls_towards_the_dense_k_limit(folder, ranks):
     )
 
 
+def test_density_from_conquests_h_and_s_finds_conquests_energy(folder):
+    flags = ("--electrons", 256, "--cutoff", 11 * 0.52917721067, "--auxiliary", "Lmatrix2.i00")
+    out = succeeds("multiply", "density", data("conquest/si64/Hmatrix2.i01"), *flags)
+    assert float(re.search(r"band energy (\S+) Ha", out)[1]) == pytest.approx(-64.642052, abs=2e-3)
+    succeeds("multiply", "--a", data("conquest/si64/Hmatrix2.i01"), "--b", "Lmatrix2.i00", "--check")
+    for name in "HS":
+        Matrix.read(Layout("Lmatrix2.i00"), data(f"conquest/si64/{name}matrix2.i01")).write(f"{name}.h5")
+    result = json.loads(succeeds("multiply", "density", "H.h5", "--overlap", "S.h5", *flags, "--json"))
+    assert result["energy"] == pytest.approx(-64.642052, abs=2e-3)
+
+
 def test_density_failures_name_their_cause_and_write_nothing(folder):
     for name, electrons, words in (("SrTiO3", 40, "ill-conditioned"), ("Si_pdos", 7, "metal")):
         assert words in refuses(

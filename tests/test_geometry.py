@@ -46,6 +46,11 @@ def test_neighbours_match_ase_in_a_larger_skewed_cell():
     )
 
 
+def test_a_grid_far_finer_than_the_atoms_can_be_searched():
+    atoms = systems.cluster(60)
+    assert found_pairs(atoms, 6.0, (200, 200, 200), np.arange(60)) == sorted(reference.pairs_within(atoms, 6.0))
+
+
 def test_partition_labels_and_faces():
     atoms = Atoms(
         "H4",

@@ -57,7 +57,7 @@ class Reader:
                 text.integers(_dataset(file, name, "iu", (count,))[:], 1, sizes.LARGEST, "a block size")
                 for name in ("row_sizes", "column_sizes")
             )
-            return Header((heights.sum(), widths.sum()), geometry, heights, widths)
+            return Header((int(heights.sum()), int(widths.sum())), geometry, heights, widths)
 
     def blocks(self, atoms: Atoms, part: int, parts: int) -> Blocks:
         with self._open() as file:

@@ -132,7 +132,7 @@ def verdict(case: Case) -> list[str]:
             f"Predicted: the slowest rank is {times.argmax()}, at {1e3 * times.max():.4g} ms; max/mean is "
             f"{spread(times):.3f}."
         )
-        gains = [(1 - times.max() / slowest, name) for name, slowest in case.compared.items()]
+        gains = [(round(1 - times.max() / slowest, 3), name) for name, slowest in case.compared.items()]
         if gains:
             lines.append(
                 "That is "
