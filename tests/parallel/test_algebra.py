@@ -99,7 +99,7 @@ def test_rectangular_blocks_bring_their_own_sizes():
     count = int(layout.rank == 0)
     p = Matrix.from_blocks(layout, [0] * count, [1] * count, np.zeros((count, 3), int), np.ones((count, 4, 9)))
     assert (p.shape, p.T.shape, (p @ p.T).trace()) == ((12, 27), (27, 12), 36)
-    assert "4×9" in repr(p)
+    assert "4×9" in repr(p) and p.column_sizes.tolist() == [9, 9, 9]
     with pytest.raises(InputError, match="same block sizes"):
         p.trace()
 
