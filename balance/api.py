@@ -92,13 +92,15 @@ def balance(
             f"{format_bytes(costs.memory.max())} on one rank and {format_bytes(costs.memory.mean())} on average. "
             "Raise it, or use more ranks"
         )
+    numbers = None
     if per_node and not old:  # renumbering old bundles would move their atoms
-        owner = nodes.numbering(costs.links, ranks, per_node)[owner]
+        numbers = nodes.numbering(costs.links, ranks, per_node)
+        owner = numbers[owner]
     document = {"job": job.record(), "machine": asdict(machine), "search": notes | {"interrupted": search.interrupted}}
     document |= record.predictions(model, owner, ranks, search.history)
     document["structure"]["name"] = Path(system.name).name
     if per_node:
-        share = nodes.on_node_share(model.costs(owner, ranks).links, per_node)
+        share = nodes.on_node_share(costs.links, per_node, numbers)
         document["connectivity"] |= {"ranks_per_node": per_node, "on_node_share": share}
     result = Bundles(model.partitions.grid, record.label_lists(model.partitions, owner, ranks), document)
     if conquest is not None:

@@ -75,7 +75,7 @@ def _partition_haloes(
 
 class Model:
     def __init__(self, partitions: Partitions, workloads: list[Workload], machine: Machine, itemsize: int) -> None:
-        self.partitions, self.machine = partitions, machine
+        self.partitions = partitions
         n, self._weights = len(partitions), np.array([workload.weight for workload in workloads])
 
         def summed(by_atom: Array) -> Array:

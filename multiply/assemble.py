@@ -4,20 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from multiply.basis import Basis, digest
+from multiply.basis import Basis
 from multiply.kernels.blockwise import copy_blocks
 from multiply.kernels.buffers import allocate
 from multiply.layout import Layout
 from multiply.pattern import Pattern
 from multiply.routing import Route
-from shared import sites, sizes
+from shared import sizes
 from shared.arrays import Array, starts
 from shared.blocks import Blocks, block_name, images_between_wrapped
 from shared.errors import InputError
 from shared.formats import market, text
 from shared.formats.base import Atoms
 from shared.formats.matrices import MatrixFile
-from shared.neighbours import Neighbours
 from shared.output import PathLike
 from shared.sizes import DTYPES, checked_dtype
 
@@ -112,11 +111,11 @@ def from_user(layout: Layout, i: Any, j: Any, shift: Any, blocks: Any, given_siz
         count = len(shapes)
         atoms = [_indices(name, index, (count,), 0, len(layout) - 1) for name, index in (("i", i), ("j", j))]
         shift = _indices("shift", np.zeros((count, 3)) if shift is None else shift, (count, 3), -(2**40), 2**40)
-        stated = [None if size is None else layout._basis(size).sizes for size in given_sizes]
-        same["the block sizes"] = [None if size is None else digest(size) for size in stated]
+        stated = [None if size is None else layout._basis(size) for size in given_sizes]
+        same["the block sizes"] = [basis and basis.fingerprint for basis in stated]
     heights, widths = (
-        _sizes_from_shapes(layout, atoms[side], shapes[:, side], side, blocks) if size is None else size
-        for side, size in enumerate(stated)
+        _sizes_from_shapes(layout, atoms[side], shapes[:, side], side, blocks) if basis is None else basis.sizes
+        for side, basis in enumerate(stated)
     )
     with layout._team.together():
         usual, guessed = layout._default.sizes, stated[0] is None and stated[1] is None
@@ -127,8 +126,8 @@ def from_user(layout: Layout, i: Any, j: Any, shift: Any, blocks: Any, given_siz
             n = bad[0]
             raise InputError(
                 f"{block_name(atoms[0][n], atoms[1][n], shift[n])} has shape {tuple(shapes[n].tolist())}, but its "
-                "atoms' block "
-                f"sizes are {tuple(expected[n].tolist())}; row_size= and column_size= set sizes other than the layout's"
+                f"atoms' block sizes are {tuple(expected[n].tolist())}; row_size= and column_size= set sizes "
+                "other than the layout's"
             )
     return from_list(layout, Blocks(atoms[0], atoms[1], shift, values, heights, widths))
 
@@ -142,9 +141,7 @@ def _tiled(layout: Layout, cell: Blocks) -> Storage:
         per_atom = len(values) / len(cell.heights) * values.itemsize
         layout._team.require_memory(per_atom * len(rows.primary), f"the matrix repeated {system.repeat}")
         i, j, shift, source = cell.tiled(system.repeat, rows.primary_atoms)
-        keys = sites.keys(columns.order.places[j], images_between_wrapped(system.geometry, i, j, shift))
-        neighbours, order = Neighbours.from_pairs(len(rows.primary), rows.row_of(rows.order.places[i]), keys)
-        pattern = Pattern(rows, columns, neighbours)
+        pattern, order = Pattern.from_pairs(rows, columns, i, j, images_between_wrapped(system.geometry, i, j, shift))
         out = zeros(layout, pattern, values.dtype)
         copy_blocks(values, out, starts(cell.sizes)[source[order]], pattern.block_offsets()[:-1], pattern.block_sizes())
     return pattern, out

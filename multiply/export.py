@@ -1,4 +1,4 @@
-"""Writing a distributed matrix. Rank 0 writes, a megabyte or so of each rank's rows at a time."""
+"""Writing a distributed matrix. Rank 0 writes, about a million values of each rank's rows at a time."""
 
 import contextlib
 from collections.abc import Callable, Iterator

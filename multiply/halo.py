@@ -96,7 +96,7 @@ class HaloRows:
 
         classes = y.columns.classes
         in_class = np.searchsorted(classes, y.columns.size_at[sites.places(self.keys)])
-        self.counts = class_counts(self.start, in_class.astype(np.uint32), np.arange(len(classes)), len(classes))
+        self.counts = class_counts(self.start, in_class, len(classes))
         sites.check_reach(
             sum(int(np.abs(sites.images(k)).max(initial=0)) for k in (x.halo, np.r_[y.halo, distinct(fetched)]))
         )

@@ -38,6 +38,13 @@ class Pattern:
         return cls(rows, columns, find_neighbours(rows.domain.partitions, columns.order, rows.primary_atoms, cutoff))
 
     @classmethod
+    def from_pairs(cls, rows: Basis, columns: Basis, i: Array, j: Array, image: Array) -> tuple["Pattern", Array]:
+        """From pairs in this rank's own rows. Also returns the order in which they are stored."""
+        keys = sites.keys(columns.order.places[j], image)
+        neighbours, order = Neighbours.from_pairs(len(rows.primary), rows.row_of(rows.order.places[i]), keys)
+        return cls(rows, columns, neighbours), order
+
+    @classmethod
     def diagonal(cls, basis: Basis) -> "Pattern":
         count = len(basis.primary)
         return cls(
@@ -145,8 +152,4 @@ class Pattern:
         """The same pairs of atoms, for blocks of other sizes."""
         if rows.matches(self.rows) and columns.matches(self.columns):
             return self
-        i, j, image = self.pairs()
-        keys = sites.keys(columns.order.places[j], image)
-        return Pattern(
-            rows, columns, Neighbours.from_pairs(len(rows.primary), rows.row_of(rows.order.places[i]), keys)[0]
-        )
+        return Pattern.from_pairs(rows, columns, *self.pairs())[0]

@@ -145,9 +145,8 @@ class Plan:
     def __repr__(self) -> str:
         return (
             f"<Plan: {self.kernel} kernel, {self._dtype}, {self.threads} threads; rank {self._team.rank} does "
-            f"{self.flops / 1e9:.3g} GFLOP "
-            f"at η = {self.efficiency:.2f} and fetches {format_bytes(self.fetched_bytes)} from {self.halo_ranks} ranks "
-            f"in {len(self._schedule.stages)} stages>"
+            f"{self.flops / 1e9:.3g} GFLOP at η = {self.efficiency:.2f} and fetches {format_bytes(self.fetched_bytes)} "
+            f"from {self.halo_ranks} ranks in {len(self._schedule.stages)} stages>"
         )
 
     def _check(self, name: str, matrix: Any, pattern: Pattern, dtype: np.dtype) -> None:

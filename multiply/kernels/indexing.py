@@ -9,11 +9,11 @@ from shared.jit import jit
 
 
 @jit
-def class_counts(start: Array, labels: Array, class_of_label: Array, classes: int) -> Array:
+def class_counts(start: Array, class_of_block: Array, classes: int) -> Array:
     counts = np.zeros((len(start) - 1, classes), np.int64)
     for row in range(len(counts)):
-        for label in labels[start[row] : start[row + 1]]:
-            counts[row, class_of_label[label]] += 1
+        for size_class in class_of_block[start[row] : start[row + 1]]:
+            counts[row, size_class] += 1
     return counts
 
 
