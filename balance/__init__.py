@@ -2,7 +2,7 @@
 
 from balance.api import balance
 from balance.machine import Machine
+from shared.base.errors import InputError, InputWarning
 from shared.bundles import Bundles
-from shared.errors import InputError, InputWarning
 
 __all__ = ["Bundles", "InputError", "InputWarning", "Machine", "balance"]

@@ -6,10 +6,11 @@ from dataclasses import replace
 from balance.api import METHODS, balance
 from balance.machine import Machine
 from balance.summary import summary
-from shared import cli
+from shared.base import cli
+from shared.base.errors import InputError
+from shared.base.output import check_outputs, to_json
 from shared.bundles import load_bundles
-from shared.errors import InputError
-from shared.output import check_outputs, to_json
+from shared.formats.conquest import Conventions
 from shared.sizes import DTYPES
 from shared.system import load_system
 
@@ -90,7 +91,7 @@ def main() -> None:
     }
     passed_on = "ra rb rc a b mix dtype grid method seed effort time_limit memory_cap migration ranks_per_node conquest"
     result = balance(
-        load_system(source, options.block_size, options.repeat, cli.conventions(options), old),
+        load_system(source, options.block_size, options.repeat, Conventions.from_flags(options), old),
         options.ranks,
         machine=replace(machine, **given),
         start=old,

@@ -8,7 +8,7 @@ import numpy as np
 from balance import steps
 from balance.cost import Model
 from balance.ledger import headroom, open_ledger
-from shared.arrays import Array
+from shared.base.arrays import Array
 
 # From start to end, geometrically. Both are pure numbers, so one schedule serves every system and machine.
 _TEMPERATURE = 3.0, 0.2  # over the typical change that a step makes

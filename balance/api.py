@@ -13,13 +13,13 @@ from balance.cost import Model
 from balance.job import Job
 from balance.machine import Machine
 from balance.search import PLAIN_SPLITS, Search, candidate_grids, without_empty_ranks
+from shared.base.errors import InputError, doubt, one_of, positive, whole
+from shared.base.memory import format_bytes, parse_bytes
+from shared.base.output import PathLike, check_writable, write_text
 from shared.bundles import Bundles, load_bundles
-from shared.errors import InputError, doubt, one_of, positive, whole
 from shared.formats.conquest import cell_lengths, partition_file
-from shared.memory import format_bytes, parse_bytes
-from shared.output import PathLike, check_writable, write_text
-from shared.partitions import Partitions, check_grid
 from shared.sizes import BlockSize
+from shared.space.partitions import Partitions, check_grid
 from shared.system import load_system
 
 METHODS = ("anneal", *PLAIN_SPLITS)

@@ -7,10 +7,10 @@ import numpy as np
 
 from balance.machine import Machine
 from balance.workload import Workload, halo_atoms, in_chunks
-from shared import memory
-from shared.arrays import Array, distinct, ranges, run_starts, starts
-from shared.jit import jit
-from shared.partitions import Partitions
+from shared.base import memory
+from shared.base.arrays import Array, distinct, ranges, run_starts, starts
+from shared.base.jit import jit
+from shared.space.partitions import Partitions
 
 
 class Graph(NamedTuple):

@@ -11,11 +11,11 @@ from balance.cost import Model
 from balance.machine import Machine
 from balance.operands import Cutoff, FromFile, Operand
 from shared import sizes
-from shared.errors import InputError, positive
+from shared.base.errors import InputError, positive
+from shared.base.output import PathLike
 from shared.formats.matrices import is_matrix_file
-from shared.neighbours import require_positions
-from shared.output import PathLike
-from shared.partitions import Partitions, automatic_grid
+from shared.space.neighbours import require_positions
+from shared.space.partitions import Partitions, automatic_grid
 from shared.system import System
 
 

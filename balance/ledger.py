@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from balance.cost import Graph
-from shared.arrays import Array
-from shared.jit import inner, jit
+from shared.base.arrays import Array
+from shared.base.jit import inner, jit
 
 
 class Ledger(NamedTuple):

@@ -3,10 +3,10 @@
 from dataclasses import asdict, dataclass, fields
 from typing import Any
 
+from shared.base.errors import doubt, positive
+from shared.base.output import PathLike, to_json, write_text
 from shared.bundles import read_document
-from shared.errors import doubt, positive
 from shared.formats.text import reading
-from shared.output import PathLike, to_json, write_text
 
 FORMAT, VERSION = "halomul-machine", 1
 

@@ -5,7 +5,7 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from shared.arrays import Array, inverse
+from shared.base.arrays import Array, inverse
 
 
 def bundle_graph(links: Array, ranks: int) -> nx.Graph:

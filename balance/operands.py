@@ -5,14 +5,14 @@ from typing import Protocol
 
 import numpy as np
 
-from shared import sites
-from shared.arrays import Array
+from shared.base.arrays import Array
+from shared.base.output import PathLike
 from shared.blocks import images_between_wrapped
 from shared.formats.matrices import MatrixFile
 from shared.formats.text import reading
-from shared.neighbours import Neighbours, expected_neighbours, find_neighbours
-from shared.output import PathLike
-from shared.partitions import Partitions
+from shared.space import sites
+from shared.space.neighbours import Neighbours, expected_neighbours, find_neighbours
+from shared.space.partitions import Partitions
 from shared.system import System
 
 

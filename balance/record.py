@@ -8,8 +8,8 @@ import numpy as np
 from balance import nodes
 from balance.cost import Costs, Model
 from balance.search import PLAIN_SPLITS
-from shared.arrays import Array, starts
-from shared.partitions import Partitions
+from shared.base.arrays import Array, starts
+from shared.space.partitions import Partitions
 
 
 def label_lists(partitions: Partitions, owner: Array, ranks: int) -> list[Array]:

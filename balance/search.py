@@ -11,10 +11,10 @@ import numpy as np
 
 from balance.anneal import Annealer, Goal, usual_steps
 from balance.cost import Model
-from shared import splits
-from shared.arrays import Array
-from shared.geometry import Geometry
-from shared.partitions import Grid, automatic_grid
+from shared.base.arrays import Array
+from shared.space import splits
+from shared.space.geometry import Geometry
+from shared.space.partitions import Grid, automatic_grid
 
 _ROUNDS = 200
 _TRIAL_SHARE = 0.06  # of the effort, for each candidate grid

@@ -10,8 +10,8 @@ import numpy as np
 
 from balance.cost import Graph
 from balance.ledger import Ledger, forget_changes, move, price
-from shared.arrays import Array
-from shared.jit import inner, jit
+from shared.base.arrays import Array
+from shared.base.jit import inner, jit
 
 _SWAPS = 0.75  # of the steps; the rest are plain moves
 _JUMPS = 0.02

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from shared import cli
+from shared.base import cli
+from shared.base.memory import format_bytes
 from shared.bundles import Bundles
-from shared.memory import format_bytes
 
 METHOD_NAMES = {"hilbert": "Hilbert by atoms", "rcb": "bisection by work", "anneal": "annealed"}
 

@@ -10,12 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from balance.operands import Cutoff, Operand
-from shared import memory, sites
-from shared.arrays import Array, distinct
-from shared.jit import jit
-from shared.neighbours import Neighbours, row_sums, site_positions, within
+from shared.base import memory
+from shared.base.arrays import Array, distinct
+from shared.base.jit import jit
 from shared.pairs import choose_kernel
-from shared.partitions import Partitions
+from shared.space import sites
+from shared.space.neighbours import Neighbours, row_sums, site_positions, within
+from shared.space.partitions import Partitions
 
 _PAIRS_AT_A_TIME = 4e6
 

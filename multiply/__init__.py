@@ -3,6 +3,6 @@
 from multiply.layout import Layout
 from multiply.matrix import Matrix
 from multiply.plan import Plan, product
-from shared.errors import InputError, InputWarning
+from shared.base.errors import InputError, InputWarning
 
 __all__ = ["InputError", "InputWarning", "Layout", "Matrix", "Plan", "product"]

@@ -11,13 +11,13 @@ from multiply.layout import Layout
 from multiply.pattern import Pattern
 from multiply.routing import Route
 from shared import sizes
-from shared.arrays import Array, starts
+from shared.base.arrays import Array, starts
+from shared.base.errors import InputError
+from shared.base.output import PathLike
 from shared.blocks import Blocks, block_name, images_between_wrapped
-from shared.errors import InputError
 from shared.formats import market, text
 from shared.formats.base import Atoms
 from shared.formats.matrices import MatrixFile
-from shared.output import PathLike
 from shared.sizes import DTYPES, checked_dtype
 
 Storage = tuple[Pattern, Array]

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from shared.arrays import Array, distinct, find, run_starts
-from shared.partitions import Order, Partitions
+from shared.base.arrays import Array, distinct, find, run_starts
+from shared.space.partitions import Order, Partitions
 
 
 def digest(*arrays: Array) -> bytes:

@@ -10,7 +10,7 @@ from multiply.halo import HaloRows, Stage
 from multiply.kernels.blockwise import copy_blocks
 from multiply.pattern import Pattern
 from multiply.team import Team
-from shared.arrays import Array, inverse, ranges, run_starts, starts
+from shared.base.arrays import Array, inverse, ranges, run_starts, starts
 
 
 def _ask_owners(team: Team, owners: Array, requests: Array) -> tuple[Array, Array]:

@@ -10,14 +10,14 @@ import numpy as np
 
 from multiply.layout import Layout
 from multiply.pattern import Pattern
-from shared.arrays import Array
+from shared.base.arrays import Array
+from shared.base.errors import InputError, doubt
+from shared.base.output import PathLike, check_writable, replacing
 from shared.blocks import Blocks
-from shared.errors import InputError, doubt
 from shared.formats import conquest, dump, hdf5, market
 from shared.formats.base import Atoms
 from shared.formats.matrices import format_of
-from shared.geometry import Geometry
-from shared.output import PathLike, check_writable, replacing
+from shared.space.geometry import Geometry
 
 # Opens a format on rank 0 given a scratch file, and returns what takes the pieces.
 Opener = Callable[[Path, contextlib.ExitStack], Callable[[Any], object]]

@@ -11,10 +11,10 @@ import numpy as np
 from multiply.basis import Basis
 from multiply.kernels.indexing import class_counts
 from multiply.pattern import Pattern
-from shared import sites
-from shared.arrays import Array, distinct, ranges, run_starts, starts
-from shared.errors import InputError
-from shared.memory import format_bytes
+from shared.base.arrays import Array, distinct, ranges, run_starts, starts
+from shared.base.errors import InputError
+from shared.base.memory import format_bytes
+from shared.space import sites
 
 _LONG_STRETCH = 1 << 17  # bytes; copying this much costs more than a message of its own
 

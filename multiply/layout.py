@@ -10,12 +10,13 @@ from multiply.basis import Basis, Domain, digest
 from multiply.pattern import Pattern
 from multiply.reuse import PlanCache
 from multiply.team import Team
-from shared import sizes, splits
-from shared.arrays import Array
+from shared import sizes
+from shared.base.arrays import Array
+from shared.base.errors import InputError, positive
 from shared.bundles import Bundles, load_bundles
-from shared.errors import InputError, positive
-from shared.neighbours import expected_neighbours
-from shared.partitions import Grid, Partitions, automatic_grid
+from shared.space import splits
+from shared.space.neighbours import expected_neighbours
+from shared.space.partitions import Grid, Partitions, automatic_grid
 from shared.system import System, load_system
 
 

@@ -14,10 +14,10 @@ from multiply.layout import Layout
 from multiply.pattern import Pattern
 from multiply.routing import Route
 from shared import sizes
-from shared.arrays import Array, ranges, starts
-from shared.errors import InputError, positive
-from shared.memory import format_bytes
-from shared.output import PathLike
+from shared.base.arrays import Array, ranges, starts
+from shared.base.errors import InputError, positive
+from shared.base.memory import format_bytes
+from shared.base.output import PathLike
 from shared.sizes import checked_dtype
 
 

@@ -8,11 +8,18 @@ import numpy as np
 
 from multiply.basis import Basis, digest
 from multiply.kernels.rows import Rows
-from shared import sites
-from shared.arrays import Array, distinct, find, ranges, starts
+from shared.base.arrays import Array, distinct, find, ranges, starts
+from shared.base.errors import InputError
 from shared.blocks import Blocks
-from shared.errors import InputError
-from shared.neighbours import Neighbours, each_within, find_neighbours, require_positions, row_sums, site_positions
+from shared.space import sites
+from shared.space.neighbours import (
+    Neighbours,
+    each_within,
+    find_neighbours,
+    require_positions,
+    row_sums,
+    site_positions,
+)
 
 MOST_ROW_VALUES = 2**31 - 1  # the kernels keep offsets within a row in 32 bits
 

@@ -14,9 +14,9 @@ from multiply.matrix import Matrix, checked_factor
 from multiply.pattern import Pattern
 from multiply.routing import Route
 from multiply.schedule import Schedule, full_product
-from shared.arrays import Array
-from shared.errors import InputError, one_of, positive, whole
-from shared.memory import format_bytes, parse_bytes
+from shared.base.arrays import Array
+from shared.base.errors import InputError, one_of, positive, whole
+from shared.base.memory import format_bytes, parse_bytes
 from shared.pairs import choose_kernel
 
 KERNELS = ("auto", "maximal", "minimal")

@@ -8,7 +8,7 @@ from typing import Protocol, TypeVar, cast
 import numpy as np
 
 from multiply.team import Team
-from shared import memory
+from shared.base import memory
 
 _MOST_PLANS = 24  # the LNV solver cycles through about a dozen
 _MEMORY_SHARE = 0.1

@@ -6,11 +6,11 @@ from multiply.basis import Basis
 from multiply.kernels.blockwise import copy_blocks
 from multiply.pattern import Pattern
 from multiply.team import Team
-from shared import sites
-from shared.arrays import Array, inverse, starts
+from shared.base.arrays import Array, inverse, starts
+from shared.base.errors import InputError
 from shared.blocks import block_name
-from shared.errors import InputError
-from shared.neighbours import Neighbours
+from shared.space import sites
+from shared.space.neighbours import Neighbours
 
 
 class Route:

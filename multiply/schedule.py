@@ -12,9 +12,10 @@ from multiply.kernels.buffers import allocate
 from multiply.kernels.rows import Kernels, multiply_rows
 from multiply.pattern import Pattern
 from multiply.threads import share_out
-from shared import labelset, memory, sites
-from shared.arrays import Array, distinct, ranges, starts
-from shared.neighbours import Neighbours, row_sums
+from shared.base import labelset, memory
+from shared.base.arrays import Array, distinct, ranges, starts
+from shared.space import sites
+from shared.space.neighbours import Neighbours, row_sums
 
 _FLOPS_PER_CHUNK = 4e7  # a millisecond or two, between which MPI gets a turn and threads even out
 

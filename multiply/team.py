@@ -11,9 +11,9 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from multiply.runtime import launched_on_node, mpi, usable_cores
-from shared import memory
-from shared.arrays import Array, starts
-from shared.errors import InputError
+from shared.base import memory
+from shared.base.arrays import Array, starts
+from shared.base.errors import InputError
 
 T = TypeVar("T")
 

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
-from shared.arrays import Array
+from shared.base.arrays import Array
 
 
 @functools.cache

@@ -1,6 +1,6 @@
 """Geometry, partitions, neighbours, the pair-count formulas and the file formats."""
 
-from shared.errors import InputError, InputWarning
+from shared.base.errors import InputError, InputWarning
 
 __version__ = "0.1.0"
 __all__ = ["InputError", "InputWarning", "__version__"]

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from shared import memory, sites
-from shared.arrays import Array, distinct, ranges, run_starts, starts
-from shared.errors import InputError
-from shared.geometry import Geometry
-from shared.partitions import Grid
+from shared.base import memory
+from shared.base.arrays import Array, distinct, ranges, run_starts, starts
+from shared.base.errors import InputError
+from shared.space import sites
+from shared.space.geometry import Geometry
+from shared.space.partitions import Grid
 
 
 def block_name(i: int, j: int, shift: Array) -> str:

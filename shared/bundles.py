@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from shared.arrays import Array
-from shared.errors import InputError, doubt, positive, triple, whole
+from shared.base.arrays import Array
+from shared.base.errors import InputError, doubt, positive, triple, whole
+from shared.base.output import PathLike, to_json, write_text
 from shared.formats import text
-from shared.geometry import Geometry
-from shared.output import PathLike, to_json, write_text
-from shared.partitions import Grid, Partitions, check_grid
+from shared.space.geometry import Geometry
+from shared.space.partitions import Grid, Partitions, check_grid
 
 FORMAT, VERSION = "halomul-bundles", 1
 _CELL_DRIFT = 0.05  # a barostat may strain the cell this much

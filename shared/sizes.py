@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from shared.arrays import Array, distinct
-from shared.errors import InputError, whole
+from shared.base.arrays import Array, distinct
+from shared.base.errors import InputError, whole
 
 BlockSize = int | str | Mapping[str, int] | Sequence[int] | Array
 

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from shared import sizes
-from shared.arrays import Array
+from shared.base.arrays import Array
+from shared.base.errors import InputError, triple, whole
 from shared.bundles import Bundles
-from shared.errors import InputError, triple, whole
 from shared.formats.conquest import Conventions
 from shared.formats.matrices import MatrixFile, is_matrix_file
 from shared.formats.structures import from_atoms, read_structure
-from shared.geometry import Geometry
-from shared.partitions import Grid
+from shared.space.geometry import Geometry
+from shared.space.partitions import Grid
 
 
 @dataclass(frozen=True, eq=False)

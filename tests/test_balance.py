@@ -14,7 +14,7 @@ from balance.job import Job
 from multiply import Layout
 from shared.formats import conquest
 from shared.formats.structures import from_atoms, read_structure
-from shared.partitions import Partitions
+from shared.space.partitions import Partitions
 from shared.system import load_system
 from tools import systems
 

@@ -14,7 +14,7 @@ from multiply import Layout, Matrix
 from multiply.commands.check import check
 from multiply.commands.product import radial
 from shared import __version__, pairs
-from shared.errors import Failure
+from shared.base.errors import Failure
 from tools import systems
 from tools.report import cases, pages
 

@@ -5,10 +5,11 @@ from ase import Atoms
 from ase.build import bulk
 from ase.neighborlist import neighbor_list
 
-from shared import InputError, sites, splits
+from shared import InputError
 from shared.formats.structures import from_atoms
-from shared.neighbours import find_neighbours
-from shared.partitions import Partitions, automatic_grid
+from shared.space import sites, splits
+from shared.space.neighbours import find_neighbours
+from shared.space.partitions import Partitions, automatic_grid
 from tools import systems
 
 

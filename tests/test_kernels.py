@@ -91,7 +91,7 @@ def test_each_processor_gets_its_vector_instructions(chosen, triple, processor, 
 
 
 def test_unlike_nodes_share_a_cache_without_sharing_code(tmp_path):
-    script = "from shared.neighbours import row_sums; import numpy as n; "
+    script = "from shared.space.neighbours import row_sums; import numpy as n; "
     script += "print(row_sums(n.array([0, 2]), n.array([1, 1]), n.array([0, 21])))"
     (tmp_path / "use.py").write_text(script)
     for env in ({}, {"NUMBA_CPU_NAME": "generic"}, {}):

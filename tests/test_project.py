@@ -44,7 +44,7 @@ def test_arithmetic_and_messages_stay_apart():
 
 def test_solvers_use_the_public_interface_only():
     assert all(
-        name.count(".") == 1 or name.startswith(("multiply.solvers", "shared.errors", "collections"))
+        name.count(".") == 1 or name.startswith(("multiply.solvers", "shared.base.errors", "collections"))
         for name in imports("multiply/solvers")
         if "." in name
     )

@@ -4,7 +4,7 @@ import argparse
 import sys
 from collections.abc import Callable
 
-from shared import cli
+from shared.base import cli
 from shared.pairs import SILICON_DENSITY
 from tools import commands
 

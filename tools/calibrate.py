@@ -7,7 +7,7 @@ from scipy.optimize import nnls
 
 from balance import Bundles, Machine
 from multiply.team import Team
-from shared.errors import doubt, whole
+from shared.base.errors import doubt, whole
 from shared.pairs import choose_kernel
 from shared.system import load_system
 from tools import systems

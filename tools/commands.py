@@ -6,9 +6,10 @@ import sys
 from dataclasses import asdict
 from typing import Any
 
-from shared import cli, pairs
-from shared.errors import InputError, positive, whole
-from shared.output import check_outputs, replacing, to_json, write_text
+from shared import pairs
+from shared.base import cli
+from shared.base.errors import InputError, positive, whole
+from shared.base.output import check_outputs, replacing, to_json, write_text
 
 SUITES = {
     "kernels": "kernels.run",
@@ -123,6 +124,7 @@ def calibrate(options: argparse.Namespace) -> None:
 def scaling(options: argparse.Namespace) -> None:
     from matplotlib.figure import Figure
 
+    from shared.formats.conquest import Conventions
     from shared.system import load_system
     from tools import launch, scaling, style
     from tools.bench import radius_flags
@@ -130,7 +132,7 @@ def scaling(options: argparse.Namespace) -> None:
     radii = _radii(options)
     if options.output:
         style.picture_format(options.output)
-    system = load_system(options.structure, options.block_size, options.repeat, cli.conventions(options))
+    system = load_system(options.structure, options.block_size, options.repeat, Conventions.from_flags(options))
     counts = sorted(
         {
             whole("--ranks", n)

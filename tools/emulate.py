@@ -16,7 +16,7 @@ from multiply.kernels.blockwise import copy_blocks
 from multiply.kernels.buffers import allocate
 from multiply.pattern import Pattern
 from multiply.schedule import Schedule
-from shared.arrays import Array, distinct
+from shared.base.arrays import Array, distinct
 from shared.system import System
 
 Radii = tuple[float, float, float]

@@ -11,7 +11,7 @@ from typing import Any
 
 from balance import Bundles, Machine
 from multiply.runtime import usable_cores
-from shared.errors import Failure, InputError
+from shared.base.errors import Failure, InputError
 
 
 def cores() -> int:

@@ -10,7 +10,7 @@ from matplotlib.ticker import NullFormatter, ScalarFormatter
 from tqdm import tqdm
 
 from balance import Machine, balance
-from shared import cli
+from shared.base import cli
 from shared.system import System
 from tools import launch
 from tools.emulate import Radii, emulate

@@ -6,8 +6,8 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
-from shared.errors import one_of
-from shared.output import PathLike, check_writable, replacing
+from shared.base.errors import one_of
+from shared.base.output import PathLike, check_writable, replacing
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart
 BLUE, ORANGE, GREEN, PURPLE, SKY, RED, YELLOW, GREY = PALETTE = (

@@ -6,7 +6,7 @@ import numpy as np
 from ase import Atoms
 from ase.build import bulk
 
-from shared import memory
+from shared.base import memory
 from shared.pairs import SILICON_DENSITY
 
 LATTICE = 5.46  # Å

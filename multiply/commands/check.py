@@ -8,11 +8,11 @@ import itertools
 import numpy as np
 
 from multiply.matrix import Matrix
-from shared.arrays import Array, starts
+from shared.base.arrays import Array, starts
+from shared.base.errors import Failure
 from shared.blocks import Blocks
-from shared.errors import Failure
-from shared.geometry import Geometry
-from shared.neighbours import TOLERANCE
+from shared.space.geometry import Geometry
+from shared.space.neighbours import TOLERANCE
 
 SAMPLED_ROWS = 16
 Row = tuple[Array, Array]  # a name (j, shift, orbital) for each column, and the columns

@@ -5,9 +5,10 @@ import argparse
 from multiply import export
 from multiply.layout import Layout
 from multiply.team import Team
-from shared import cli
+from shared.base import cli
+from shared.base.output import check_outputs
 from shared.bundles import Bundles, load_bundles
-from shared.output import check_outputs
+from shared.formats.conquest import Conventions
 from shared.system import System, load_system
 
 
@@ -41,7 +42,7 @@ def make_layout(
         bundles = load_bundles(options.bundles)
         if bundles:
             bundles.check_ranks(team.size, source)
-        system = load_system(source, options.block_size, options.repeat, cli.conventions(options), bundles)
+        system = load_system(source, options.block_size, options.repeat, Conventions.from_flags(options), bundles)
         for path in filter(None, (options.output, matrix)):
             export.check_target(path, system.geometry)
         return system, bundles

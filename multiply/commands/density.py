@@ -8,11 +8,11 @@ from multiply import Matrix
 from multiply.commands import common, launch
 from multiply.solvers import Step, density_matrix
 from multiply.solvers.density import METHODS
-from shared import cli
-from shared.errors import InputError, doubt, whole
+from shared.base import cli
+from shared.base.errors import InputError, doubt, whole
+from shared.base.output import to_json
 from shared.formats.base import Header
 from shared.formats.matrices import MatrixFile
-from shared.output import to_json
 
 _EXAMPLES = """examples:
   mpirun -n 2 python -m multiply density Si.TSHS --electrons 8 --cutoff 12 -o K.h5

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from typing import NoReturn
 
 from multiply.runtime import launcher_rank, mpi
-from shared import cli
-from shared.errors import InputError
+from shared.base import cli
+from shared.base.errors import InputError
 
 _PATIENCE = 3.0  # seconds for the other ranks to report the same failure
 

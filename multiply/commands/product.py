@@ -13,11 +13,12 @@ from multiply.commands.check import check
 from multiply.kernels import target
 from multiply.kernels.blockwise import fill_radial
 from multiply.plan import KERNELS
-from shared import cli, memory, sizes
-from shared.errors import InputError, positive, whole
+from shared import sizes
+from shared.base import cli, memory
+from shared.base.errors import InputError, positive, whole
+from shared.base.jit import compiler_clock
+from shared.base.output import to_json, write_text
 from shared.formats.matrices import is_matrix_file
-from shared.jit import compiler_clock
-from shared.output import to_json, write_text
 
 FORMAT, VERSION = "halomul-run", 1
 _LISTED_RANKS = 8

@@ -3,8 +3,8 @@
 import numpy as np
 
 from multiply.kernels.rows import Rows
-from shared.arrays import Array
-from shared.jit import inner, jit
+from shared.base.arrays import Array
+from shared.base.jit import inner, jit
 
 
 @inner

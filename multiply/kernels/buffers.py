@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import DTypeLike
 
-from shared.arrays import Array
+from shared.base.arrays import Array
 
 _ALIGNMENT = 64
 

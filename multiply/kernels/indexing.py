@@ -3,9 +3,9 @@
 import numpy as np
 
 from multiply.kernels.rows import Rows
-from shared import labelset
-from shared.arrays import Array
-from shared.jit import jit
+from shared.base import labelset
+from shared.base.arrays import Array
+from shared.base.jit import jit
 
 
 @jit

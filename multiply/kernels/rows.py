@@ -7,8 +7,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from shared.arrays import Array
-from shared.jit import inner, jit
+from shared.base.arrays import Array
+from shared.base.jit import inner, jit
 
 
 class Rows(NamedTuple):

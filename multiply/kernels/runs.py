@@ -23,8 +23,8 @@ from numba.extending import intrinsic
 from multiply.kernels import target as targets
 from multiply.kernels.block import BlockProduct, Operands, Shape
 from multiply.kernels.emit import I32, Emitter, Value
-from shared.arrays import Array
-from shared.jit import c_function
+from shared.base.arrays import Array
+from shared.base.jit import c_function
 
 
 class Arguments(NamedTuple):

@@ -3,7 +3,7 @@
 import functools
 from typing import NamedTuple
 
-from shared.jit import host_features
+from shared.base.jit import host_features
 
 
 class Target(NamedTuple):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from multiply import InputError, Matrix
-from shared.errors import Failure, positive
+from shared.base.errors import Failure, positive
 
 
 class ConvergenceError(Failure):

@@ -9,7 +9,7 @@ from multiply.solvers.inverse import inverse
 from multiply.solvers.lnv import minimise
 from multiply.solvers.observables import band_energy, electron_count, mcweeny
 from multiply.solvers.purify import Problem, purify
-from shared.errors import doubt, one_of, positive
+from shared.base.errors import doubt, one_of, positive
 
 METHODS = ("lnv", "purification")
 _DOUBTFUL = 0.015

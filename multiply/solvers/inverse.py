@@ -4,7 +4,7 @@ import math
 
 from multiply import Matrix, product
 from multiply.solvers.common import ConvergenceError, Monitor, Step, checked_hermitian, precision, silent
-from shared.errors import positive
+from shared.base.errors import positive
 
 _MOST_ITERATIONS = 100
 

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-from shared.arrays import Array
+from shared.base.arrays import Array
+from shared.base.errors import InputError
 from shared.blocks import Blocks
-from shared.errors import InputError
-from shared.geometry import Geometry
+from shared.space.geometry import Geometry
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,17 +1,18 @@
 """CONQUEST's coordinate file and its partition file, `make_prt.dat`."""
 
+import argparse
 import re
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from shared.arrays import Array, ranges, starts
-from shared.errors import InputError, doubt, one_of
+from shared.base.arrays import Array, ranges, starts
+from shared.base.errors import InputError, doubt, one_of
+from shared.base.output import PathLike
 from shared.formats import text
-from shared.geometry import Geometry
-from shared.output import PathLike
-from shared.partitions import Grid
+from shared.space.geometry import Geometry
+from shared.space.partitions import Grid
 
 BOHR = 0.52917721067  # Å; CONQUEST's own value
 _EPSILON = 1e-6  # bohr: an atom this far below a face belongs to the box above
@@ -24,6 +25,10 @@ class Conventions:
     units: str | None = None
     coordinates: str | None = None
     species: tuple[str, ...] | None = None
+
+    @classmethod
+    def from_flags(cls, options: argparse.Namespace) -> "Conventions":
+        return cls(options.units, options.coordinates, tuple(options.species.split(",")) if options.species else None)
 
 
 def is_coordinate_file(data: bytes) -> bool:

@@ -11,13 +11,13 @@ from pathlib import Path
 import numpy as np
 
 from shared import sizes
-from shared.arrays import Array, ranges, starts
+from shared.base.arrays import Array, ranges, starts
+from shared.base.errors import InputError
 from shared.blocks import Blocks
-from shared.errors import InputError
 from shared.formats import conquest, text
 from shared.formats.base import Atoms, Header, pick
-from shared.geometry import Geometry
-from shared.partitions import Grid
+from shared.space.geometry import Geometry
+from shared.space.partitions import Grid
 
 NAME = re.compile(r"(\w*matrix2)\.i(\d\d)(\.p\d{6})?")
 SPINS = ["up", "down"]

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from shared import memory, sizes
-from shared.arrays import Array
+from shared import sizes
+from shared.base import memory
+from shared.base.arrays import Array
+from shared.base.errors import InputError
 from shared.blocks import Blocks
-from shared.errors import InputError
 from shared.formats import text
 from shared.formats.base import Atoms, Header, pick
-from shared.geometry import Geometry
+from shared.space.geometry import Geometry
 
 FORMAT, VERSION = "halomul-matrix", 1
 

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from shared import memory
-from shared.arrays import Array, run_starts
+from shared.base import memory
+from shared.base.arrays import Array, run_starts
+from shared.base.errors import InputError, doubt, one_of
 from shared.blocks import Blocks
-from shared.errors import InputError, doubt, one_of
 from shared.formats import text
 from shared.formats.base import Atoms, Header, pick
-from shared.geometry import Geometry
+from shared.space.geometry import Geometry
 
 SUFFIXES = (".mtx", ".mm")
 _MIRRORS = {"symmetric": np.positive, "skew-symmetric": np.negative, "hermitian": np.conj}

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from shared.arrays import Array
+from shared.base.arrays import Array
+from shared.base.errors import InputError
+from shared.base.output import PathLike
 from shared.blocks import Blocks, images_between_wrapped
-from shared.errors import InputError
 from shared.formats import dump, hdf5, market, siesta, text
 from shared.formats.base import Atoms, Reader
-from shared.geometry import Geometry
-from shared.output import PathLike
+from shared.space.geometry import Geometry
 
 HDF5_SUFFIXES = (".h5", ".hdf5")
 

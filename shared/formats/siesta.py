@@ -14,13 +14,13 @@ from typing import Any
 
 import numpy as np
 
-from shared.arrays import Array
+from shared.base.arrays import Array
+from shared.base.errors import InputError
+from shared.base.jit import jit
 from shared.blocks import Blocks
-from shared.errors import InputError
 from shared.formats import text
 from shared.formats.base import Atoms, Header, pick
-from shared.geometry import Geometry
-from shared.jit import jit
+from shared.space.geometry import Geometry
 
 SUFFIXES = {".tshs": "tshsSileSiesta", ".hsx": "hsxSileSiesta", ".dm": "dmSileSiesta"}
 

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from shared import sites
-from shared.errors import InputError, doubt
+from shared.base.errors import InputError, doubt
+from shared.base.output import PathLike
 from shared.formats import conquest, text, tidy
-from shared.geometry import Geometry
-from shared.neighbours import find_neighbours
-from shared.output import PathLike
-from shared.partitions import Partitions, automatic_grid
+from shared.space import sites
+from shared.space.geometry import Geometry
+from shared.space.neighbours import find_neighbours
+from shared.space.partitions import Partitions, automatic_grid
 
 _COINCIDENT = 0.005  # Å
 _BY_SUFFIX = {

@@ -13,10 +13,10 @@ from pathlib import Path
 
 import numpy as np
 
-from shared import memory
-from shared.arrays import Array
-from shared.errors import InputError
-from shared.output import PathLike
+from shared.base import memory
+from shared.base.arrays import Array
+from shared.base.errors import InputError
+from shared.base.output import PathLike
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

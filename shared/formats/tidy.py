@@ -2,7 +2,7 @@
 
 import re
 
-from shared.errors import InputError, doubt
+from shared.base.errors import InputError, doubt
 from shared.formats import text
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"

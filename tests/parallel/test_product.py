@@ -13,7 +13,7 @@ from reference import assert_same, collect, distribute, pairs_within, random_mat
 from support import data
 
 from multiply import InputError, Layout, Matrix, Plan, halo, pattern, product, team
-from shared import neighbours
+from shared.space import neighbours
 
 WORLD = MPI.COMM_WORLD
 KERNELS = ["maximal", "minimal"]

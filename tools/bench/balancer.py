@@ -12,7 +12,7 @@ from scipy import sparse
 from balance import Machine, balance
 from balance.cost import Model
 from balance.job import Job
-from shared import memory
+from shared.base import memory
 from shared.system import System, load_system
 from tools import launch, systems
 from tools.bench import LS, Rows, judged

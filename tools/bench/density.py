@@ -8,7 +8,7 @@ import numpy as np
 
 from multiply import Layout, Matrix
 from multiply.solvers import Step, density_matrix
-from shared.errors import InputError
+from shared.base.errors import InputError
 from tools.bench import Rows
 
 _TIMED_CUTOFF = 7.0

@@ -11,9 +11,9 @@ import numpy as np
 from balance.summary import METHOD_NAMES
 from multiply.commands import product
 from shared import bundles as bundle_file
-from shared.arrays import Array
+from shared.base.arrays import Array
+from shared.base.errors import InputError, positive, whole
 from shared.bundles import Bundles, numbers, read_document
-from shared.errors import InputError, positive, whole
 from shared.formats import text
 
 PREDICTED = ("atoms", "occupied_partitions", "compute", "communication", "flops", "fetched_bytes", "memory")

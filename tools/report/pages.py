@@ -7,8 +7,8 @@ from html import escape
 
 from matplotlib.figure import Figure
 
-from shared import cli
-from shared.output import write_text
+from shared.base import cli
+from shared.base.output import write_text
 from tools import style
 from tools.report.cases import Case, as_csv, comparison, verdict
 from tools.report.panels import Panel, comparison_panels, panels

@@ -11,7 +11,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap
 from matplotlib.ticker import MaxNLocator
 
-from shared.arrays import Array
+from shared.base.arrays import Array
 from tools.report.cases import Case
 from tools.style import BLUE, GREEN, GREY, INK, ORANGE, PALETTE, PURPLE, RED
 

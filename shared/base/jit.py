@@ -50,10 +50,10 @@ def _cache_roots() -> Iterator[Path]:
 
 @functools.cache
 def _cache_folder(package: str) -> Path | None:
-    root = Path(__file__).parent.parent
+    root = Path(__file__).parents[2]
     files = sorted(path for name in {"shared", package} for path in (root / name).rglob("*.py"))
     texts = {path: path.read_bytes() for path in files}
-    compiled = [text for path, text in texts.items() if b"shared.jit" in text or path.parent.name == "kernels"]
+    compiled = [text for path, text in texts.items() if b"shared.base.jit" in text or path.parent.name == "kernels"]
     processor = numba.config.CPU_NAME or binding.get_host_cpu_name()
     name = f"{package}-{processor}-{_digest(compiled, host_features(), numba.__version__, sys.version)}"
     for candidate in _cache_roots():

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any, NoReturn
 
 from shared import __version__
-from shared.errors import Failure, InputError, InputWarning
+from shared.base.errors import Failure, InputError, InputWarning
 
 
 class Parser(argparse.ArgumentParser):
@@ -54,14 +54,6 @@ def add_product(parser: argparse.ArgumentParser) -> Any:
         either.add_argument(f"--{name}", metavar="FILE", help=f"take {name.upper()} from a matrix file")
     group.add_argument("--rc", type=float, metavar="R", help="cut-off of C, in Å (default: keep everything)")
     return group
-
-
-def conventions(options: argparse.Namespace) -> Any:
-    from shared.formats.conquest import Conventions
-
-    return Conventions(
-        options.units, options.coordinates, tuple(options.species.split(",")) if options.species else None
-    )
 
 
 def print_warnings(speak: bool = True) -> None:

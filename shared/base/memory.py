@@ -7,7 +7,7 @@ import resource
 import sys
 from pathlib import Path
 
-from shared.errors import InputError
+from shared.base.errors import InputError
 
 _UNITS = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
 _ALWAYS_FITS = 1 << 24  # below this, asking the system costs more than the allocation

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from shared import memory
-from shared.arrays import Array
-from shared.errors import InputError, triple
+from shared.base import memory
+from shared.base.arrays import Array
+from shared.base.errors import InputError, triple
 
 FACE_TOLERANCE = 1e-10  # an atom this far below a face, in cell vectors, counts as on it
 _BYTES_PER_ATOM = 400  # positions, orderings and the temporaries that make them

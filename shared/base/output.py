@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from shared.errors import InputError
+from shared.base.errors import InputError
 
 PathLike = str | os.PathLike[str]
 

@@ -6,8 +6,8 @@ Moving a site by whole cells adds a constant to its key, which is the paper's `k
 
 import numpy as np
 
-from shared.arrays import Array
-from shared.errors import InputError
+from shared.base.arrays import Array
+from shared.base.errors import InputError
 
 _AXIS_BITS = 11
 IMAGE_BITS = 3 * _AXIS_BITS

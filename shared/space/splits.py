@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from shared.arrays import Array, starts
+from shared.base.arrays import Array, starts
 
 
 def hilbert_index(points: Array) -> Array:

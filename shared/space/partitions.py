@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from shared import memory
-from shared.arrays import Array, distinct, find, inverse, ranges, run_starts
-from shared.errors import InputError, triple
-from shared.geometry import FACE_TOLERANCE, Geometry
-from shared.splits import hilbert_index
+from shared.base import memory
+from shared.base.arrays import Array, distinct, find, inverse, ranges, run_starts
+from shared.base.errors import InputError, triple
+from shared.space.geometry import FACE_TOLERANCE, Geometry
+from shared.space.splits import hilbert_index
 
 Grid = tuple[int, int, int]
 

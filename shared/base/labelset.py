@@ -6,8 +6,8 @@ It is a bitmap and a list of the words in use, so emptying it costs its size, no
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from shared.arrays import Array
-from shared.jit import inner
+from shared.base.arrays import Array
+from shared.base.jit import inner
 
 
 def empty(labels: int) -> tuple[Array, Array]:

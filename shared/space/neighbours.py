@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from shared import labelset, memory, sites
-from shared.arrays import Array, distinct, run_starts, starts
-from shared.errors import InputError, positive
-from shared.geometry import Geometry
-from shared.jit import inner, jit
-from shared.partitions import Order, Partitions
+from shared.base import labelset, memory
+from shared.base.arrays import Array, distinct, run_starts, starts
+from shared.base.errors import InputError, positive
+from shared.base.jit import inner, jit
+from shared.space import sites
+from shared.space.geometry import Geometry
+from shared.space.partitions import Order, Partitions
 
 TOLERANCE = 1e-8
 MOST_LABELS = 2**31 - 1

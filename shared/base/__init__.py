@@ -1,0 +1,1 @@
+"""What everything else stands on: errors, arrays, compilation, memory, output and flags."""

@@ -1,0 +1,1 @@
+"""Atoms in space: cells, partitions, periodic images and neighbours."""
