@@ -1,7 +1,7 @@
 """The cost model and the annealer. No MPI is needed."""
 
 from balance.api import balance
-from balance.machine import Machine
+from balance.model.machine import Machine
 from shared.base.errors import InputError, InputWarning
 from shared.bundles import Bundles
 

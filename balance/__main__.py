@@ -4,7 +4,7 @@ import argparse
 from dataclasses import replace
 
 from balance.api import METHODS, balance
-from balance.machine import Machine
+from balance.model.machine import Machine
 from balance.summary import summary
 from shared.base import cli
 from shared.base.errors import InputError

@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from balance import nodes, record
-from balance.anneal import Goal
-from balance.cost import Model
-from balance.job import Job
-from balance.machine import Machine
-from balance.search import PLAIN_SPLITS, Search, candidate_grids, without_empty_ranks
+from balance.annealer.anneal import Goal
+from balance.annealer.search import PLAIN_SPLITS, Search, candidate_grids, without_empty_ranks
+from balance.model.cost import Model
+from balance.model.job import Job
+from balance.model.machine import Machine
 from shared.base.errors import InputError, doubt, one_of, positive, whole
 from shared.base.memory import format_bytes, parse_bytes
 from shared.base.output import PathLike, check_writable, write_text

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from balance import nodes
-from balance.cost import Costs, Model
-from balance.search import PLAIN_SPLITS
+from balance.annealer.search import PLAIN_SPLITS
+from balance.model.cost import Costs, Model
 from shared.base.arrays import Array, starts
 from shared.space.partitions import Partitions
 

@@ -9,8 +9,9 @@ from ase import Atoms
 from ase.build import bulk, molecule
 from support import data
 
-from balance import Bundles, InputError, Machine, balance, ledger
-from balance.job import Job
+from balance import Bundles, InputError, Machine, balance
+from balance.annealer import ledger
+from balance.model.job import Job
 from multiply import Layout
 from shared.formats import conquest
 from shared.formats.structures import from_atoms, read_structure

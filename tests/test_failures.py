@@ -110,7 +110,7 @@ def test_a_kill_half_way_leaves_the_earlier_file(folder):
 
 def test_ctrl_c_writes_the_best_bundles_so_far(folder):
     script = (
-        "import runpy, balance.anneal as a, pathlib\nreal = a.Annealer.advance\n"
+        "import runpy, balance.annealer.anneal as a, pathlib\nreal = a.Annealer.advance\n"
         "a.Annealer.advance = lambda *args: (real(*args), "
         "pathlib.Path('running').touch())\nrunpy.run_module('balance', run_name='__main__')"
     )

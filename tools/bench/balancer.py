@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from balance import Machine, balance
-from balance.cost import Model
-from balance.job import Job
+from balance.model.cost import Model
+from balance.model.job import Job
 from shared.base import memory
 from shared.system import System, load_system
 from tools import launch, systems

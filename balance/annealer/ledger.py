@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from balance.cost import Graph
+from balance.model.cost import Graph
 from shared.base.arrays import Array
 from shared.base.jit import inner, jit
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from balance.anneal import Annealer, Goal, usual_steps
-from balance.cost import Model
+from balance.annealer.anneal import Annealer, Goal, usual_steps
+from balance.model.cost import Model
 from shared.base.arrays import Array
 from shared.space import splits
 from shared.space.geometry import Geometry

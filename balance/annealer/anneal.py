@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from balance import steps
-from balance.cost import Model
-from balance.ledger import headroom, open_ledger
+from balance.annealer import steps
+from balance.annealer.ledger import headroom, open_ledger
+from balance.model.cost import Model
 from shared.base.arrays import Array
 
 # From start to end, geometrically. Both are pure numbers, so one schedule serves every system and machine.

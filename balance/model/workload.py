@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from balance.operands import Cutoff, Operand
+from balance.model.operands import Cutoff, Operand
 from shared.base import memory
 from shared.base.arrays import Array, distinct
 from shared.base.jit import jit

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from balance.cost import Graph
-from balance.ledger import Ledger, forget_changes, move, price
+from balance.annealer.ledger import Ledger, forget_changes, move, price
+from balance.model.cost import Graph
 from shared.base.arrays import Array
 from shared.base.jit import inner, jit
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from balance.machine import Machine
-from balance.workload import Workload, halo_atoms, in_chunks
+from balance.model.machine import Machine
+from balance.model.workload import Workload, halo_atoms, in_chunks
 from shared.base import memory
 from shared.base.arrays import Array, distinct, ranges, run_starts, starts
 from shared.base.jit import jit

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from balance import workload
-from balance.cost import Model
-from balance.machine import Machine
-from balance.operands import Cutoff, FromFile, Operand
+from balance.model import workload
+from balance.model.cost import Model
+from balance.model.machine import Machine
+from balance.model.operands import Cutoff, FromFile, Operand
 from shared import sizes
 from shared.base.errors import InputError, positive
 from shared.base.output import PathLike
