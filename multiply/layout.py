@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from multiply.basis import Basis, Domain, digest
-from multiply.pattern import Pattern
-from multiply.reuse import PlanCache
-from multiply.team import Team
+from multiply.engine.reuse import PlanCache
+from multiply.ranks.team import Team
+from multiply.storage.basis import Basis, Domain, digest
+from multiply.storage.pattern import Pattern
 from shared import sizes
 from shared.base.arrays import Array
 from shared.base.errors import InputError, positive

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from multiply import assemble, export
 from multiply.kernels import blockwise
 from multiply.layout import Layout
-from multiply.pattern import Pattern
-from multiply.routing import Route
+from multiply.storage import assemble, export
+from multiply.storage.pattern import Pattern
+from multiply.storage.routing import Route
 from shared import sizes
 from shared.base.arrays import Array, ranges, starts
 from shared.base.errors import InputError, positive

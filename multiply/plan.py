@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from multiply import assemble
-from multiply.exchange import Fetcher, fetch_index
+from multiply.engine.exchange import Fetcher, fetch_index
+from multiply.engine.schedule import Schedule, full_product
 from multiply.kernels.buffers import allocate
 from multiply.matrix import Matrix, checked_factor
-from multiply.pattern import Pattern
-from multiply.routing import Route
-from multiply.schedule import Schedule, full_product
+from multiply.storage import assemble
+from multiply.storage.pattern import Pattern
+from multiply.storage.routing import Route
 from shared.base.arrays import Array
 from shared.base.errors import InputError, one_of, positive, whole
 from shared.base.memory import format_bytes, parse_bytes

@@ -34,12 +34,21 @@ def test_packages_import_only_what_they_may(package):
 
 
 def test_arithmetic_and_messages_stay_apart():
-    for where in ("multiply/kernels", "multiply/schedule.py", "multiply/halo.py", "multiply/pattern.py"):
+    for where in (
+        "multiply/kernels",
+        "multiply/engine/schedule.py",
+        "multiply/engine/halo.py",
+        "multiply/storage/pattern.py",
+    ):
         assert not [
-            name for name in imports(where) if name.startswith(("mpi4py", "multiply.team", "multiply.exchange"))
+            name
+            for name in imports(where)
+            if name.startswith(("mpi4py", "multiply.ranks.team", "multiply.engine.exchange"))
         ]
-    for where in ("multiply/exchange.py", "multiply/team.py", "multiply/routing.py"):
-        assert not [name for name in imports(where) if name.startswith(("multiply.schedule", "multiply.kernels.r"))]
+    for where in ("multiply/engine/exchange.py", "multiply/ranks/team.py", "multiply/storage/routing.py"):
+        assert not [
+            name for name in imports(where) if name.startswith(("multiply.engine.schedule", "multiply.kernels.r"))
+        ]
 
 
 def test_solvers_use_the_public_interface_only():

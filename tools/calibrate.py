@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from balance import Bundles, Machine
-from multiply.team import Team
+from multiply.ranks.team import Team
 from shared.base.errors import doubt, whole
 from shared.pairs import choose_kernel
 from shared.system import load_system

@@ -101,7 +101,7 @@ def example(options: argparse.Namespace) -> None:
 
 
 def calibrate(options: argparse.Namespace) -> None:
-    from multiply.team import Team
+    from multiply.ranks.team import Team
     from tools import calibrate
 
     team = Team.of()

@@ -10,12 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from balance import Bundles, Machine
-from multiply import halo
-from multiply.basis import Basis, Domain
+from multiply.engine import halo
+from multiply.engine.schedule import Schedule
 from multiply.kernels.blockwise import copy_blocks
 from multiply.kernels.buffers import allocate
-from multiply.pattern import Pattern
-from multiply.schedule import Schedule
+from multiply.storage.basis import Basis, Domain
+from multiply.storage.pattern import Pattern
 from shared.base.arrays import Array, distinct
 from shared.system import System
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from balance import Bundles, Machine
-from multiply.runtime import usable_cores
+from multiply.ranks.runtime import usable_cores
 from shared.base.errors import Failure, InputError
 
 

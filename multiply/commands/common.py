@@ -2,9 +2,9 @@
 
 import argparse
 
-from multiply import export
 from multiply.layout import Layout
-from multiply.team import Team
+from multiply.ranks.team import Team
+from multiply.storage import export
 from shared.base import cli
 from shared.base.output import check_outputs
 from shared.bundles import Bundles, load_bundles

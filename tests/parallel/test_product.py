@@ -12,7 +12,10 @@ from mpi4py import MPI
 from reference import assert_same, collect, distribute, pairs_within, random_matrix, scattered_bundles
 from support import data
 
-from multiply import InputError, Layout, Matrix, Plan, halo, pattern, product, team
+from multiply import InputError, Layout, Matrix, Plan, product
+from multiply.engine import halo
+from multiply.ranks import team
+from multiply.storage import pattern
 from shared.space import neighbours
 
 WORLD = MPI.COMM_WORLD

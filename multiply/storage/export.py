@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from multiply.layout import Layout
-from multiply.pattern import Pattern
+from multiply.storage.pattern import Pattern
 from shared.base.arrays import Array
 from shared.base.errors import InputError, doubt
 from shared.base.output import PathLike, check_writable, replacing

@@ -10,7 +10,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from multiply.runtime import launched_on_node, mpi, usable_cores
+from multiply.ranks.runtime import launched_on_node, mpi, usable_cores
 from shared.base import memory
 from shared.base.arrays import Array, starts
 from shared.base.errors import InputError

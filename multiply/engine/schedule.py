@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from multiply.halo import HaloRows
+from multiply.engine.halo import HaloRows
 from multiply.kernels import indexing, runs
 from multiply.kernels.buffers import allocate
 from multiply.kernels.rows import Kernels, multiply_rows
-from multiply.pattern import Pattern
-from multiply.threads import share_out
+from multiply.ranks.threads import share_out
+from multiply.storage.pattern import Pattern
 from shared.base import labelset, memory
 from shared.base.arrays import Array, distinct, ranges, starts
 from shared.space import sites

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from multiply.basis import Basis
 from multiply.kernels.indexing import class_counts
-from multiply.pattern import Pattern
+from multiply.storage.basis import Basis
+from multiply.storage.pattern import Pattern
 from shared.base.arrays import Array, distinct, ranges, run_starts, starts
 from shared.base.errors import InputError
 from shared.base.memory import format_bytes

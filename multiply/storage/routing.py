@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from multiply.basis import Basis
 from multiply.kernels.blockwise import copy_blocks
-from multiply.pattern import Pattern
-from multiply.team import Team
+from multiply.ranks.team import Team
+from multiply.storage.basis import Basis
+from multiply.storage.pattern import Pattern
 from shared.base.arrays import Array, inverse, starts
 from shared.base.errors import InputError
 from shared.blocks import block_name

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from multiply import halo
-from multiply.halo import HaloRows, Stage
+from multiply.engine import halo
+from multiply.engine.halo import HaloRows, Stage
 from multiply.kernels.blockwise import copy_blocks
-from multiply.pattern import Pattern
-from multiply.team import Team
+from multiply.ranks.team import Team
+from multiply.storage.pattern import Pattern
 from shared.base.arrays import Array, inverse, ranges, run_starts, starts
 
 

@@ -7,7 +7,7 @@ from typing import Protocol, TypeVar, cast
 
 import numpy as np
 
-from multiply.team import Team
+from multiply.ranks.team import Team
 from shared.base import memory
 
 _MOST_PLANS = 24  # the LNV solver cycles through about a dozen

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from multiply.basis import Basis, digest
 from multiply.kernels.rows import Rows
+from multiply.storage.basis import Basis, digest
 from shared.base.arrays import Array, distinct, find, ranges, starts
 from shared.base.errors import InputError
 from shared.blocks import Blocks

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from multiply.basis import Basis
 from multiply.kernels.blockwise import copy_blocks
 from multiply.kernels.buffers import allocate
 from multiply.layout import Layout
-from multiply.pattern import Pattern
-from multiply.routing import Route
+from multiply.storage.basis import Basis
+from multiply.storage.pattern import Pattern
+from multiply.storage.routing import Route
 from shared import sizes
 from shared.base.arrays import Array, starts
 from shared.base.errors import InputError

@@ -1,0 +1,1 @@
+"""One product: its halo, its messages and its arithmetic."""

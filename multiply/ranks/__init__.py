@@ -1,0 +1,1 @@
+"""Ranks and threads. All of MPI is here."""

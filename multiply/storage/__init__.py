@@ -1,0 +1,1 @@
+"""How a matrix is held across ranks, and how blocks get in and out."""
