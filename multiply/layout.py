@@ -8,7 +8,7 @@ import numpy as np
 
 from multiply.engine.reuse import PlanCache
 from multiply.ranks.team import Team
-from multiply.storage.basis import Basis, Domain, digest
+from multiply.storage.blocking import Blocking, Domain, digest
 from multiply.storage.pattern import Pattern
 from shared import sizes
 from shared.base.arrays import Array
@@ -70,8 +70,8 @@ class Layout:
                 partitions = Partitions(geometry, automatic_grid(geometry, team.size) if grid is None else grid)
                 owners = _plain_split(partitions, team.size)
             self._domain = Domain(partitions, owners, team.rank)
-            self._bases: weakref.WeakValueDictionary[bytes, Basis] = weakref.WeakValueDictionary()
-            self._default = self._basis(self._system.sizes)
+            self._blockings: weakref.WeakValueDictionary[bytes, Blocking] = weakref.WeakValueDictionary()
+            self._default = self._blocking(self._system.sizes)
             same["the atoms or the bundles"] = self._domain.fingerprint
             same["the block sizes"] = self._default.fingerprint
         self._patterns: weakref.WeakValueDictionary[Any, Pattern] = weakref.WeakValueDictionary()
@@ -118,18 +118,18 @@ class Layout:
             f"{'×'.join(map(str, self.grid))}; rank {self.rank} of {self.ranks} holds {len(self._default.primary):,}>"
         )
 
-    def _basis(self, block_size: sizes.BlockSize | None) -> Basis:
+    def _blocking(self, block_size: sizes.BlockSize | None) -> Blocking:
         if block_size is None:
             return self._default
         by_atom = sizes.per_atom(block_size, self._system.geometry.numbers)
         key = digest(by_atom)
-        return self._bases.get(key) or self._bases.setdefault(key, Basis(self._domain, by_atom))
+        return self._blockings.get(key) or self._blockings.setdefault(key, Blocking(self._domain, by_atom))
 
-    def _expected_bytes(self, rows: Basis, columns: Basis, cutoff: float, dtype: np.dtype) -> float:
+    def _expected_bytes(self, rows: Blocking, columns: Blocking, cutoff: float, dtype: np.dtype) -> float:
         per_orbital = expected_neighbours(self._system.geometry, positive("the cut-off", cutoff)) * columns.sizes.mean()
         return float(per_orbital * rows.size_at[rows.primary].sum() * dtype.itemsize)
 
-    def _within(self, rows: Basis, columns: Basis, cutoff: float, dtype: np.dtype) -> Pattern:
+    def _within(self, rows: Blocking, columns: Blocking, cutoff: float, dtype: np.dtype) -> Pattern:
         """Every pair within the cut-off. Sends no messages."""
         key = (rows, columns, positive("the cut-off", cutoff))
         if (pattern := self._patterns.get(key)) is None:

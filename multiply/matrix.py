@@ -82,7 +82,7 @@ class Matrix:
     ) -> "Matrix":  # fmt: skip
         """Rank 0's matrix, in orbital order. Each block takes its nearest image, which must be unambiguous."""
         with _checked(layout)._team.together():
-            rows, columns = layout._basis(row_size), layout._basis(column_size)
+            rows, columns = layout._blocking(row_size), layout._blocking(column_size)
         return cls._of(layout, *assemble.from_scipy(layout, matrix, rows, columns))
 
     @classmethod
@@ -92,7 +92,7 @@ class Matrix:
     ) -> "Matrix":  # fmt: skip
         """A block of zeros for every pair within the cut-off, to be filled through `values`."""
         with _checked(layout)._team.together() as same:
-            kind, rows, columns = checked_dtype(dtype), layout._basis(row_size), layout._basis(column_size)
+            kind, rows, columns = checked_dtype(dtype), layout._blocking(row_size), layout._blocking(column_size)
             same.update(
                 cutoff=positive("the cut-off", cutoff), dtype=kind, sizes=(rows.fingerprint, columns.fingerprint)
             )
@@ -103,9 +103,9 @@ class Matrix:
         cls, layout: Layout, dtype: DTypeLike = np.float64, *, block_size: sizes.BlockSize | None = None
     ) -> "Matrix":
         with _checked(layout)._team.together() as same:
-            kind, basis = checked_dtype(dtype), layout._basis(block_size)
-            same.update(dtype=kind, sizes=basis.fingerprint)
-            result = cls._zeros_on(layout, Pattern.diagonal(basis), kind)
+            kind, blocking = checked_dtype(dtype), layout._blocking(block_size)
+            same.update(dtype=kind, sizes=blocking.fingerprint)
+            result = cls._zeros_on(layout, Pattern.diagonal(blocking), kind)
             result._values[result._pattern.diagonal_offsets()[1]] = 1
             return result
 
@@ -321,7 +321,7 @@ class Matrix:
             if cutoff is not None:
                 same["the cut-off"] = reach = positive("the cut-off", cutoff)
                 return self._on(mine.restricted(reach), self.dtype)
-            theirs = self._sibling(pattern, "pattern")._pattern.with_bases(mine.rows, mine.columns)
+            theirs = self._sibling(pattern, "pattern")._pattern.with_blockings(mine.rows, mine.columns)
             return self._on(mine.intersection(theirs), self.dtype)
 
     def _squared_norms(self, offsets: Array) -> Array:

@@ -94,7 +94,7 @@ class Plan:
             if b_rows is not None:
                 self._c = full_product(b_rows)
             elif pattern is not None:
-                self._c = pattern._pattern.with_bases(rows, columns)
+                self._c = pattern._pattern.with_blockings(rows, columns)
             elif cutoff is not None:
                 self._c = layout._within(rows, columns, cutoff, dtype)
         if kernel == "auto":

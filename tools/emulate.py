@@ -14,7 +14,7 @@ from multiply.engine import halo
 from multiply.engine.schedule import Schedule
 from multiply.kernels.blockwise import copy_blocks
 from multiply.kernels.buffers import allocate
-from multiply.storage.basis import Basis, Domain
+from multiply.storage.blocking import Blocking, Domain
 from multiply.storage.pattern import Pattern
 from shared.base.arrays import Array, distinct
 from shared.system import System
@@ -56,17 +56,17 @@ def _filled(count: int) -> Array:
 
 def _halo_rows(x: Pattern, y: Pattern, rb: float) -> halo.HaloRows:
     """What `fetch_index` would learn from the other ranks, from one stand-in that owns all their packets."""
-    basis, partitions = y.rows, y.rows.domain.partitions
+    blocking, partitions = y.rows, y.rows.domain.partitions
     packets = halo.remote_packets(x)
-    places = halo.packet_places(basis, packets)
+    places = halo.packet_places(blocking, packets)
     owners = np.ones(len(partitions), np.int64)
-    owners[partitions.of_atom[basis.order.atoms[places]]] = 0
-    theirs = Basis(Domain(partitions, owners, 0), basis.sizes)
+    owners[partitions.of_atom[blocking.order.atoms[places]]] = 0
+    theirs = Blocking(Domain(partitions, owners, 0), blocking.sizes)
     return halo.HaloRows(x, y, packets, *halo.encode(Pattern.within(theirs, theirs, rb), theirs.row_of(places)))
 
 
-def _one_rank(basis: Basis, radii: Radii, minimal: bool, machine: Machine, repeats: int) -> tuple[float, ...]:
-    a, b, c = (Pattern.within(basis, basis, cutoff) for cutoff in radii)
+def _one_rank(blocking: Blocking, radii: Radii, minimal: bool, machine: Machine, repeats: int) -> tuple[float, ...]:
+    a, b, c = (Pattern.within(blocking, blocking, cutoff) for cutoff in radii)
     x, z = (c, a) if minimal else (a, c)
     schedule = Schedule(_halo_rows(x, b, radii[1]), z, minimal, np.dtype(np.float64), None, 1)
     values = [_filled(count) for count in (a.value_count, b.value_count, schedule.buffer_length, c.value_count)]
@@ -81,8 +81,8 @@ def _one_rank(basis: Basis, radii: Radii, minimal: bool, machine: Machine, repea
             np.cumsum(sizes[by_column]) - sizes[by_column],
             sizes[by_column],
         )
-        owners = basis.owner_at[basis.order.places[b.pairs()[1]]]
-        moved += 8 * sizes[owners != basis.domain.rank].sum()
+        owners = blocking.owner_at[blocking.order.places[b.pairs()[1]]]
+        moved += 8 * sizes[owners != blocking.domain.rank].sum()
         messages += len(distinct(owners)) - 1
 
     def call() -> None:
@@ -115,7 +115,7 @@ def emulate(
     chosen = list(range(bundles.ranks) if ranks is None else ranks)
     figures = [
         [
-            _one_rank(Basis(Domain(partitions, owners, rank), system.sizes), radii, minimal, machine, 3)
+            _one_rank(Blocking(Domain(partitions, owners, rank), system.sizes), radii, minimal, machine, 3)
             for rank in chosen
         ]
         for _ in range(sweeps)

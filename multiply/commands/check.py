@@ -19,8 +19,8 @@ Row = tuple[Array, Array]  # a name (j, shift, orbital) for each column, and the
 
 
 def _row(matrix: Matrix, atom: int) -> Row:
-    basis = matrix._pattern.rows
-    number = int(basis.row_of(basis.order.places[[atom]])[0])
+    blocking = matrix._pattern.rows
+    number = int(blocking.row_of(blocking.order.places[[atom]])[0])
     blocks: Blocks = matrix._pattern.blocks(matrix._values, number, number + 1)
     block, r, c = blocks.elements()
     first = starts(blocks.widths[blocks.j])

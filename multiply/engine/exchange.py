@@ -24,17 +24,17 @@ def _totals(lengths: Array, counts: Array) -> Array:
 
 def fetch_index(team: Team, x: Pattern, y: Pattern) -> HaloRows:
     """Learn from their owners which neighbours the rows of Y in X's halo have."""
-    basis = y.rows
+    blocking = y.rows
     packets = halo.remote_packets(x)
-    asked, asked_counts = _ask_owners(team, basis.packet_owner[packets], packets)
-    rows = basis.row_of(halo.packet_places(basis, asked))
-    row_counts = _totals(basis.packet_start[asked + 1] - basis.packet_start[asked], asked_counts)
+    asked, asked_counts = _ask_owners(team, blocking.packet_owner[packets], packets)
+    rows = blocking.row_of(halo.packet_places(blocking, asked))
+    row_counts = _totals(blocking.packet_start[asked + 1] - blocking.packet_start[asked], asked_counts)
     lengths, neighbours = halo.encode(y, rows)
     neighbours, _ = team.exchange(neighbours, _totals(lengths, row_counts))
     lengths, _ = team.exchange(lengths, row_counts)
 
     # The answers arrive by owner; put them back in packet order.
-    arrival = inverse(np.argsort(basis.owner_at[halo.packet_places(basis, packets)], kind="stable"))
+    arrival = inverse(np.argsort(blocking.owner_at[halo.packet_places(blocking, packets)], kind="stable"))
     neighbours = neighbours[ranges(starts(lengths)[arrival], lengths[arrival])]
     with team.together():
         return HaloRows(x, y, packets, lengths[arrival], neighbours)

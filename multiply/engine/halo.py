@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from multiply.kernels.indexing import class_counts
-from multiply.storage.basis import Basis
+from multiply.storage.blocking import Blocking
 from multiply.storage.pattern import Pattern
 from shared.base.arrays import Array, distinct, ranges, run_starts, starts
 from shared.base.errors import InputError
@@ -21,19 +21,19 @@ _LONG_STRETCH = 1 << 17  # bytes; copying this much costs more than a message of
 
 def remote_packets(x: Pattern) -> Array:
     """The packets of other ranks that hold an atom of X's halo: each once, however many its images."""
-    basis = x.columns
-    packets = distinct(basis.packet_of(sites.places(x.halo)))
-    return packets[basis.packet_owner[packets] != basis.domain.rank]
+    blocking = x.columns
+    packets = distinct(blocking.packet_of(sites.places(x.halo)))
+    return packets[blocking.packet_owner[packets] != blocking.domain.rank]
 
 
-def packet_places(basis: Basis, packets: Array) -> Array:
-    first = basis.packet_start[packets]
-    return ranges(first, basis.packet_start[packets + 1] - first)
+def packet_places(blocking: Blocking, packets: Array) -> Array:
+    first = blocking.packet_start[packets]
+    return ranges(first, blocking.packet_start[packets + 1] - first)
 
 
-def _boxes(basis: Basis, places: Array) -> Array:
-    partitions = basis.domain.partitions
-    return partitions.boxes[partitions.of_atom[basis.order.atoms[places]]]
+def _boxes(blocking: Blocking, places: Array) -> Array:
+    partitions = blocking.domain.partitions
+    return partitions.boxes[partitions.of_atom[blocking.order.atoms[places]]]
 
 
 def encode(y: Pattern, rows: Array) -> tuple[Array, Array]:
@@ -106,12 +106,12 @@ class HaloRows:
 
         With several stages the buffer has two halves: one fills while the other is multiplied.
         """
-        basis, packets = self.y.rows, self.packets
+        blocking, packets = self.y.rows, self.packets
         row_offset = starts((self.heights * (self.counts @ self.y.columns.classes))[self.own_rows :])
-        packet_rows = basis.packet_start[packets + 1] - basis.packet_start[packets]
+        packet_rows = blocking.packet_start[packets + 1] - blocking.packet_start[packets]
         offset = row_offset[starts(packet_rows)]
         cuts, half = _fit_budget(offset, itemsize, budget)
-        stage_of, owners = np.repeat(np.arange(len(cuts) - 1), np.diff(cuts)), basis.packet_owner[packets]
+        stage_of, owners = np.repeat(np.arange(len(cuts) - 1), np.diff(cuts)), blocking.packet_owner[packets]
 
         # A long stretch travels alone, straight from the owner's matrix. Short ones share a message.
         runs = run_starts(stage_of, owners, packets - np.arange(len(packets)))
@@ -122,7 +122,7 @@ class HaloRows:
         landing[order] = starts(lengths[order])[:-1]
         landing += stage_of[first] % 2 * half - offset[cuts][stage_of[first]]
 
-        edges = np.searchsorted(sites.places(self.x.halo), basis.packet_start[packets[cuts[1:-1]]])
+        edges = np.searchsorted(sites.places(self.x.halo), blocking.packet_start[packets[cuts[1:-1]]])
         stages = [Stage(low, high, []) for low, high in itertools.pairwise([0, *edges.tolist(), len(self.x.halo)])]
         stretches = np.column_stack([packets[first], packets[first] + np.diff(runs)])
         for low, high in itertools.pairwise(run_starts(alone[order], owners[first[order]], stage_of[first[order]])):

@@ -7,7 +7,7 @@ import numpy as np
 from multiply.kernels.blockwise import copy_blocks
 from multiply.kernels.buffers import allocate
 from multiply.layout import Layout
-from multiply.storage.basis import Basis
+from multiply.storage.blocking import Blocking
 from multiply.storage.pattern import Pattern
 from multiply.storage.routing import Route
 from shared import sizes
@@ -53,7 +53,11 @@ def _as_floats(values: Array) -> Array:
 def from_list(layout: Layout, blocks: Blocks) -> Storage:
     with layout._team.together():
         images = images_between_wrapped(layout._system.geometry, blocks.i, blocks.j, blocks.shift)
-        rows, columns, values = layout._basis(blocks.heights), layout._basis(blocks.widths), _as_floats(blocks.values)
+        rows, columns, values = (
+            layout._blocking(blocks.heights),
+            layout._blocking(blocks.widths),
+            _as_floats(blocks.values),
+        )
     values = np.require(values, _common_dtype(layout, values), ["C", "A", "W"])
     return routed(
         layout, Route(layout._team, rows, columns, blocks.i, blocks.j, images, starts(blocks.sizes)[:-1]), values
@@ -111,11 +115,11 @@ def from_user(layout: Layout, i: Any, j: Any, shift: Any, blocks: Any, given_siz
         count = len(shapes)
         atoms = [_indices(name, index, (count,), 0, len(layout) - 1) for name, index in (("i", i), ("j", j))]
         shift = _indices("shift", np.zeros((count, 3)) if shift is None else shift, (count, 3), -(2**40), 2**40)
-        stated = [None if size is None else layout._basis(size) for size in given_sizes]
-        same["the block sizes"] = [basis and basis.fingerprint for basis in stated]
+        stated = [None if size is None else layout._blocking(size) for size in given_sizes]
+        same["the block sizes"] = [blocking and blocking.fingerprint for blocking in stated]
     heights, widths = (
-        _sizes_from_shapes(layout, atoms[side], shapes[:, side], side, blocks) if basis is None else basis.sizes
-        for side, basis in enumerate(stated)
+        _sizes_from_shapes(layout, atoms[side], shapes[:, side], side, blocks) if blocking is None else blocking.sizes
+        for side, blocking in enumerate(stated)
     )
     with layout._team.together():
         usual, guessed = layout._default.sizes, stated[0] is None and stated[1] is None
@@ -137,7 +141,7 @@ def _tiled(layout: Layout, cell: Blocks) -> Storage:
     system = layout._system
     with layout._team.together():
         cell.check_distinct()
-        rows, columns, values = layout._basis(cell.heights), layout._basis(cell.widths), _as_floats(cell.values)
+        rows, columns, values = layout._blocking(cell.heights), layout._blocking(cell.widths), _as_floats(cell.values)
         per_atom = len(values) / len(cell.heights) * values.itemsize
         layout._team.require_memory(per_atom * len(rows.primary), f"the matrix repeated {system.repeat}")
         i, j, shift, source = cell.tiled(system.repeat, rows.primary_atoms)
@@ -164,7 +168,7 @@ def from_file(layout: Layout, spec: PathLike) -> Storage:
         return from_list(layout, blocks)
 
 
-def from_scipy(layout: Layout, matrix: Any, rows: Basis, columns: Basis) -> Storage:
+def from_scipy(layout: Layout, matrix: Any, rows: Blocking, columns: Blocking) -> Storage:
     from scipy import sparse
 
     with layout._team.together():

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from multiply.kernels.rows import Rows
-from multiply.storage.basis import Basis, digest
+from multiply.storage.blocking import Blocking, digest
 from shared.base.arrays import Array, distinct, find, ranges, starts
 from shared.base.errors import InputError
 from shared.blocks import Blocks
@@ -30,7 +30,7 @@ class Pattern:
     Values are row-major blocks, one after another, in that order.
     """
 
-    def __init__(self, rows: Basis, columns: Basis, neighbours: Neighbours) -> None:
+    def __init__(self, rows: Blocking, columns: Blocking, neighbours: Neighbours) -> None:
         self.rows, self.columns, self.neighbours = rows, columns, neighbours
         self.start, self.labels, self.halo = neighbours.start, neighbours.labels, neighbours.halo
         heights, widths = rows.size_at[rows.primary], columns.size_at[sites.places(self.halo)]
@@ -41,21 +41,23 @@ class Pattern:
         self.value_count = int(self.table.offset[-1])
 
     @classmethod
-    def within(cls, rows: Basis, columns: Basis, cutoff: float) -> "Pattern":
+    def within(cls, rows: Blocking, columns: Blocking, cutoff: float) -> "Pattern":
         return cls(rows, columns, find_neighbours(rows.domain.partitions, columns.order, rows.primary_atoms, cutoff))
 
     @classmethod
-    def from_pairs(cls, rows: Basis, columns: Basis, i: Array, j: Array, image: Array) -> tuple["Pattern", Array]:
+    def from_pairs(cls, rows: Blocking, columns: Blocking, i: Array, j: Array, image: Array) -> tuple["Pattern", Array]:
         """From pairs in this rank's own rows. Also returns the order in which they are stored."""
         keys = sites.keys(columns.order.places[j], image)
         neighbours, order = Neighbours.from_pairs(len(rows.primary), rows.row_of(rows.order.places[i]), keys)
         return cls(rows, columns, neighbours), order
 
     @classmethod
-    def diagonal(cls, basis: Basis) -> "Pattern":
-        count = len(basis.primary)
+    def diagonal(cls, blocking: Blocking) -> "Pattern":
+        count = len(blocking.primary)
         return cls(
-            basis, basis, Neighbours(np.arange(count + 1), np.arange(count, dtype=np.uint32), sites.keys(basis.primary))
+            blocking,
+            blocking,
+            Neighbours(np.arange(count + 1), np.arange(count, dtype=np.uint32), sites.keys(blocking.primary)),
         )
 
     def __len__(self) -> int:
@@ -155,7 +157,7 @@ class Pattern:
         start = np.searchsorted(pairs, np.arange(len(self.start)) * len(halo))
         return Pattern(self.rows, self.columns, Neighbours(start, (pairs % len(halo)).astype(np.uint32), halo))
 
-    def with_bases(self, rows: Basis, columns: Basis) -> "Pattern":
+    def with_blockings(self, rows: Blocking, columns: Blocking) -> "Pattern":
         """The same pairs of atoms, for blocks of other sizes."""
         if rows.matches(self.rows) and columns.matches(self.columns):
             return self

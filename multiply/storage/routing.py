@@ -4,7 +4,7 @@ import numpy as np
 
 from multiply.kernels.blockwise import copy_blocks
 from multiply.ranks.team import Team
-from multiply.storage.basis import Basis
+from multiply.storage.blocking import Blocking
 from multiply.storage.pattern import Pattern
 from shared.base.arrays import Array, inverse, starts
 from shared.base.errors import InputError
@@ -20,7 +20,7 @@ class Route:
     """
 
     def __init__(
-        self, team: Team, rows: Basis, columns: Basis, i: Array, j: Array, image: Array, offsets: Array
+        self, team: Team, rows: Blocking, columns: Blocking, i: Array, j: Array, image: Array, offsets: Array
     ) -> None:
         self._team = team
         names = np.column_stack([rows.order.places[i], sites.keys(columns.order.places[j], image)])

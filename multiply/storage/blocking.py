@@ -39,7 +39,7 @@ class Domain:
         )
 
 
-class Basis:
+class Blocking:
     """A block size on every atom, and the order of atoms that goes with it.
 
     Atoms are placed by size class, then partition, then sequence number. The order does not depend
@@ -77,5 +77,5 @@ class Basis:
     def fingerprint(self) -> bytes:
         return digest(self.sizes)
 
-    def matches(self, other: "Basis") -> bool:
+    def matches(self, other: "Blocking") -> bool:
         return self is other or self.fingerprint == other.fingerprint
