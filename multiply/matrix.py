@@ -1,36 +1,29 @@
-"""The distributed matrix, and its algebra apart from products."""
+"""The distributed matrix. It checks arguments, and leaves the work to `storage` and `engine`."""
 
 import math
-import numbers
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
-from multiply.kernels import blockwise
-from multiply.layout import Layout
-from multiply.storage import assemble, export
-from multiply.storage.pattern import Pattern
-from multiply.storage.routing import Route
+from multiply.engine.options import Options
+from multiply.engine.planned import multiply_once
+from multiply.layout import Layout, home_of, plans_of
+from multiply.ranks.team import Team
+from multiply.storage import algebra, assemble, export, routing
+from multiply.storage.stored import Stored
 from shared import sizes
-from shared.base.arrays import Array, ranges, starts
-from shared.base.errors import InputError, positive
+from shared.base.arrays import Array
+from shared.base.errors import InputError, finite, positive
 from shared.base.memory import format_bytes
 from shared.base.output import PathLike
-from shared.sizes import checked_dtype
+from shared.sizes import BlockSize, checked_dtype
 
+if TYPE_CHECKING:
+    from scipy import sparse
 
-def _checked(layout: Layout) -> Layout:
-    if not isinstance(layout, Layout):
-        raise InputError(f"the first argument must be a Layout, not a {type(layout).__name__}")
-    return layout
-
-
-def checked_factor(name: str, value: Any) -> float | complex:
-    if not isinstance(value, numbers.Complex) or not np.isfinite(complex(value)):
-        raise InputError(f"{name} must be a finite number, not {value!r}")
-    return float(value) if isinstance(value, numbers.Real) else complex(value)
+Scalar = float | complex  # as the matrix is real or complex
 
 
 class Matrix:
@@ -42,72 +35,75 @@ class Matrix:
 
     __array_ufunc__ = None  # so that a numpy scalar times a matrix comes to __rmul__
     _layout: Layout
-    _pattern: Pattern
-    _values: Array
+    _stored: Stored
 
     def __init__(self) -> None:
         raise TypeError("make a Matrix with from_blocks, read, from_scipy, zeros or identity")
 
     @classmethod
-    def _of(cls, layout: Layout, pattern: Pattern, values: Array) -> "Matrix":
-        matrix = object.__new__(cls)
-        matrix._layout, matrix._pattern, matrix._values = layout, pattern, values
-        return matrix
-
-    @classmethod
-    def _zeros_on(cls, layout: Layout, pattern: Pattern, dtype: np.dtype) -> "Matrix":
-        return cls._of(layout, pattern, assemble.zeros(layout, pattern, dtype))
-
-    @classmethod
     def from_blocks(
-        cls, layout: Layout, i: Any, j: Any, shift: Any, blocks: Any,
-        *, row_size: sizes.BlockSize | None = None, column_size: sizes.BlockSize | None = None,
-    ) -> "Matrix":  # fmt: skip
+        cls,
+        layout: Layout,
+        i: ArrayLike,
+        j: ArrayLike,
+        shift: ArrayLike | None,
+        blocks: Array | Sequence[ArrayLike],
+        *,
+        row_size: BlockSize | None = None,
+        column_size: BlockSize | None = None,
+    ) -> "Matrix":
         """Each block is given once, by any rank, at separation `r[j] + shift @ cell - r[i]`.
 
         `blocks` is an (n, rows, columns) array, or a list of arrays when sizes differ. Rectangular
         blocks bring their own sizes; `row_size` and `column_size` state them outright.
         """
-        return cls._of(layout, *assemble.from_user(_checked(layout), i, j, shift, blocks, (row_size, column_size)))
+        return wrapped(layout, assemble.from_user(home_of(layout), i, j, shift, blocks, (row_size, column_size)), cls)
 
     @classmethod
     def read(cls, layout: Layout, path: PathLike) -> "Matrix":
-        """Read FILE or FILE:NAME. A file for one cell of a repeated layout is tiled."""
-        return cls._of(layout, *assemble.from_file(_checked(layout), path))
+        """Read FILE or FILE:NAME. A file for one cell of a repeated layout is repeated too."""
+        return wrapped(layout, assemble.from_file(home_of(layout), path), cls)
 
     @classmethod
     def from_scipy(
-        cls, layout: Layout, matrix: Any,
-        *, row_size: sizes.BlockSize | None = None, column_size: sizes.BlockSize | None = None,
-    ) -> "Matrix":  # fmt: skip
+        cls,
+        layout: Layout,
+        matrix: "sparse.sparray | sparse.spmatrix | Array | None",
+        *,
+        row_size: BlockSize | None = None,
+        column_size: BlockSize | None = None,
+    ) -> "Matrix":
         """Rank 0's matrix, in orbital order. Each block takes its nearest image, which must be unambiguous."""
-        with _checked(layout)._team.together():
-            rows, columns = layout._blocking(row_size), layout._blocking(column_size)
-        return cls._of(layout, *assemble.from_scipy(layout, matrix, rows, columns))
+        return wrapped(layout, assemble.from_scipy(home_of(layout), matrix, (row_size, column_size)), cls)
 
     @classmethod
     def zeros(
-        cls, layout: Layout, cutoff: float, dtype: DTypeLike = np.float64,
-        *, row_size: sizes.BlockSize | None = None, column_size: sizes.BlockSize | None = None,
-    ) -> "Matrix":  # fmt: skip
+        cls,
+        layout: Layout,
+        cutoff: float,
+        dtype: DTypeLike = np.float64,
+        *,
+        row_size: BlockSize | None = None,
+        column_size: BlockSize | None = None,
+    ) -> "Matrix":
         """A block of zeros for every pair within the cut-off, to be filled through `values`."""
-        with _checked(layout)._team.together() as same:
-            kind, rows, columns = checked_dtype(dtype), layout._blocking(row_size), layout._blocking(column_size)
+        home = home_of(layout)
+        with home.team.together() as same:
+            kind, rows, columns = checked_dtype(dtype), home.blocking(row_size), home.blocking(column_size)
             same.update(
                 cutoff=positive("the cut-off", cutoff), dtype=kind, sizes=(rows.fingerprint, columns.fingerprint)
             )
-            return cls._zeros_on(layout, layout._within(rows, columns, cutoff, kind), kind)
+            return wrapped(layout, Stored.zeros(home, home.within(rows, columns, cutoff, kind), kind), cls)
 
     @classmethod
     def identity(
-        cls, layout: Layout, dtype: DTypeLike = np.float64, *, block_size: sizes.BlockSize | None = None
+        cls, layout: Layout, dtype: DTypeLike = np.float64, *, block_size: BlockSize | None = None
     ) -> "Matrix":
-        with _checked(layout)._team.together() as same:
-            kind, blocking = checked_dtype(dtype), layout._blocking(block_size)
+        home = home_of(layout)
+        with home.team.together() as same:
+            kind, blocking = checked_dtype(dtype), home.blocking(block_size)
             same.update(dtype=kind, sizes=blocking.fingerprint)
-            result = cls._zeros_on(layout, Pattern.diagonal(blocking), kind)
-            result._values[result._pattern.diagonal_offsets()[1]] = 1
-            return result
+            return wrapped(layout, algebra.identity(home, blocking, kind), cls)
 
     @property
     def layout(self) -> Layout:
@@ -115,142 +111,87 @@ class Matrix:
 
     @property
     def dtype(self) -> np.dtype:
-        return self._values.dtype
+        return self._stored.dtype
 
     @property
     def shape(self) -> tuple[int, int]:
         """In orbitals."""
-        return int(self._pattern.rows.sizes.sum()), int(self._pattern.columns.sizes.sum())
+        pattern = self._stored.pattern
+        return int(pattern.rows.sizes.sum()), int(pattern.columns.sizes.sum())
 
     @property
     def row_sizes(self) -> Array:
-        return self._pattern.rows.sizes.copy()
+        return self._stored.pattern.rows.sizes.copy()
 
     @property
     def column_sizes(self) -> Array:
-        return self._pattern.columns.sizes.copy()
+        return self._stored.pattern.columns.sizes.copy()
 
     @property
     def values(self) -> Array:
         """This rank's values, flat and writable in place: row-major blocks in the order of `to_blocks`."""
-        return self._values.view()
+        return self._stored.values.view()
 
     def __repr__(self) -> str:
-        pattern = self._pattern
+        pattern = self._stored.pattern
         return (
             f"<Matrix: {self.shape[0]:,}×{self.shape[1]:,} {self.dtype} in blocks of "
             f"{sizes.describe(pattern.rows.sizes)}×"
             f"{sizes.describe(pattern.columns.sizes)}; rank {self._layout.rank} holds {len(pattern):,} blocks in "
-            f"{len(pattern.rows.primary):,} rows, {format_bytes(self._values.nbytes)}>"
+            f"{len(pattern.rows.primary):,} rows, {format_bytes(self._stored.values.nbytes)}>"
         )
 
     def to_blocks(self) -> tuple[Array, Array, Array, Array | list[Array]]:
         """A copy of this rank's rows, as `from_blocks` takes them."""
-        pattern = self._pattern
-        i, j, shift = pattern.named()
-        values = self._values.copy()
-        if len(pattern.rows.classes) == len(pattern.columns.classes) == 1:
-            return i, j, shift, values.reshape(len(i), pattern.rows.classes[0], pattern.columns.classes[0])
-        pieces = np.split(values, pattern.block_offsets()[1:-1])
-        return (
-            i,
-            j,
-            shift,
-            [piece.reshape(height, -1) for piece, height in zip(pieces, pattern.rows.sizes[i], strict=False)],
-        )
+        return export.to_user(self._stored)
 
-    def to_scipy(self, k: Any = (0, 0, 0), *, gather: bool = True) -> Any:
+    def to_scipy(self, k: ArrayLike = (0, 0, 0), *, gather: bool = True) -> "sparse.csr_array":
         """Σ exp(2πi k·shift) block(i, j, shift) as a CSR array, with k in reciprocal cell vectors.
 
         Every rank gets the whole matrix; with `gather=False`, only its own rows are filled.
         """
-        team = self._layout._team
-        with team.together() as same:
+        with self._team.together() as same:
             point = np.asarray(k)
             if point.shape != (3,) or point.dtype.kind not in "iuf" or not np.isfinite(point).all():
                 raise InputError(f"k must be three real numbers, not {k!r}")
             same.update(k=point.astype(float).tolist(), gather=bool(gather))
-            own = self._pattern.blocks(self._values).folded(point)
-        if not gather:
-            return own
-        first, *rest = team.gather(own)
-        return sum(rest, first)
+        return export.to_scipy(self._stored, point, gather)
 
     def write(self, path: PathLike, *, spin_down: "Matrix | None" = None) -> None:
         """Write .h5, .mtx or a CONQUEST dump, whole or not at all. Only a dump takes a second spin."""
-        with self._layout._team.together():
-            spins = [self]
-            if spin_down is not None:
-                both = self._pattern.union(self._partner(spin_down)._pattern)
-                spins = [spin._on(both, spin.dtype) for spin in (self, spin_down)]
-        export.write(self._layout, spins[0]._pattern, [spin._values for spin in spins], path)
+        with self._team.together():
+            spins = [self._stored] if spin_down is None else [self._stored, partner(self, spin_down)]
+        export.write(spins, path)
 
-    def _sibling(self, other: Any, name: str = "the other operand") -> "Matrix":
-        if not isinstance(other, Matrix):
-            raise InputError(f"{name} must be a Matrix, not a {type(other).__name__}")
-        if not self._layout._same_as(other._layout):
-            raise InputError(f"{name} has another layout; redistribute() moves a matrix between layouts")
-        return other
+    @property
+    def _team(self) -> Team:
+        return self._stored.home.team
 
-    def _partner(self, other: Any) -> "Matrix":
-        mine, theirs = self._pattern, self._sibling(other)._pattern
-        if not (mine.rows.matches(theirs.rows) and mine.columns.matches(theirs.columns)):
-            raise InputError(f"the block sizes differ: {self!r} and {other!r}")
-        return other
+    def _like(self, stored: Stored) -> "Matrix":
+        return wrapped(self._layout, stored)
 
     def _require_square(self, what: str) -> None:
-        if not self._pattern.rows.matches(self._pattern.columns):
+        if not self._stored.pattern.rows.matches(self._stored.pattern.columns):
             raise InputError(f"{what} needs the same block sizes along rows and columns, unlike {self!r}")
 
-    def _as(self, dtype: np.dtype) -> Array:
-        """The values in this dtype, copied only if need be. Sends no messages, like `_on` and `_add`."""
-        if dtype == self.dtype:
-            return self._values
-        values = assemble.zeros(self._layout, self._pattern, dtype)
-        values[:] = self._values
-        return values
-
-    def _add(self, other: "Matrix", factor: float) -> None:
-        mine, theirs, values = self._pattern, other._pattern, other._as(self.dtype)
-        blockwise.add_matching(
-            theirs.table, values, np.array([factor], self.dtype), theirs.relabelling(mine), mine.table, self._values
-        )
-
-    def _on(self, pattern: Pattern, dtype: np.dtype) -> "Matrix":
-        result = Matrix._zeros_on(self._layout, pattern, dtype)
-        if pattern is self._pattern:
-            result._values[:] = self._values
-        else:
-            result._add(self, 1)
-        return result
-
-    def _mapped(self, dtype: np.dtype, function: Callable[..., Any], *arguments: Any) -> "Matrix":
-        result = Matrix._zeros_on(self._layout, self._pattern, dtype)
-        function(self._values, *arguments, out=result._values)
-        return result
-
     def astype(self, dtype: DTypeLike) -> "Matrix":
-        with self._layout._team.together() as same:
+        with self._team.together() as same:
             same["the dtype"] = kind = checked_dtype(dtype)
             if self.dtype.kind == "c" and kind.kind != "c":
                 raise InputError(f"converting {self.dtype} to {kind} would lose the imaginary parts")
-            return self._on(self._pattern, kind)
+            return self._like(algebra.copied(self._stored, self._stored.pattern, kind))
 
     def copy(self) -> "Matrix":
         return self.astype(self.dtype)
 
     __copy__ = copy
 
-    def __deepcopy__(self, memo: Any) -> "Matrix":
+    def __deepcopy__(self, memo: object) -> "Matrix":
         return self.copy()
 
-    def _plus(self, other: Any, factor: float) -> "Matrix":
-        with self._layout._team.together():
-            result = self._on(
-                self._pattern.union(self._partner(other)._pattern), np.result_type(self.dtype, other.dtype)
-            )
-            result._add(other, factor)
-            return result
+    def _plus(self, other: "Matrix", factor: float) -> "Matrix":
+        with self._team.together():
+            return self._like(algebra.added(self._stored, partner(self, other), factor))
 
     def __add__(self, other: "Matrix") -> "Matrix":
         return self._plus(other, 1)
@@ -258,15 +199,15 @@ class Matrix:
     def __sub__(self, other: "Matrix") -> "Matrix":
         return self._plus(other, -1)
 
-    def _scaled(self, operation: np.ufunc, number: Any) -> "Matrix":
-        with self._layout._team.together() as same:
+    def _scaled(self, operation: np.ufunc, number: complex) -> "Matrix":
+        with self._team.together() as same:
             if isinstance(number, Matrix):
                 raise InputError("* and / take a number; the product of two matrices is a @ b")
-            factor = checked_factor("the factor", number)
+            factor = finite("the factor", number)
             if operation is np.divide and factor == 0:
                 raise InputError("cannot divide a matrix by zero")
             same["the dtype"] = dtype = np.result_type(self.dtype, factor)
-            return self._mapped(dtype, operation, factor)
+            return self._like(algebra.mapped(self._stored, dtype, operation, factor))
 
     def __mul__(self, factor: complex) -> "Matrix":
         return self._scaled(np.multiply, factor)
@@ -280,98 +221,122 @@ class Matrix:
         return self * -1
 
     def __matmul__(self, other: "Matrix") -> "Matrix":
-        from multiply.plan import product
-
-        return product(self, other)
+        with self._team.together() as same:
+            same.update(agree_on_factors(self, other))
+        options = Options(self._team.default_threads())
+        return self._like(multiply_once(plans_of(self._layout), self._stored, stored_of(other), options))
 
     def conj(self) -> "Matrix":
-        with self._layout._team.together():
-            return self._mapped(self.dtype, np.conjugate)
+        with self._team.together():
+            return self._like(algebra.mapped(self._stored, self.dtype, np.conjugate))
+
+    def _transposed(self, conjugate: bool) -> Stored:
+        pattern, plans = self._stored.pattern, plans_of(self._layout)
+        route = plans.get(("transpose", pattern.fingerprint), lambda: routing.Route.transposing(self._team, pattern))
+        return routing.transposed(self._stored, route, conjugate)
 
     @property
     def T(self) -> "Matrix":
         """Block (i, j, s) of the result is the transpose of block (j, i, −s)."""
-        layout, mine = self._layout, self._pattern
-        route = layout._plans.get(("transpose", mine.fingerprint), lambda: Route.transposing(layout._team, mine))
-        pattern, values = assemble.routed(layout, route, self._values)
-        blockwise.transpose_blocks(values, pattern.table, pattern.rows.classes[-1] * pattern.columns.classes[-1])
-        return Matrix._of(layout, mine if mine.matches(pattern) else pattern, values)
+        return self._like(self._transposed(conjugate=False))
 
     @property
     def H(self) -> "Matrix":
         """The conjugate transpose."""
-        result = self.T
-        if self.dtype.kind == "c":
-            np.conjugate(result._values, out=result._values)
-        return result
+        return self._like(self._transposed(conjugate=True))
 
     def symmetrised(self) -> "Matrix":
         """(M + Mᴴ) / 2."""
         self._require_square("symmetrising")
-        result = self + self.H
-        result._values *= 0.5
-        return result
+        result = stored_of(self + self.H)
+        result.values *= 0.5
+        return self._like(result)
 
     def restrict(self, cutoff: float | None = None, pattern: "Matrix | None" = None) -> "Matrix":
         """The blocks that lie within the cut-off, or that another matrix also has."""
-        with self._layout._team.together() as same:
+        with self._team.together() as same:
             if (cutoff is None) == (pattern is None):
                 raise InputError("restrict takes either cutoff= or pattern=")
-            mine = self._pattern
-            if cutoff is not None:
+            mine = self._stored.pattern
+            if pattern is None:
                 same["the cut-off"] = reach = positive("the cut-off", cutoff)
-                return self._on(mine.restricted(reach), self.dtype)
-            theirs = self._sibling(pattern, "pattern")._pattern.with_blockings(mine.rows, mine.columns)
-            return self._on(mine.intersection(theirs), self.dtype)
-
-    def _squared_norms(self, offsets: Array) -> Array:
-        reals = self._values.view(self._values.real.dtype)
-        return blockwise.squared_norms(reals, offsets * (self.dtype.itemsize // reals.itemsize))
+                kept = mine.restricted(reach)
+            else:
+                theirs = sibling(self, pattern, "pattern").pattern
+                kept = mine.intersection(theirs.with_blockings(mine.rows, mine.columns))
+            return self._like(algebra.copied(self._stored, kept, self.dtype))
 
     def drop(self, threshold: float) -> "Matrix":
         """Without the blocks whose Frobenius norm is under the threshold."""
-        with self._layout._team.together() as same:
+        with self._team.together() as same:
             same["the threshold"] = least = positive("the threshold", threshold, or_zero=True)
-            small = np.sqrt(self._squared_norms(self._pattern.block_offsets())) < least
-            return self._on(self._pattern.selected(~small), self.dtype)
+            return self._like(algebra.without_small_blocks(self._stored, least))
 
     def redistribute(self, layout: Layout) -> "Matrix":
         """The same matrix on other bundles of the same atoms and the same ranks."""
-        with self._layout._team.together():
-            if _checked(layout)._team is not self._layout._team:
+        with self._team.together():
+            if home_of(layout).team is not self._team:
                 raise InputError("the two layouts must be on the same communicator")
-            blocks = self._pattern.blocks(self._values).moved(self._layout._system.geometry, layout._system.geometry)
-        return Matrix._of(layout, *assemble.from_list(layout, blocks))
+        return wrapped(layout, assemble.from_other_bundles(home_of(layout), self._stored))
 
-    def dot(self, other: "Matrix") -> Any:
+    def dot(self, other: "Matrix") -> Scalar:
         """The sum of element-wise products, with no conjugate: Tr(AB) is `a.dot(b.T)`."""
-        with self._layout._team.together():
-            mine, theirs = self._pattern, self._partner(other)._pattern
-            dtype = np.result_type(self.dtype, other.dtype)
-            sums = np.zeros(len(mine.rows.primary), np.result_type(dtype, np.float64))
-            blockwise.dot_matching(
-                mine.table, self._as(dtype), mine.relabelling(theirs), theirs.table, other._as(dtype), sums
-            )
-        return self._layout._team.reduce(sums.sum()).item()
+        with self._team.together():
+            own = algebra.dot(self._stored, partner(self, other))
+        return self._team.reduce(own).item()
 
-    def trace(self) -> Any:
+    def trace(self) -> Scalar:
         """The trace per cell: over the blocks (i, i, 0)."""
         self._require_square("a trace")
-        diagonal = self._values[self._pattern.diagonal_offsets()[1]]
-        return self._layout._team.reduce(diagonal.sum(dtype=np.result_type(self.dtype, np.float64))).item()
+        return self._team.reduce(algebra.trace(self._stored)).item()
 
     def norm(self) -> float:
         """The Frobenius norm over all blocks."""
-        return math.sqrt(self._layout._team.reduce(self._squared_norms(self._pattern.table.offset).sum()))
+        return math.sqrt(self._team.reduce(algebra.squared_norm(self._stored)))
 
     def gershgorin(self) -> tuple[float, float]:
         """Bounds on the real parts of the eigenvalues, at every k-point."""
         self._require_square("Gershgorin's theorem")
-        table = self._pattern.table
-        rows, offsets = self._pattern.diagonal_offsets()
-        centres = np.zeros(table.heights.sum(), np.result_type(self.dtype, np.float64))
-        centres[ranges(starts(table.heights)[rows], table.heights[rows])] = self._values[offsets]
-        radii = blockwise.absolute_row_sums(table, self._values) - np.abs(centres)
-        extremes = [np.max(radii + sign * centres.real, initial=-np.inf) for sign in (-1, 1)]
-        low, high = self._layout._team.reduce(extremes, "MAX")
-        return float(-low), float(high)
+        low, high = algebra.gershgorin(self._stored)
+        below, above = self._team.reduce([-low, high], "MAX")
+        return float(-below), float(above)
+
+
+# The rest of the package looks behind a matrix through these alone. They are not public.
+
+
+def wrapped(layout: Layout, stored: Stored, kind: type[Matrix] = Matrix) -> Matrix:
+    matrix = object.__new__(kind)
+    matrix._layout, matrix._stored = layout, stored
+    return matrix
+
+
+def stored_of(matrix: Matrix, name: str = "the operand") -> Stored:
+    if not isinstance(matrix, Matrix):
+        raise InputError(f"{name} must be a Matrix, not a {type(matrix).__name__}")
+    return matrix._stored
+
+
+def sibling(matrix: Matrix, other: Matrix, name: str = "the other operand") -> Stored:
+    """What stands behind `other`, provided that it has the same layout."""
+    theirs = stored_of(other, name)
+    if not theirs.home.same_as(stored_of(matrix).home):
+        raise InputError(f"{name} has another layout; redistribute() moves a matrix between layouts")
+    return theirs
+
+
+def partner(matrix: Matrix, other: Matrix, name: str = "the other operand") -> Stored:
+    """The same, provided that it has the same block sizes too."""
+    mine, theirs = stored_of(matrix).pattern, sibling(matrix, other, name)
+    if not (mine.rows.matches(theirs.pattern.rows) and mine.columns.matches(theirs.pattern.columns)):
+        raise InputError(f"the block sizes differ: {matrix!r} and {other!r}")
+    return theirs
+
+
+def agree_on_factors(a: Matrix, b: Matrix) -> dict[str, object]:
+    """Check that A·B is defined. Returns what all ranks must see alike."""
+    left, right = stored_of(a, "a").pattern, sibling(a, b, "b").pattern
+    if not left.columns.matches(right.rows):
+        raise InputError(f"the block sizes of A's columns and B's rows differ: {a!r} and {b!r}")
+    blockings = left.rows.fingerprint, right.rows.fingerprint, right.columns.fingerprint
+    return {"dtypes": (a.dtype, b.dtype), "the block sizes": blockings}

@@ -146,12 +146,12 @@ class Blocks:
             )
         return replace(self, shift=self.shift + cells[self.j] - cells[self.i])
 
-    def tiled(self, repeat: Grid, atoms: Array) -> tuple[Array, Array, Array, Array]:
+    def repeated(self, repeat: Grid, atoms: Array) -> tuple[Array, Array, Array, Array]:
         """These atoms' rows in the supercell: i, j, shift, and the block of this cell that each one copies."""
         count, by_row = len(self.heights), np.argsort(self.i, kind="stable")
         cell, home = np.divmod(atoms, count)
         lengths = np.bincount(self.i, minlength=count)
-        memory.require(150 * lengths[home].sum(), f"tiling the matrix {repeat} times")
+        memory.require(150 * lengths[home].sum(), f"repeating the matrix {repeat} times")
         source = by_row[ranges(starts(lengths)[home], lengths[home])]
         origin = np.repeat(np.column_stack(np.unravel_index(cell, repeat)), lengths[home], axis=0)
         shift, reached = np.divmod(origin + self.shift[source], repeat)

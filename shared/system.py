@@ -2,19 +2,23 @@
 
 import os
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from shared import sizes
 from shared.base.arrays import Array
 from shared.base.errors import InputError, triple, whole
+from shared.base.output import PathLike
 from shared.bundles import Bundles
 from shared.formats.conquest import Conventions
 from shared.formats.matrices import MatrixFile, is_matrix_file
 from shared.formats.structures import from_atoms, read_structure
 from shared.space.geometry import Geometry
-from shared.space.partitions import Grid
+from shared.space.partitions import Counts, Grid
+
+if TYPE_CHECKING:
+    import ase
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,10 +31,13 @@ class System:
     name: str
 
 
+Structure: TypeAlias = "ase.Atoms | PathLike | Geometry | System"
+
+
 def load_system(
-    source: Any,
+    source: Structure,
     block_size: sizes.BlockSize | None = None,
-    repeat: Any = None,
+    repeat: Counts | None = None,
     conventions: Conventions | None = None,
     bundles: Bundles | None = None,
 ) -> System:
@@ -42,7 +49,7 @@ def load_system(
     usual_size = job.get("block_size")
     name = os.fspath(source) if isinstance(source, str | os.PathLike) else "atoms"
     if is_matrix_file(source):
-        header = MatrixFile(source).header
+        header = MatrixFile(name).header
         if header.geometry is None:
             own = _sizes_without_atoms(
                 header.orbitals[0], next(x for x in (block_size, usual_size, 1) if x is not None)

@@ -11,8 +11,9 @@ from support import FIXTURES, data, refuses, succeeds
 
 from balance import balance
 from multiply import Layout, Matrix
-from multiply.commands.check import check
+from multiply.commands import check as checking
 from multiply.commands.product import radial
+from multiply.matrix import stored_of
 from shared import __version__, pairs
 from shared.base.errors import Failure
 from tools import systems
@@ -88,6 +89,10 @@ def test_files_in_and_out_with_tiling(folder):
     layout = Layout(silicon)
     expected = 2 * Matrix.read(layout, f"{silicon}:H").dot(Matrix.read(layout, f"{silicon}:S").T)
     assert Matrix.read(Layout("c.h5"), "c.h5").trace() == pytest.approx(expected)
+
+
+def check(a, b, c, cutoffs):
+    return checking.check(*map(stored_of, (a, b, c)), cutoffs)
 
 
 def test_the_check_can_fail():

@@ -14,6 +14,7 @@ from multiply.engine import halo
 from multiply.engine.schedule import Schedule
 from multiply.kernels.blockwise import copy_blocks
 from multiply.kernels.buffers import allocate
+from multiply.kernels.rows import Values
 from multiply.storage.blocking import Blocking, Domain
 from multiply.storage.pattern import Pattern
 from shared.base.arrays import Array, distinct
@@ -88,9 +89,9 @@ def _one_rank(blocking: Blocking, radii: Radii, minimal: bool, machine: Machine,
     def call() -> None:
         if regroup:
             copy_blocks(*regroup)
-        with schedule.bound(values[0], values[1], values[2], values[3], 1, 0):
-            for stage in (None, 0):
-                schedule.multiply(stage, bool)
+        schedule.point_at(values[1], values[2])
+        for stage in (None, 0):
+            schedule.multiply(stage, Values(values[0], values[3], np.array([1.0, 0.0])), bool)
 
     index_bytes = schedule.index_bytes + a.index_bytes + b.index_bytes + c.index_bytes
     communication = moved / machine.bandwidth + messages * machine.latency

@@ -60,7 +60,7 @@ class FromFile:
         return len(self._blocks) / len(self._blocks.heights)
 
     def rows(self, partitions: Partitions, atoms: Array) -> Neighbours:
-        i, j, shift, _ = self._blocks.tiled(self._repeat, atoms)
+        i, j, shift, _ = self._blocks.repeated(self._repeat, atoms)
         by_atom = np.argsort(atoms)
         keys = sites.keys(partitions.order.places[j], images_between_wrapped(partitions.geometry, i, j, shift))
         return Neighbours.from_pairs(len(atoms), by_atom[np.searchsorted(atoms[by_atom], i)], keys)[0]

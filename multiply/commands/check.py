@@ -7,21 +7,20 @@ import itertools
 
 import numpy as np
 
-from multiply.matrix import Matrix
+from multiply.storage.stored import Stored
 from shared.base.arrays import Array, starts
 from shared.base.errors import Failure
-from shared.blocks import Blocks
 from shared.space.geometry import Geometry
 from shared.space.neighbours import TOLERANCE
 
-SAMPLED_ROWS = 16
+SAMPLED_ROWS = 16  # shared out evenly, and rounded up to at least one on each rank
 Row = tuple[Array, Array]  # a name (j, shift, orbital) for each column, and the columns
 
 
-def _row(matrix: Matrix, atom: int) -> Row:
-    blocking = matrix._pattern.rows
+def _row(matrix: Stored, atom: int) -> Row:
+    blocking = matrix.pattern.rows
     number = int(blocking.row_of(blocking.order.places[[atom]])[0])
-    blocks: Blocks = matrix._pattern.blocks(matrix._values, number, number + 1)
+    blocks = matrix.blocks(number, number + 1)
     block, r, c = blocks.elements()
     first = starts(blocks.widths[blocks.j])
     panel = np.zeros((blocks.heights[atom], first[-1]), np.result_type(matrix.dtype, np.float64))
@@ -66,18 +65,17 @@ def _row_error(a_row: Row, b_rows: dict[int, Row], c_row: Row, truncated: bool) 
 
 
 def check(
-    a: Matrix, b: Matrix, c: Matrix, cutoffs: tuple[float | None, float | None, float | None]
+    a: Stored, b: Stored, c: Stored, cutoffs: tuple[float | None, float | None, float | None]
 ) -> tuple[int, float]:
     """Returns the rows checked and their largest relative error, or raises Failure.
 
     Where a cut-off made a matrix's pattern, the pattern is checked too.
     """
-    layout = a.layout
-    team, geometry, own = layout._team, layout._system.geometry, layout.primary
-    sample = np.random.default_rng(layout.rank).permutation(own)[: -(-SAMPLED_ROWS // layout.ranks)].tolist()
+    team, geometry, domain, own = a.home.team, a.home.geometry, a.home.domain, np.sort(a.pattern.rows.primary_atoms)
+    sample = np.random.default_rng(team.rank).permutation(own)[: -(-SAMPLED_ROWS // team.size)].tolist()
     a_rows = {atom: _row(a, atom) for atom in sample}
     needed = np.unique(np.concatenate([np.empty(0, np.int64), *(names[:, 0] for names, _ in a_rows.values())]))
-    owners = layout._domain.owners[layout._domain.partitions.of_atom[needed]]
+    owners = domain.owners[domain.partitions.of_atom[needed]]
 
     worst = 0.0
     for turn in range(int(team.reduce(len(sample), "MAX"))):  # one row's share of B at a time

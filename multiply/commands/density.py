@@ -1,11 +1,12 @@
 """python -m multiply density: the density matrix from H and S."""
 
+import argparse
 import os
 import time
-from typing import Any
 
 from multiply import Matrix
 from multiply.commands import common, launch
+from multiply.layout import home_of
 from multiply.solvers import Step, density_matrix
 from multiply.solvers.density import METHODS
 from shared.base import cli
@@ -75,7 +76,7 @@ def _parser() -> cli.Parser:
     return parser
 
 
-def _overlap_and_header(options: Any) -> tuple[str | None, Header]:
+def _overlap_and_header(options: argparse.Namespace) -> tuple[str | None, Header]:
     file = MatrixFile(options.hamiltonian)
     if options.overlap:
         return None if options.overlap.lower() == "none" else options.overlap, file.header
@@ -89,7 +90,7 @@ def _overlap_and_header(options: Any) -> tuple[str | None, Header]:
 
 
 def main(arguments: list[str]) -> None:
-    options: Any = launch.parse(_parser(), arguments)
+    options = launch.parse(_parser(), arguments)
     if options.threads is not None:
         os.environ["OMP_NUM_THREADS"] = str(whole("--threads", options.threads))
     layout, _ = common.make_layout(
@@ -98,7 +99,7 @@ def main(arguments: list[str]) -> None:
         [options.hamiltonian, options.overlap],
         matrix=options.auxiliary,
     )
-    overlap, header = layout._team.from_first(lambda: _overlap_and_header(options))
+    overlap, header = home_of(layout).team.from_first(lambda: _overlap_and_header(options))
     if options.cutoff is not None and not layout.has_positions:
         doubt("--cutoff is ignored: the matrices have no positions, so every block is kept")
         options.cutoff = None

@@ -1,5 +1,6 @@
 """Running a command on every rank, so that it ends promptly and speaks once however it fails."""
 
+import argparse
 import contextlib
 import io
 import os
@@ -15,7 +16,7 @@ from shared.base.errors import InputError
 _PATIENCE = 3.0  # seconds for the other ranks to report the same failure
 
 
-def parse(parser: cli.Parser, arguments: list[str]) -> object:
+def parse(parser: cli.Parser, arguments: list[str]) -> argparse.Namespace:
     """Only rank 0 prints --help and --version."""
     with contextlib.redirect_stdout(io.StringIO() if launcher_rank() else sys.stdout):
         return parser.parse_args(arguments)

@@ -6,13 +6,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from multiply import Layout, Matrix, Plan
 from multiply.commands import common, launch
 from multiply.commands.check import check
+from multiply.engine.options import KERNELS
 from multiply.kernels import target
 from multiply.kernels.blockwise import fill_radial
-from multiply.plan import KERNELS
+from multiply.layout import home_of
+from multiply.matrix import stored_of
 from shared import sizes
 from shared.base import cli, memory
 from shared.base.errors import InputError, positive, whole
@@ -21,6 +24,7 @@ from shared.base.output import to_json, write_text
 from shared.formats.matrices import is_matrix_file
 
 FORMAT, VERSION = "halomul-run", 1
+Cutoffs = tuple[float | None, float | None, float | None]
 _LISTED_RANKS = 8
 _EXAMPLES = """examples:
   mpirun -n 2 python -m multiply protein.pdb --bundles bundles.json --check --report run.json
@@ -57,15 +61,16 @@ def _parser() -> cli.Parser:
     return parser
 
 
-def radial(layout: Layout, cutoff: float, dtype: Any = np.float64) -> Matrix:
+def radial(layout: Layout, cutoff: float, dtype: DTypeLike = np.float64) -> Matrix:
     """A stand-in matrix for timing and checking."""
     matrix = Matrix.zeros(layout, cutoff, dtype)
     phase = np.array([0.6 + 0.8j if matrix.dtype.kind == "c" else 1], matrix.dtype)
-    fill_radial(matrix._pattern.table, *matrix._pattern.positions(), float(cutoff), phase, matrix._values)
+    stored = stored_of(matrix)
+    fill_radial(stored.pattern.table, *stored.pattern.positions(), float(cutoff), phase, stored.values)
     return matrix
 
 
-def _cutoffs(options: argparse.Namespace, job: dict[str, Any]) -> tuple[Any, Any, Any]:
+def _cutoffs(options: argparse.Namespace, job: dict[str, Any]) -> Cutoffs:
     """The flags, then the bundle file. None stands for a factor from a file, or for all of C."""
     ra, rb = (
         None if file else job.get(name) if given is None else given
@@ -83,19 +88,17 @@ def _cutoffs(options: argparse.Namespace, job: dict[str, Any]) -> tuple[Any, Any
 
 
 def _operands(
-    options: argparse.Namespace, layout: Layout, cutoffs: tuple[Any, Any, Any], usual_dtype: Any
+    options: argparse.Namespace, layout: Layout, cutoffs: Cutoffs, usual_dtype: DTypeLike
 ) -> tuple[Matrix, Matrix]:
     dtype = sizes.checked_dtype(options.dtype or usual_dtype)
-    with layout._team.together():
-        size = sum(
-            layout._expected_bytes(layout._default, layout._default, cutoff, dtype) for cutoff in cutoffs if cutoff
-        )
-        layout._team.require_memory(
-            size, f"matrices with cut-offs of {', '.join(f'{cutoff:g}' for cutoff in cutoffs if cutoff)} Å"
-        )
+    home = home_of(layout)
+    with home.team.together():
+        size = sum(home.expected_bytes(home.default, home.default, cutoff, dtype) for cutoff in cutoffs if cutoff)
+        memory.require(size, f"matrices with cut-offs of {', '.join(f'{cutoff:g}' for cutoff in cutoffs if cutoff)} Å")
 
-    def operand(file: str | None, cutoff: float) -> Matrix:
+    def operand(file: str | None, cutoff: float | None) -> Matrix:
         if not file:
+            assert cutoff
             return radial(layout, cutoff, dtype)
         matrix = Matrix.read(layout, file)
         return matrix.astype(dtype) if options.dtype else matrix
@@ -117,12 +120,12 @@ class _Stopwatch:
 
 
 def main(arguments: list[str]) -> None:
-    options: Any = launch.parse(_parser(), arguments)
+    options = launch.parse(_parser(), arguments)
     calls = whole("--calls", options.calls)
     if not (source := options.structure or options.a or options.b):
         raise InputError("give a structure, or matrix files with --a and --b (see python -m multiply --help)")
     layout, bundles = common.make_layout(options, source, [options.a, options.b], options.report)
-    team, job = layout._team, bundles.job if bundles else {}
+    team, job = home_of(layout).team, bundles.job if bundles else {}
     if is_matrix_file(source) and not any((options.a, options.b, options.ra, options.rb, job.get("ra"))):
         options.a = options.b = source
     cutoffs = _cutoffs(options, job)
@@ -168,7 +171,9 @@ def main(arguments: list[str]) -> None:
         "measured": {name: [rank[name] for rank in by_rank] for name in mine},
     }
     if options.check:
-        run["check"] = dict(zip(("rows", "relative_error"), check(a, b, c, cutoffs), strict=True))
+        run["check"] = dict(
+            zip(("rows", "relative_error"), check(stored_of(a), stored_of(b), stored_of(c), cutoffs), strict=True)
+        )
     if options.output:
         c.write(options.output)
     if options.report:

@@ -1,14 +1,15 @@
 """The messages of a product: Y's index once, when planning, and Y's values on every call."""
 
 import time
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from multiply.engine import halo
-from multiply.engine.halo import HaloRows, Stage
-from multiply.kernels.blockwise import copy_blocks
-from multiply.ranks.team import Team
+from multiply.engine.halo import HaloRows
+from multiply.engine.staging import Message, Stage
+from multiply.kernels.blockwise import Copies, copy_blocks
+from multiply.ranks.team import Request, Team
 from multiply.storage.pattern import Pattern
 from shared.base.arrays import Array, inverse, ranges, run_starts, starts
 
@@ -40,36 +41,45 @@ def fetch_index(team: Team, x: Pattern, y: Pattern) -> HaloRows:
         return HaloRows(x, y, packets, lengths[arrival], neighbours)
 
 
+class _Send(NamedTuple):
+    rank: int
+    is_packed: bool  # taken from the packing buffer, not from Y itself
+    first: int
+    end: int
+
+
+def _hear_requests(team: Team, messages: list[Message]) -> tuple[Array, Array, Array]:
+    """Tell the owners what is wanted. Returns the stretches that others want: who, in which message, and which."""
+    counts = [len(message.stretches) for message in messages]
+    numbers = np.repeat(np.arange(len(messages)), counts)
+    stretches = np.concatenate([np.empty((0, 2), np.int64), *(message.stretches for message in messages)])
+    owners = np.repeat(np.array([message.rank for message in messages], np.int64), counts)
+    asked, asked_counts = _ask_owners(team, owners, np.column_stack([numbers, stretches]))
+    return np.repeat(np.arange(team.size), asked_counts), asked[:, 0], asked[:, 1:]
+
+
+def _plan_sends(y: Pattern, ranks: Array, numbers: Array, stretches: Array) -> tuple[list[_Send], Copies]:
+    """A message of one stretch goes straight from Y. One of several is packed first, by the copies returned."""
+    first, end = y.table.offset[np.searchsorted(y.rows.primary, y.rows.packet_start[stretches])].T
+    messages = run_starts(ranks, numbers)
+    heads, is_packed = messages[:-1], np.diff(messages) > 1
+    packed = np.repeat(is_packed, np.diff(messages))
+    place = starts((end - first) * packed)
+    limits = np.where(is_packed, place[[heads, messages[1:]]], [first[heads], end[heads]])
+    sends = list(map(_Send, ranks[heads].tolist(), is_packed.tolist(), *limits.tolist()))
+    return sends, Copies(first[packed], place[:-1][packed], (end - first)[packed])
+
+
 class Fetcher:
     """Moves Y's values. Sends all start at once, as in the paper, so no rank waits for another's stages."""
 
     def __init__(self, team: Team, y: Pattern, stages: list[Stage]) -> None:
         self.team, self.stages = team, stages
-        messages = [message for stage in stages for message in stage.messages]
-        counts = [len(message.stretches) for message in messages]
-        wanted = np.column_stack(
-            [
-                np.repeat(np.arange(len(messages)), counts),
-                np.concatenate([np.empty((0, 2), np.int64), *(m.stretches for m in messages)]),
-            ]
-        )
-        asked, asked_counts = _ask_owners(
-            team, np.repeat(np.array([m.rank for m in messages], np.int64), counts), wanted
-        )
-
-        ranks = np.repeat(np.arange(team.size), asked_counts)
-        first, end = y.table.offset[np.searchsorted(y.rows.primary, y.rows.packet_start[asked[:, 1:]])].T
-        groups = run_starts(ranks, asked[:, 0])
-        is_packed = np.diff(groups) > 1
-        packed = np.repeat(is_packed, np.diff(groups))
-        place = starts((end - first) * packed)
-        self._pack = first[packed], place[:-1][packed], (end - first)[packed]
-        self.packed_length = int(place[-1])
-        heads = groups[:-1]
-        limits = np.where(is_packed, place[[heads, groups[1:]]], [first[heads], end[heads]])
-        self._sends = list(zip(ranks[heads].tolist(), is_packed.tolist(), *limits.tolist(), strict=True))
-        self._sending: list[Any] = []
-        self._receiving: dict[int, list[Any]] = {}
+        requests = _hear_requests(team, [message for stage in stages for message in stage.messages])
+        self._sends, self._pack = _plan_sends(y, *requests)
+        self.packed_length = int(self._pack.sizes.sum())
+        self._sending: list[Request] = []
+        self._receiving: dict[int, list[Request]] = {}
         self.waited = 0.0
 
     def start(self, values: Array, packed: Array, buffer: Array) -> None:
@@ -98,7 +108,7 @@ class Fetcher:
                 self._receiving[number] = []
         return bool(self._sending) or any(self._receiving.values())
 
-    def _wait(self, requests: list[Any]) -> None:
+    def _wait(self, requests: list[Request]) -> None:
         began = time.perf_counter()
         self.team.wait(requests)
         self.waited += time.perf_counter() - began

@@ -38,7 +38,8 @@ class PlanCache:
         key = team.reduce(mine, "BXOR").tobytes()
         if key not in self._entries:
             plan = make()
-            share = plan.index_bytes / max(memory.available(team.on_node), 1)
+            with memory.shared_by(team.on_node):
+                share = plan.index_bytes / max(memory.available(), 1)
             self._entries[key] = plan, float(team.reduce(share, "MAX"))
             while len(self) > 1 and (
                 len(self) > _MOST_PLANS or sum(s for _, s in self._entries.values()) > _MEMORY_SHARE

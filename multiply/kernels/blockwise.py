@@ -1,10 +1,20 @@
 """Compiled loops over the blocks of one or two matrices."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from multiply.kernels.rows import Rows
 from shared.base.arrays import Array
 from shared.base.jit import inner, jit
+
+
+class Copies(NamedTuple):
+    """What `copy_blocks` takes after its two buffers."""
+
+    offsets: Array
+    target_offsets: Array
+    sizes: Array
 
 
 @inner

@@ -21,6 +21,11 @@ class Rows(NamedTuple):
     widths: Array  # block width of each halo label
 
 
+# The columns of `Work.links`, which has a row for each class of Y and each label of X.
+LINK_VALUES, LINK_LABELS, LINK_LENGTH = 0, 1, 2  # the Y blocks' address, their Z labels' address, and their number
+LINK_COLUMNS = 3
+
+
 class Kernels(NamedTuple):
     minimal: bool
     sieve: bool
@@ -30,6 +35,30 @@ class Kernels(NamedTuple):
     x_sizes: Array
     y_sizes: Array
     triplets: Array  # of each row
+
+
+class Work(NamedTuple):
+    """What a plan fixes."""
+
+    kernels: Kernels
+    links: Array
+    x: Rows
+    z: Rows
+
+
+class Values(NamedTuple):
+    """What a call gives."""
+
+    a: Array
+    c: Array
+    factors: Array  # alpha and beta
+
+
+class Scratch(NamedTuple):
+    """One for each thread."""
+
+    place: Array  # by Z label, the offset in the current row; with a sieve, all -1 between rows
+    scaled: Array  # alpha times the current row of A
 
 
 @intrinsic
@@ -62,17 +91,26 @@ def _first_at_least(labels: Array, low: int, high: int, label: int) -> int:
     return low
 
 
+@inner
+def _scale(values: Array, factors: Array) -> None:
+    beta = factors[1]
+    if beta == 0:
+        for n in range(len(values)):
+            values[n] = 0
+    elif beta != 1:
+        for n in range(len(values)):
+            values[n] *= beta
+
+
 @jit
-def multiply_rows(
-    rows: Array, first_label: int, end_label: int, kernels: Kernels, links: Array,
-    x: Rows, z: Rows, a: Array, c: Array, factors: Array, place: Array, scaled: Array,
-) -> None:  # fmt: skip
+def multiply_rows(rows: Array, first_label: int, end_label: int, work: Work, values: Values, scratch: Scratch) -> None:
     """Add to these rows of C what the X blocks with labels in [first_label, end_label) contribute.
 
-    `factors` is (alpha, beta). Beta is applied to a row just before its first block is used, which
-    keeps the row in cache. With a sieve, `place` is all -1 on entry and on return.
+    Beta is applied to a row just before its first block is used, which keeps the row in cache.
     """
-    alpha, beta = factors[0], factors[1]
+    kernels, links, x, z = work.kernels, work.links, work.x, work.z
+    a, c, alpha = values.a, values.c, values.factors[0]
+    place, scaled = scratch.place, scratch.scaled
     a_rows, c_rows = (z, x) if kernels.minimal else (x, z)
     z_values = a if kernels.minimal else c
     for n in range(len(rows)):
@@ -81,13 +119,7 @@ def multiply_rows(
         block = _first_at_least(x.labels, begin, end, first_label)
         stop = _first_at_least(x.labels, block, end, end_label)
         if block == begin:
-            c_row = c[c_rows.offset[row] : c_rows.offset[row + 1]]
-            if beta == 0:
-                for m in range(len(c_row)):
-                    c_row[m] = 0
-            elif beta != 1:
-                for m in range(len(c_row)):
-                    c_row[m] *= beta
+            _scale(c[c_rows.offset[row] : c_rows.offset[row + 1]], values.factors)
         a_address, c_address = _address(a, a_rows.offset[row]), _address(c, c_rows.offset[row])
         if alpha != 1:
             a_row = a[a_rows.offset[row] : a_rows.offset[row + 1]]
@@ -115,7 +147,7 @@ def multiply_rows(
                     kernels.addresses[kernels.row_class[row], x_class, y_class],
                     (
                         x_address + (low - begin) * block_bytes, _address(x.labels, low), high - low,
-                        _address(links, 3 * y_class * links.shape[1]), _address(place, 0), z_address,
+                        _address(links, LINK_COLUMNS * y_class * links.shape[1]), _address(place, 0), z_address,
                         ahead, stride, height, n3,
                     ),
                 )  # fmt: skip

@@ -23,6 +23,7 @@ from numba.extending import intrinsic
 from multiply.kernels import target as targets
 from multiply.kernels.block import BlockProduct, Operands, Shape
 from multiply.kernels.emit import I32, Emitter, Value
+from multiply.kernels.rows import LINK_COLUMNS, LINK_LABELS, LINK_LENGTH, LINK_VALUES
 from shared.base.arrays import Array
 from shared.base.jit import c_function
 
@@ -45,6 +46,7 @@ class Arguments(NamedTuple):
 SIGNATURE = types.int64(*[types.int64] * len(Arguments._fields))
 LOOKAHEAD = 8  # entries that a kernel may read past the end of the Z labels
 _LINE = 64
+_PREFETCH_DISTANCE = 768  # bytes of Y
 _MOST_SHAPES = 27  # beyond this, kernels are compiled per n2 only, and take n1 and n3 at run time
 _LONG_ROW = 64  # blocks
 _SMALL_BLOCK = range(64, 513)  # bytes; larger blocks are streams that the processor prefetches itself
@@ -88,8 +90,11 @@ class _Run:
 
     def _link(self, block: Value) -> tuple[Value, Value, Value]:
         emit = self.emit
-        link = emit.mul(emit.read(emit.pointer(self.given.labels), block, I32), 3)
-        y, z_labels, length = (emit.read(emit.pointer(self.given.links), emit.add(link, m)) for m in range(3))
+        link = emit.mul(emit.read(emit.pointer(self.given.labels), block, I32), LINK_COLUMNS)
+        y, z_labels, length = (
+            emit.read(emit.pointer(self.given.links), emit.add(link, m))
+            for m in (LINK_VALUES, LINK_LABELS, LINK_LENGTH)
+        )
         return emit.pointer(y), emit.pointer(z_labels), length
 
     def _place(self, z_labels: Value, n: Value) -> Value:
@@ -131,7 +136,7 @@ class _Run:
             with self._hits(z_labels, length) if self.variant.sieve else emit.loop(length) as n:
                 self._prefetch_next_row()
                 if self.variant.long_rows:
-                    soon = blocks(emit.add(n, min(-(-768 // self.y_bytes), LOOKAHEAD)))
+                    soon = blocks(emit.add(n, min(-(-_PREFETCH_DISTANCE // self.y_bytes), LOOKAHEAD)))
                     for block, size in zip(soon, (self.z_bytes, self.y_bytes), strict=True):
                         for line in range(0, size, _LINE):
                             emit.prefetch(block, line)

@@ -6,16 +6,21 @@ import os
 import weakref
 import zlib
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from multiply.ranks.runtime import launched_on_node, mpi, usable_cores
 from shared.base import memory
 from shared.base.arrays import Array, starts
 from shared.base.errors import InputError
 
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
 T = TypeVar("T")
+Request: TypeAlias = "MPI.Request"
 
 _FUNNEL = 1  # the tag of `funnel`; arrays go under 0
 MOST_BYTES = 1 << 30  # per message: MPI before version 4 counts in 32 bits
@@ -26,7 +31,7 @@ def _attribute_key() -> int:
     return mpi().Comm.Create_keyval()
 
 
-def _free(comm: Any) -> None:
+def _free(comm: "MPI.Intracomm") -> None:
     if not mpi().Is_finalized():
         comm.Free()
 
@@ -34,7 +39,7 @@ def _free(comm: Any) -> None:
 class Team:
     """A private copy of a communicator, so that our messages can never meet anyone else's."""
 
-    def __init__(self, comm: Any, on_node: int, node_cores: int) -> None:
+    def __init__(self, comm: "MPI.Intracomm", on_node: int, node_cores: int) -> None:
         self.comm, self._byte = comm.Dup(), mpi().BYTE
         self.rank: int = comm.rank
         self.size: int = comm.size
@@ -42,12 +47,12 @@ class Team:
         weakref.finalize(self, _free, self.comm).atexit = False
 
     @classmethod
-    def of(cls, comm: Any = None) -> "Team":
+    def of(cls, comm: "MPI.Intracomm | None" = None) -> "Team":
         """The team of a communicator, made once: molecular dynamics asks for it at every step."""
         comm = mpi().COMM_WORLD if comm is None else comm
         if not isinstance(comm, mpi().Intracomm) or comm == mpi().COMM_NULL:
             raise InputError(f"comm must be an mpi4py intracommunicator that this rank belongs to, not {comm!r}")
-        team = comm.Get_attr(_attribute_key())
+        team: Any = comm.Get_attr(_attribute_key())
         if team is None:
             node = comm.Split_type(mpi().COMM_TYPE_SHARED)
             on_node = max(node.size, launched_on_node())  # ranks outside `comm` share the node too
@@ -66,19 +71,18 @@ class Team:
             return int(asked)
         return max(min(len(usable_cores()), self.node_cores // self.on_node), 1)
 
-    def require_memory(self, size: float, what: str) -> None:
-        memory.require(size, what, self.on_node)
-
     @contextlib.contextmanager
     def together(self) -> Iterator[dict[str, Any]]:
         """Run a block that sends no messages. If it raises on any rank, it raises on all.
 
-        Whatever the block puts in the yielded dict must be the same on every rank.
+        Whatever the block puts in the yielded dict must be the same on every rank. Memory is checked
+        against this rank's share of the node.
         """
         same: dict[str, Any] = {}
         failure = None
         try:
-            yield same
+            with memory.shared_by(self.on_node):
+                yield same
         except Exception as error:
             if self.size == 1:
                 raise
@@ -105,7 +109,7 @@ class Team:
 
     def from_first(self, make: Callable[[], T]) -> T:
         """Run on rank 0 alone, and hand the result to all: a thousand ranks should not each open the file."""
-        with self.together():
+        with self.together(), memory.shared_by(1):
             result = make() if self.rank == 0 else None
         return cast(T, result if self.size == 1 else self._objects.bcast(result))
 
@@ -148,7 +152,7 @@ class Team:
 
         return pkl5.Intracomm(self.comm)
 
-    def reduce(self, values: Any, operation: str = "SUM") -> Array:
+    def reduce(self, values: ArrayLike, operation: str = "SUM") -> Array:
         result = np.array(values)
         if self.size > 1:
             self.comm.Allreduce(mpi().IN_PLACE, result, op=getattr(mpi(), operation))
@@ -160,18 +164,18 @@ class Team:
         raw = np.frombuffer(array.data, np.uint8)
         return [(raw[first : first + MOST_BYTES], self._byte) for first in range(0, len(raw), MOST_BYTES)]
 
-    def send(self, array: Array, rank: int) -> list[Any]:
+    def send(self, array: Array, rank: int) -> list[Request]:
         """Start sending. The mode is synchronous so that MPI does not buffer what nobody has asked for yet."""
         return [self.comm.Issend(piece, rank) for piece in self._pieces(array)]
 
-    def receive(self, array: Array, rank: int) -> list[Any]:
+    def receive(self, array: Array, rank: int) -> list[Request]:
         """Start receiving. Messages between two ranks match in the order that they are started."""
         return [self.comm.Irecv(piece, rank, 0) for piece in self._pieces(array)]
 
-    def wait(self, requests: list[Any]) -> None:
+    def wait(self, requests: list[Request]) -> None:
         mpi().Request.Waitall(requests)
 
-    def test(self, requests: list[Any]) -> bool:
+    def test(self, requests: list[Request]) -> bool:
         return bool(mpi().Request.Testall(requests))
 
     def counts_from(self, counts: Array) -> Array:

@@ -3,14 +3,15 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from multiply.kernels.blockwise import copy_blocks
-from multiply.kernels.buffers import allocate
-from multiply.layout import Layout
-from multiply.storage.blocking import Blocking
+from multiply.storage.distribution import Distribution
 from multiply.storage.pattern import Pattern
-from multiply.storage.routing import Route
+from multiply.storage.routing import Route, routed
+from multiply.storage.stored import Stored
 from shared import sizes
+from shared.base import memory
 from shared.base.arrays import Array, starts
 from shared.base.errors import InputError
 from shared.base.output import PathLike
@@ -20,27 +21,16 @@ from shared.formats.base import Atoms
 from shared.formats.matrices import MatrixFile
 from shared.sizes import DTYPES, checked_dtype
 
-Storage = tuple[Pattern, Array]
+Sizes = tuple[sizes.BlockSize | None, sizes.BlockSize | None]  # of rows and of columns
+
+_ELEMENTS = 119
 
 
-def zeros(layout: Layout, pattern: Pattern, dtype: np.dtype) -> Array:
-    """Values for a pattern. Call it inside `together`."""
-    layout._team.require_memory(pattern.value_count * dtype.itemsize, f"a matrix of {len(pattern):,} blocks")
-    return allocate(pattern.value_count, dtype)
-
-
-def routed(layout: Layout, route: Route, values: Array) -> Storage:
-    with layout._team.together():
-        out = zeros(layout, route.pattern, values.dtype)
-    route.move(values, out)
-    return route.pattern, out
-
-
-def _common_dtype(layout: Layout, values: Array) -> np.dtype:
+def _common_dtype(home: Distribution, values: Array) -> np.dtype:
     """A rank with no blocks has no say, unless none has any."""
     votes = np.zeros((2, len(DTYPES)), np.int64)
     votes[int(len(values) == 0), DTYPES.index(values.dtype.name)] = 1
-    full, empty = layout._team.reduce(votes)
+    full, empty = home.team.reduce(votes)
     return np.result_type(*(name for name, count in zip(DTYPES, full if full.any() else empty, strict=True) if count))
 
 
@@ -50,21 +40,19 @@ def _as_floats(values: Array) -> Array:
     return np.ascontiguousarray(values, checked_dtype(values.dtype if values.dtype.kind in "fc" else float))
 
 
-def from_list(layout: Layout, blocks: Blocks) -> Storage:
-    with layout._team.together():
-        images = images_between_wrapped(layout._system.geometry, blocks.i, blocks.j, blocks.shift)
+def from_list(home: Distribution, blocks: Blocks) -> Stored:
+    with home.team.together():
+        images = images_between_wrapped(home.geometry, blocks.i, blocks.j, blocks.shift)
         rows, columns, values = (
-            layout._blocking(blocks.heights),
-            layout._blocking(blocks.widths),
+            home.blocking(blocks.heights),
+            home.blocking(blocks.widths),
             _as_floats(blocks.values),
         )
-    values = np.require(values, _common_dtype(layout, values), ["C", "A", "W"])
-    return routed(
-        layout, Route(layout._team, rows, columns, blocks.i, blocks.j, images, starts(blocks.sizes)[:-1]), values
-    )
+    values = np.require(values, _common_dtype(home, values), ["C", "A", "W"])
+    return routed(home, Route(home.team, rows, columns, blocks.i, blocks.j, images, starts(blocks.sizes)[:-1]), values)
 
 
-def _indices(name: str, given: Any, shape: tuple[int, ...], low: int, high: int) -> Array:
+def _indices(name: str, given: ArrayLike, shape: tuple[int, ...], low: int, high: int) -> Array:
     try:
         array = np.asarray(given)
     except ValueError:
@@ -91,39 +79,41 @@ def _flattened(blocks: Any) -> tuple[Array, Array]:
     return np.concatenate(arrays, axis=None) if arrays else np.empty(0), shapes
 
 
-def _sizes_from_shapes(layout: Layout, atoms: Array, seen: Array, side: int, blocks: Any) -> Array:
+def _sizes_from_shapes(home: Distribution, atoms: Array, seen: Array, side: int, blocks: Any) -> Array:
     """The layout's sizes, unless the blocks say otherwise, as projectors' do."""
-    found = np.zeros(len(layout), np.int64)
+    found = np.zeros(len(home.geometry), np.int64)
     found[atoms] = seen
-    found, usual = layout._team.reduce(found, "MAX"), layout._default.sizes
+    found, usual = home.team.reduce(found, "MAX"), home.default.sizes
     given = found > 0
     if not given.any():  # an empty array still has a shape
-        shaped = isinstance(blocks, np.ndarray) and blocks.ndim == 3 and len(layout._default.classes) == 1
-        size = layout._team.reduce(blocks.shape[1 + side] if shaped else 0, "MAX")
-        return np.full(len(layout), size) if size else usual
+        shaped = isinstance(blocks, np.ndarray) and blocks.ndim == 3 and len(home.default.classes) == 1
+        size = home.team.reduce(blocks.shape[1 + side] if shaped else 0, "MAX")
+        return np.full(len(home.geometry), size) if size else usual
     if np.array_equal(found[given], usual[given]):
         return usual
-    by_element = np.zeros(119, np.int64)  # an atom with no blocks is like the others of its element
-    numbers = layout._system.geometry.numbers
+    by_element = np.zeros(_ELEMENTS, np.int64)  # an atom with no blocks is like the others of its element
+    numbers = home.geometry.numbers
     by_element[numbers[given]] = found[given]
     return np.where(given, found, np.where(by_element[numbers] > 0, by_element[numbers], found.max()))
 
 
-def from_user(layout: Layout, i: Any, j: Any, shift: Any, blocks: Any, given_sizes: tuple[Any, Any]) -> Storage:
-    with layout._team.together() as same:
+def from_user(
+    home: Distribution, i: ArrayLike, j: ArrayLike, shift: ArrayLike | None, blocks: Any, given_sizes: Sizes
+) -> Stored:
+    with home.team.together() as same:
         values, shapes = _flattened(blocks)
         count = len(shapes)
-        atoms = [_indices(name, index, (count,), 0, len(layout) - 1) for name, index in (("i", i), ("j", j))]
+        atoms = [_indices(name, index, (count,), 0, len(home.geometry) - 1) for name, index in (("i", i), ("j", j))]
         shift = _indices("shift", np.zeros((count, 3)) if shift is None else shift, (count, 3), -(2**40), 2**40)
-        stated = [None if size is None else layout._blocking(size) for size in given_sizes]
+        stated = [None if size is None else home.blocking(size) for size in given_sizes]
         same["the block sizes"] = [blocking and blocking.fingerprint for blocking in stated]
     heights, widths = (
-        _sizes_from_shapes(layout, atoms[side], shapes[:, side], side, blocks) if blocking is None else blocking.sizes
+        _sizes_from_shapes(home, atoms[side], shapes[:, side], side, blocks) if blocking is None else blocking.sizes
         for side, blocking in enumerate(stated)
     )
-    with layout._team.together():
-        usual, guessed = layout._default.sizes, stated[0] is None and stated[1] is None
-        if guessed and layout._system.sizes_given and np.array_equal(heights, widths):
+    with home.team.together():
+        usual, guessed = home.default.sizes, stated[0] is None and stated[1] is None
+        if guessed and home.system.sizes_given and np.array_equal(heights, widths):
             heights = widths = usual  # square blocks of another size than the layout's are a slip, not a wish
         expected = np.column_stack([heights[atoms[0]], widths[atoms[1]]])
         if len(bad := np.flatnonzero((expected != shapes).any(axis=1))):
@@ -133,26 +123,28 @@ def from_user(layout: Layout, i: Any, j: Any, shift: Any, blocks: Any, given_siz
                 f"atoms' block sizes are {tuple(expected[n].tolist())}; row_size= and column_size= set sizes "
                 "other than the layout's"
             )
-    return from_list(layout, Blocks(atoms[0], atoms[1], shift, values, heights, widths))
+    return from_list(home, Blocks(atoms[0], atoms[1], shift, values, heights, widths))
 
 
-def _tiled(layout: Layout, cell: Blocks) -> Storage:
+def _repeated(home: Distribution, cell: Blocks) -> Stored:
     """Every rank has the one cell's blocks, and makes its own rows of the supercell."""
-    system = layout._system
-    with layout._team.together():
+    system = home.system
+    with home.team.together():
         cell.check_distinct()
-        rows, columns, values = layout._blocking(cell.heights), layout._blocking(cell.widths), _as_floats(cell.values)
+        rows, columns, values = home.blocking(cell.heights), home.blocking(cell.widths), _as_floats(cell.values)
         per_atom = len(values) / len(cell.heights) * values.itemsize
-        layout._team.require_memory(per_atom * len(rows.primary), f"the matrix repeated {system.repeat}")
-        i, j, shift, source = cell.tiled(system.repeat, rows.primary_atoms)
+        memory.require(per_atom * len(rows.primary), f"the matrix repeated {system.repeat}")
+        i, j, shift, source = cell.repeated(system.repeat, rows.primary_atoms)
         pattern, order = Pattern.from_pairs(rows, columns, i, j, images_between_wrapped(system.geometry, i, j, shift))
-        out = zeros(layout, pattern, values.dtype)
-        copy_blocks(values, out, starts(cell.sizes)[source[order]], pattern.block_offsets()[:-1], pattern.block_sizes())
-    return pattern, out
+        out = Stored.zeros(home, pattern, values.dtype)
+        copy_blocks(
+            values, out.values, starts(cell.sizes)[source[order]], pattern.block_offsets()[:-1], pattern.block_sizes()
+        )
+    return out
 
 
-def from_file(layout: Layout, spec: PathLike) -> Storage:
-    team, system = layout._team, layout._system
+def from_file(home: Distribution, spec: PathLike) -> Stored:
+    team, system = home.team, home.system
     with team.together() as same:
         same["the file"] = str(spec)
     file = team.from_first(lambda: MatrixFile(spec))
@@ -161,19 +153,20 @@ def from_file(layout: Layout, spec: PathLike) -> Storage:
     if atoms.geometry is not system.geometry:
         blocks = team.from_first(lambda: file.blocks(atoms))
         with text.reading(file.path):
-            return _tiled(layout, blocks)
-    with team.together():
+            return _repeated(home, blocks)
+    with team.together(), memory.shared_by(team.on_node if file.is_read_in_shares else 1):
         blocks = file.blocks(atoms, team.rank, team.size)
     with text.reading(file.path):
-        return from_list(layout, blocks)
+        return from_list(home, blocks)
 
 
-def from_scipy(layout: Layout, matrix: Any, rows: Blocking, columns: Blocking) -> Storage:
+def from_scipy(home: Distribution, matrix: Any, given_sizes: Sizes) -> Stored:
     from scipy import sparse
 
-    with layout._team.together():
+    with home.team.together(), memory.shared_by(1):
+        rows, columns = map(home.blocking, given_sizes)
         blocks = Blocks.none(rows.sizes, columns.sizes, np.float32)
-        if layout.rank == 0:
+        if home.team.rank == 0:
             if not sparse.issparse(matrix) and not (isinstance(matrix, np.ndarray) and matrix.ndim == 2):
                 raise InputError(
                     f"rank 0 must give a scipy sparse matrix or a two-dimensional array, not a {type(matrix).__name__}"
@@ -185,8 +178,14 @@ def from_scipy(layout: Layout, matrix: Any, rows: Blocking, columns: Blocking) -
                 )
             entries = sparse.coo_array(matrix, copy=True)
             entries.sum_duplicates()
-            atoms = Atoms(layout._system.geometry, rows.sizes, columns.sizes)
+            atoms = Atoms(home.geometry, rows.sizes, columns.sizes)
             blocks = market.blocks_of(
                 entries.row.astype(np.int64), entries.col.astype(np.int64), _as_floats(entries.data), atoms
             )
-    return from_list(layout, blocks)
+    return from_list(home, blocks)
+
+
+def from_other_bundles(home: Distribution, source: Stored) -> Stored:
+    with home.team.together():
+        blocks = source.blocks().moved(source.home.geometry, home.geometry)
+    return from_list(home, blocks)

@@ -1,15 +1,15 @@
-"""Writing a distributed matrix. Rank 0 writes, about a million values of each rank's rows at a time."""
+"""Getting a matrix out: as arrays, or as a file that rank 0 writes a million values at a time."""
 
 import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from multiply.layout import Layout
-from multiply.storage.pattern import Pattern
+from multiply.storage import algebra
+from multiply.storage.stored import Stored
 from shared.base.arrays import Array
 from shared.base.errors import InputError, doubt
 from shared.base.output import PathLike, check_writable, replacing
@@ -19,8 +19,29 @@ from shared.formats.base import Atoms
 from shared.formats.matrices import format_of
 from shared.space.geometry import Geometry
 
+if TYPE_CHECKING:
+    from scipy import sparse
+
 # Opens a format on rank 0 given a scratch file, and returns what takes the pieces.
 Opener = Callable[[Path, contextlib.ExitStack], Callable[[Any], object]]
+
+
+def to_user(a: Stored) -> tuple[Array, Array, Array, Array | list[Array]]:
+    pattern, values = a.pattern, a.values.copy()
+    i, j, shift = pattern.named()
+    if len(pattern.rows.classes) == len(pattern.columns.classes) == 1:
+        return i, j, shift, values.reshape(len(i), pattern.rows.classes[0], pattern.columns.classes[0])
+    pieces, heights = np.split(values, pattern.block_offsets()[1:-1]), pattern.rows.sizes[i]
+    return i, j, shift, [piece.reshape(height, -1) for piece, height in zip(pieces, heights, strict=False)]
+
+
+def to_scipy(a: Stored, k: Array, gather: bool) -> "sparse.csr_array":
+    with a.home.team.together():
+        own = a.blocks().folded(k)
+    if not gather:
+        return own
+    first, *rest = a.home.team.gather(own)
+    return sum(rest, first)
 
 
 def check_target(path: PathLike, geometry: Geometry, is_complex: bool = False) -> None:
@@ -36,25 +57,29 @@ def check_target(path: PathLike, geometry: Geometry, is_complex: bool = False) -
     check_writable(path)
 
 
-def write(layout: Layout, pattern: Pattern, spins: list[Array], path: PathLike) -> None:
-    team = layout._team
+def _check_finite(a: Stored) -> None:
+    for rows in a.pattern.row_ranges():
+        first, end = a.pattern.table.offset[list(rows)]
+        if not np.isfinite(a.values[first:end]).all():
+            a.blocks(*rows).check_finite()
+
+
+def write(spins: list[Stored], path: PathLike) -> None:
+    home = spins[0].home
+    team = home.team
     with team.together() as same:
         same["the path"] = str(path), len(spins)
         kind = format_of(Path(path))
-        if len(spins) > 1 and kind != "conquest":
-            raise InputError("only a CONQUEST dump holds two spins: write each to a file of its own")
-        if not all(
-            np.isfinite(values[first : first + (1 << 20)]).all()
-            for values in spins
-            for first in range(0, len(values), 1 << 20)
-        ):
-            for values in spins:
-                pattern.blocks(values).check_finite()
+        if len(spins) > 1:
+            if kind != "conquest":
+                raise InputError("only a CONQUEST dump holds two spins: write each to a file of its own")
+            both = spins[0].pattern.union(spins[1].pattern)
+            spins = [algebra.copied(spin, both, spin.dtype) for spin in spins]
+        for spin in spins:
+            _check_finite(spin)
         if team.rank == 0:
-            check_target(path, layout._system.geometry, any(values.dtype.kind == "c" for values in spins))
-    target, pieces, opener = {"hdf5": _hdf5, "market": _market, "conquest": _conquest}[str(kind)](
-        layout, pattern, spins, Path(path)
-    )
+            check_target(path, home.geometry, any(spin.dtype.kind == "c" for spin in spins))
+    target, pieces, opener = {"hdf5": _hdf5, "market": _market, "conquest": _conquest}[str(kind)](spins, Path(path))
 
     with contextlib.ExitStack() as files:
         with team.together():
@@ -64,9 +89,10 @@ def write(layout: Layout, pattern: Pattern, spins: list[Array], path: PathLike) 
             files.close()
 
 
-def _hdf5(layout: Layout, pattern: Pattern, spins: list[Array], path: Path) -> tuple[Path, Iterator[Any], Opener]:
-    atoms = Atoms(layout._system.geometry, pattern.rows.sizes, pattern.columns.sizes)
-    totals = layout._team.reduce([len(pattern), pattern.value_count]).tolist()
+def _hdf5(spins: list[Stored], path: Path) -> tuple[Path, Iterator[Any], Opener]:
+    home, pattern = spins[0].home, spins[0].pattern
+    atoms = Atoms(home.geometry, pattern.rows.sizes, pattern.columns.sizes)
+    totals = home.team.reduce([len(pattern), pattern.value_count]).tolist()
 
     def opener(scratch: Path, files: contextlib.ExitStack) -> Callable[[Blocks], None]:
         writer = files.enter_context(contextlib.closing(hdf5.Writer(scratch, atoms, spins[0].dtype, *totals)))
@@ -75,7 +101,7 @@ def _hdf5(layout: Layout, pattern: Pattern, spins: list[Array], path: Path) -> t
     nothing = np.empty(0)  # rank 0 has the sizes already
     return (
         path,
-        (replace(pattern.blocks(spins[0], *rows), heights=nothing, widths=nothing) for rows in pattern.row_ranges()),
+        (replace(spins[0].blocks(*rows), heights=nothing, widths=nothing) for rows in pattern.row_ranges()),
         opener,
     )
 
@@ -89,30 +115,35 @@ def _stream(header: bytes) -> Opener:
     return opener
 
 
-def _market(layout: Layout, pattern: Pattern, spins: list[Array], path: Path) -> tuple[Path, Iterator[Any], Opener]:
-    def folded() -> Iterator[Any]:
-        return (pattern.blocks(spins[0], *rows).folded(np.zeros(3)) for rows in pattern.row_ranges())
+def _market(spins: list[Stored], path: Path) -> tuple[Path, Iterator[Any], Opener]:
+    home, pattern = spins[0].home, spins[0].pattern
 
-    entries, values = layout._team.reduce([sum(part.nnz for part in folded()), pattern.value_count])
-    if entries < values and layout.rank == 0:
+    def folded() -> Iterator[Any]:
+        return (spins[0].blocks(*rows).folded(np.zeros(3)) for rows in pattern.row_ranges())
+
+    entries, values = home.team.reduce([sum(part.nnz for part in folded()), pattern.value_count])
+    if entries < values and home.team.rank == 0:
         doubt(f"{path} holds the sum over periodic images, which is the matrix at k = 0; an .h5 file keeps them apart")
     header = market.encode_header((pattern.rows.sizes.sum(), pattern.columns.sizes.sum()), entries, spins[0].dtype)
     return path, map(market.encode_entries, folded()), _stream(header)
 
 
-def _conquest(layout: Layout, pattern: Pattern, spins: list[Array], path: Path) -> tuple[Path, Iterator[Any], Opener]:
+def _conquest(spins: list[Stored], path: Path) -> tuple[Path, Iterator[Any], Opener]:
     """One binary file with all the rows, which CONQUEST shares out among however many ranks it has."""
-    geometry, table, (stem, info) = layout._system.geometry, pattern.table, dump.paths(path)
+    home, pattern = spins[0].home, spins[0].pattern
+    geometry, table, (stem, info) = home.geometry, pattern.table, dump.paths(path)
     own = np.column_stack([table.heights, np.diff(table.start), np.diff(table.offset) // table.heights])
-    heights, blocks, widths = np.concatenate(layout._team.gather(own)).T
+    heights, blocks, widths = np.concatenate(home.team.gather(own)).T
     atoms = pattern.rows.primary_atoms
 
     def opener(scratch: Path, files: contextlib.ExitStack) -> Callable[[bytes], object]:
-        files.enter_context(replacing(info)).write_text(dump.encode_info(geometry, layout.grid, int(info.suffix[2:])))
+        files.enter_context(replacing(info)).write_text(
+            dump.encode_info(geometry, home.domain.partitions.grid, int(info.suffix[2:]))
+        )
         return _stream(dump.encode_header(heights, blocks, widths, len(spins)))(scratch, files)
 
     pieces = (
-        dump.encode_rows(geometry, atoms[first:end], [pattern.blocks(values, first, end) for values in spins])
+        dump.encode_rows(geometry, atoms[first:end], [spin.blocks(first, end) for spin in spins])
         for first, end in pattern.row_ranges()
     )
     return dump.rank_file(stem, 0), pieces, opener

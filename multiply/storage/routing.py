@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from multiply.kernels.blockwise import copy_blocks
+from multiply.kernels.blockwise import Copies, copy_blocks, transpose_blocks
 from multiply.ranks.team import Team
 from multiply.storage.blocking import Blocking
+from multiply.storage.distribution import Distribution
 from multiply.storage.pattern import Pattern
+from multiply.storage.stored import Stored
 from shared.base.arrays import Array, inverse, starts
 from shared.base.errors import InputError
 from shared.blocks import block_name
@@ -35,13 +37,14 @@ class Route:
             neighbours, order = Neighbours.from_pairs(len(rows.primary), rows.row_of(names[:, 0]), names[:, 1])
             self.pattern = Pattern(rows, columns, neighbours)
             _refuse_duplicates(self.pattern)
+
         targets = self.pattern.block_offsets()[inverse(order)]
         arrived_sizes = rows.size_at[arrived[:, 0]] * columns.size_at[sites.places(arrived[:, 1])]
         packed, unpacked = starts(sizes[leaving]), starts(arrived_sizes)
         in_order = order[order < len(staying)]
-        self._stay = offsets[staying[in_order]], targets[in_order], sizes[staying[in_order]]
-        self._pack = offsets[leaving], packed[:-1], sizes[leaving]
-        self._unpack = unpacked[:-1].copy(), targets[len(staying) :].copy(), arrived_sizes
+        self._stay = Copies(offsets[staying[in_order]], targets[in_order], sizes[staying[in_order]])
+        self._pack = Copies(offsets[leaving], packed[:-1], sizes[leaving])
+        self._unpack = Copies(unpacked[:-1].copy(), targets[len(staying) :].copy(), arrived_sizes)
         self._counts = np.diff(packed[starts(counts)]), np.diff(unpacked[starts(arrived_counts)])
 
     @classmethod
@@ -61,6 +64,22 @@ class Route:
         self._team.swap(sent, self._counts[0], received, self._counts[1])
         copy_blocks(values, out, *self._stay)
         copy_blocks(received, out, *self._unpack)
+
+
+def routed(home: Distribution, route: Route, values: Array) -> Stored:
+    with home.team.together():
+        out = Stored.zeros(home, route.pattern, values.dtype)
+    route.move(values, out.values)
+    return out
+
+
+def transposed(a: Stored, route: Route, conjugate: bool) -> Stored:
+    """`route` is the transposing one of A's pattern."""
+    pattern, values = route.pattern, routed(a.home, route, a.values).values
+    transpose_blocks(values, pattern.table, pattern.rows.classes[-1] * pattern.columns.classes[-1])
+    if conjugate and a.dtype.kind == "c":
+        np.conjugate(values, out=values)
+    return Stored(a.home, a.pattern if a.pattern.matches(pattern) else pattern, values)
 
 
 def _refuse_duplicates(pattern: Pattern) -> None:

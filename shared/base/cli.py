@@ -31,7 +31,7 @@ def add_structure_options(parser: argparse.ArgumentParser) -> Any:
     group = parser.add_argument_group("structure")
     group.add_argument("--block-size", metavar="SIZE", help="orbitals per atom: 4 (the default) or H=1,O=4")
     group.add_argument(
-        "--repeat", type=int, nargs=3, metavar="N", help="make a supercell; matrices from files are tiled"
+        "--repeat", type=int, nargs=3, metavar="N", help="make a supercell; matrices from files are repeated too"
     )
     group.add_argument("--units", choices=("bohr", "angstrom"), type=str.lower, help="of a CONQUEST coordinate file")
     group.add_argument(

@@ -1,5 +1,6 @@
 """How bad or doubtful input is reported."""
 
+import cmath
 import math
 import numbers
 import warnings
@@ -23,12 +24,18 @@ def doubt(message: str) -> None:
     warnings.warn(message, InputWarning, stacklevel=3)
 
 
-def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
+def positive(name: str, value: object, *, or_zero: bool = False) -> float:
     if not isinstance(value, numbers.Real) or isinstance(value, bool) or not math.isfinite(value):
         raise InputError(f"{name} must be a finite number, not {value!r}")
     if value < 0 or (value == 0 and not or_zero):
         raise InputError(f"{name} must be {'zero or ' if or_zero else ''}positive, not {value}")
     return float(value)
+
+
+def finite(name: str, value: object) -> float | complex:
+    if not isinstance(value, numbers.Complex) or not cmath.isfinite(complex(value)):
+        raise InputError(f"{name} must be a finite number, not {value!r}")
+    return float(value) if isinstance(value, numbers.Real) else complex(value)
 
 
 def whole(name: str, value: Any, least: int = 1) -> int:
@@ -46,7 +53,7 @@ def triple(name: str, value: Any) -> tuple[int, int, int]:
     return whole(name, a), whole(name, b), whole(name, c)
 
 
-def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+def one_of(name: str, value: object, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
     return value

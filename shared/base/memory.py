@@ -1,16 +1,19 @@
 """Refusing work that cannot fit in memory, before any of it is allocated."""
 
 import contextlib
+import contextvars
 import os
 import re
 import resource
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 from shared.base.errors import InputError
 
 _UNITS = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
 _ALWAYS_FITS = 1 << 24  # below this, asking the system costs more than the allocation
+_sharers = contextvars.ContextVar("sharers", default=1)
 
 
 def parse_bytes(name: str, value: float | str) -> int:
@@ -52,11 +55,21 @@ def _control_group_limits() -> list[int]:
     return limits
 
 
-def available(sharers: int = 1) -> int:
-    """Bytes that this process may still allocate, when `sharers` processes on its node do the same."""
+@contextlib.contextmanager
+def shared_by(processes: int) -> Iterator[None]:
+    """In this block, so many processes of the node allocate at once, and each may take its share only."""
+    token = _sharers.set(processes)
+    try:
+        yield
+    finally:
+        _sharers.reset(token)
+
+
+def available() -> int:
+    """Bytes that this process may still allocate."""
     if override := os.environ.get("HALOMUL_MEMORY"):
         return parse_bytes("HALOMUL_MEMORY", override)
-    free = _kilobytes("/proc/meminfo", "MemAvailable")
+    free, sharers = _kilobytes("/proc/meminfo", "MemAvailable"), _sharers.get()
     room = (free or os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")) // sharers
     resident = _kilobytes("/proc/self/status", "VmRSS") or 0
     room = min([room] + [limit // sharers - resident for limit in _control_group_limits()])
@@ -66,8 +79,8 @@ def available(sharers: int = 1) -> int:
     return max(room, 0)
 
 
-def require(size: float, what: str, sharers: int = 1) -> None:
-    if size > _ALWAYS_FITS and size > (room := available(sharers)):
+def require(size: float, what: str) -> None:
+    if size > _ALWAYS_FITS and size > (room := available()):
         raise InputError(
             f"{what} would take about {format_bytes(min(size, 1e300))} of memory, and "
             f"{format_bytes(room)} is available to this process (HALOMUL_MEMORY overrides that figure)"

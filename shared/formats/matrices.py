@@ -60,6 +60,11 @@ class MatrixFile:
             self._reader: Reader = module.Reader(self.path, name)
             self.header = self._reader.header()
 
+    @property
+    def is_read_in_shares(self) -> bool:
+        """Otherwise part 0 has all the blocks."""
+        return self.format in ("hdf5", "conquest")
+
     def atoms(self, cell: Geometry, supercell: Geometry, sizes: Array) -> Atoms:
         """Which of the two geometries the file is for, and its block sizes. `sizes` is the supercell's."""
         header = self.header

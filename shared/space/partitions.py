@@ -1,6 +1,7 @@
 """The partition grid, and the atoms sorted into it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,6 +14,7 @@ from shared.space.geometry import FACE_TOLERANCE, Geometry
 from shared.space.splits import hilbert_index
 
 Grid = tuple[int, int, int]
+Counts = Sequence[int] | Array  # one for each axis, as a user gives them
 
 _BYTES_PER_PARTITION = 100  # empty ones too are listed in a bundle file
 _MOST_PER_AXIS = 1 << 20

@@ -13,7 +13,7 @@ from reference import assert_same, collect, distribute, pairs_within, random_mat
 from support import data
 
 from multiply import InputError, Layout, Matrix, Plan, product
-from multiply.engine import halo
+from multiply.engine import staging
 from multiply.ranks import team
 from multiply.storage import pattern
 from shared.space import neighbours
@@ -133,7 +133,7 @@ def test_same_bits_whatever_the_ranks_threads_and_budget(kernel, size, monkeypat
     expected = collect(product(distribute(alone, a), distribute(alone, b), 6, kernel), MPI.COMM_SELF)
     spread = Layout(atoms, scattered_bundles(random, WORLD.size, (5, 4, 2)), size)
     left, right = distribute(spread, a), distribute(spread, b)
-    monkeypatch.setattr(halo, "_LONG_STRETCH", 3000)  # both ways of sending
+    monkeypatch.setattr(staging, "_LONG_STRETCH", 3000)  # both ways of sending
     monkeypatch.setattr(team, "MOST_BYTES", 1000)  # as if messages passed 2 GiB
     for options in ({}, {"threads": 3}, {"receive_budget": "20kB"}):
         plan = Plan(left, right, 6, kernel, **options)

@@ -1,0 +1,91 @@
+"""One rank's share of the algebra apart from products. Nothing here sends a message."""
+
+import numpy as np
+
+from multiply.kernels import blockwise
+from multiply.storage.blocking import Blocking
+from multiply.storage.distribution import Distribution
+from multiply.storage.pattern import Pattern
+from multiply.storage.stored import Stored
+from shared.base.arrays import Array, ranges, starts
+
+
+def identity(home: Distribution, blocking: Blocking, dtype: np.dtype) -> Stored:
+    result = Stored.zeros(home, Pattern.diagonal(blocking), dtype)
+    result.values[result.pattern.diagonal_offsets()[1]] = 1
+    return result
+
+
+def _add_into(target: Stored, source: Stored, factor: float) -> None:
+    blockwise.add_matching(
+        source.pattern.table,
+        source.values_as(target.dtype),
+        np.array([factor], target.dtype),
+        source.pattern.relabelling(target.pattern),
+        target.pattern.table,
+        target.values,
+    )
+
+
+def copied(a: Stored, pattern: Pattern, dtype: np.dtype) -> Stored:
+    """On another pattern: blocks that it lacks are lost, and those that it adds are zero."""
+    result = Stored.zeros(a.home, pattern, dtype)
+    if pattern is a.pattern:
+        result.values[:] = a.values
+    else:
+        _add_into(result, a, 1)
+    return result
+
+
+def added(a: Stored, b: Stored, factor: float) -> Stored:
+    result = copied(a, a.pattern.union(b.pattern), np.result_type(a.dtype, b.dtype))
+    _add_into(result, b, factor)
+    return result
+
+
+def mapped(a: Stored, dtype: np.dtype, function: np.ufunc, *arguments: complex) -> Stored:
+    result = Stored.zeros(a.home, a.pattern, dtype)
+    function(a.values, *arguments, out=result.values)
+    return result
+
+
+def _squared_norms(a: Stored, offsets: Array) -> Array:
+    reals = a.values.view(a.values.real.dtype)
+    return blockwise.squared_norms(reals, offsets * (a.dtype.itemsize // reals.itemsize))
+
+
+def without_small_blocks(a: Stored, threshold: float) -> Stored:
+    small = np.sqrt(_squared_norms(a, a.pattern.block_offsets())) < threshold
+    return copied(a, a.pattern.selected(~small), a.dtype)
+
+
+def squared_norm(a: Stored) -> float:
+    return float(_squared_norms(a, a.pattern.table.offset).sum())
+
+
+def dot(a: Stored, b: Stored) -> complex:
+    dtype = np.result_type(a.dtype, b.dtype)
+    sums = np.zeros(len(a.pattern.rows.primary), np.result_type(dtype, np.float64))
+    blockwise.dot_matching(
+        a.pattern.table, a.values_as(dtype), a.pattern.relabelling(b.pattern), b.pattern.table, b.values_as(dtype), sums
+    )
+    return sums.sum()
+
+
+def trace(a: Stored) -> complex:
+    return a.values[a.pattern.diagonal_offsets()[1]].sum(dtype=np.result_type(a.dtype, np.float64))
+
+
+def diagonal(a: Stored) -> Array:
+    """For the orbitals of this rank's rows, in their order."""
+    heights = a.pattern.table.heights
+    rows, offsets = a.pattern.diagonal_offsets()
+    result = np.zeros(heights.sum(), a.dtype)
+    result[ranges(starts(heights)[rows], heights[rows])] = a.values[offsets]
+    return result
+
+
+def gershgorin(a: Stored) -> tuple[float, float]:
+    centres = diagonal(a).astype(np.result_type(a.dtype, np.float64))
+    radii = blockwise.absolute_row_sums(a.pattern.table, a.values) - np.abs(centres)
+    return np.min(centres.real - radii, initial=np.inf), np.max(centres.real + radii, initial=-np.inf)
