@@ -83,8 +83,8 @@ def test_steps_are_priced_as_full_recomputation_would():
         if step % 2:
             ledger.move(model.graph, book, q, pair[0])
         after = model.costs(book.owner, ranks)
-        assert book.quote[:, 0] == pytest.approx((after.times - before.times)[pair], abs=1e-14)
-        assert book.quote[:, 1] == pytest.approx((after.memory - before.memory)[pair])
+        assert book.quote[:, ledger.TIME] == pytest.approx((after.times - before.times)[pair], abs=1e-14)
+        assert book.quote[:, ledger.MEMORY] == pytest.approx((after.memory - before.memory)[pair])
         assert book.time == pytest.approx(after.times, rel=1e-10) and book.memory == pytest.approx(after.memory)
 
 

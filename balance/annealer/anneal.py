@@ -14,6 +14,15 @@ from shared.base.arrays import Array
 _TEMPERATURE = 3.0, 0.2  # over the typical change that a step makes
 _BETA = 8.0, 800.0  # times the mean rank time
 _POLISH = 0.75  # progress at which the chain may go back to the best so far
+_UPSET = 0.06, 0.001  # how much of a whole partition's imbalance the typical change includes, hot and cold
+_LINKS_PER_STEP = 0.25  # halo ranks that a typical step gains or loses
+_LINKS_PER_HALO = 4  # halo ranks that one partition may account for
+_OVERDRAFT = 4  # mean rank times charged for using twice the memory cap
+_OPTIMISM = 0.3  # see `steps.Rules`
+_FEW_PARTITIONS, _ANY_HOPE = 100, 1e9  # with so few, every step is priced
+_STEPS_EACH = 600, 20_000  # the least and the most for each partition
+_STEPS_IN_ALL = 12_000_000  # between those limits
+_LONG_HALO = 60  # items; longer ones make steps dearer, so fewer are taken
 
 
 @dataclass(frozen=True)
@@ -27,7 +36,7 @@ def usual_steps(model: Model) -> int:
     """Thousands of steps for each partition of a small system, and linear growth for a large one."""
     n = len(model.partitions)
     halo = len(model.graph.halo) / n
-    return int(max(min(20_000 * n, 12_000_000), 600 * n) * min(1, 60 / halo))
+    return int(max(min(_STEPS_EACH[1] * n, _STEPS_IN_ALL), _STEPS_EACH[0] * n) * min(1, _LONG_HALO / halo))
 
 
 class Annealer:
@@ -40,13 +49,14 @@ class Annealer:
         self._mean = float(self._ledger.time.mean()) or 1.0
         # A step fetches an item more or less, or changes a link. At first it must also be able to
         # upset the balance by a whole partition.
-        fetch = float(graph.item_time.sum() / len(start) + graph.latency.sum() / 4)
+        fetch = float(graph.item_time.sum() / len(start) + graph.latency.sum() * _LINKS_PER_STEP)
         upset = float(graph.work.mean() ** 2 / self._mean)
-        self._hot, self._cold = _TEMPERATURE[0] * (fetch + 0.06 * upset), _TEMPERATURE[1] * (fetch + 0.001 * upset)
+        self._hot, self._cold = (t * (fetch + share * upset) for t, share in zip(_TEMPERATURE, _UPSET, strict=True))
         self._polishing = False
         self._chain = steps.Chain(
             *model.neighbours(),
-            halo_time=np.add.reduceat(graph.item_time[graph.halo], graph.halo_start[:-1]) + graph.latency.sum() * 4,
+            halo_time=np.add.reduceat(graph.item_time[graph.halo], graph.halo_start[:-1])
+            + graph.latency.sum() * _LINKS_PER_HALO,
             home=start if home is None else home,
             best_owner=start.copy(),
             best_score=np.array([np.inf]),
@@ -77,10 +87,10 @@ class Annealer:
                 softness=softness,
                 reference=time.max() + softness * math.log(np.exp((time - time.max()) / softness).mean()),
                 memory_cap=float(goal.memory_cap),
-                overdraft=4 * self._mean,
+                overdraft=_OVERDRAFT * self._mean,
                 migration=goal.migration * self._mean / graph.atoms.sum(),
                 most_entries=min(slots // 2, slots - self._headroom - 1),
-                optimism=0.3 if len(graph.work) > 100 else 1e9,
+                optimism=_OPTIMISM if len(graph.work) > _FEW_PARTITIONS else _ANY_HOPE,
             )
             count = steps.run(graph, self._ledger, self._chain, rules, count)
             if self._ledger.entries.max() > rules.most_entries:

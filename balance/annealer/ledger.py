@@ -13,6 +13,11 @@ from balance.model.cost import Graph
 from shared.base.arrays import Array
 from shared.base.jit import inner, jit
 
+KEY, COUNT = 0, 1  # the columns of a table's slot
+GIVER, TAKER = 0, 1  # the rows of a quote: the rank that gives up a partition, and the one that gets it
+TIME, MEMORY = 0, 1  # its columns
+_GOLDEN = 0x9E3779B1  # 2³² over the golden ratio, which scatters consecutive keys
+
 
 class Ledger(NamedTuple):
     owner: Array  # by partition
@@ -20,7 +25,7 @@ class Ledger(NamedTuple):
     time: Array
     memory: Array
     entries: Array
-    table: Array  # rank × slot × (key, count); a count of 0 is a free slot
+    table: Array  # rank × slot × (KEY, COUNT); a count of 0 is a free slot
     # Scratch. `changed` lists, after its length, the ranks whose `stamp` is the current `clock`.
     clock: Array
     stamp: Array
@@ -72,20 +77,20 @@ def _enter_all(graph: Graph, ledger: Ledger, most_entries: int) -> bool:
 
 @inner
 def _home(table: Array, key: int) -> int:
-    return (key * 0x9E3779B1 >> 12 ^ key * 0x9E3779B1 >> 29) & table.shape[1] - 1
+    return (key * _GOLDEN >> 12 ^ key * _GOLDEN >> 29) & table.shape[1] - 1
 
 
 @inner
 def _slot(table: Array, rank: int, key: int) -> int:
     row, slot = np.uint64(rank), _home(table, key)
-    while (table[row, np.uint64(slot), 0] != key) & (table[row, np.uint64(slot), 1] != 0):
+    while (table[row, np.uint64(slot), KEY] != key) & (table[row, np.uint64(slot), COUNT] != 0):
         slot = slot + 1 & table.shape[1] - 1
     return slot
 
 
 @inner
 def _count(table: Array, rank: int, key: int) -> int:
-    return int(table[np.uint64(rank), np.uint64(_slot(table, rank, key)), 1])
+    return int(table[np.uint64(rank), np.uint64(_slot(table, rank, key)), COUNT])
 
 
 @inner
@@ -93,14 +98,14 @@ def _bump(ledger: Ledger, rank: int, key: int, change: int) -> bool:
     """Returns whether the count left zero or came to it."""
     table, mask = ledger.table, ledger.table.shape[1] - 1
     slot = _slot(table, rank, key)
-    before = table[rank, slot, 1]
-    table[rank, slot, 0], table[rank, slot, 1] = key, before + change
+    before = table[rank, slot, COUNT]
+    table[rank, slot, KEY], table[rank, slot, COUNT] = key, before + change
     if before + change == 0:  # close the gap, so that probes never have to pass dead entries
         later = slot + 1 & mask
-        while table[rank, later, 1]:
-            if later - _home(table, table[rank, later, 0]) & mask >= later - slot & mask:
-                table[rank, slot, 0], table[rank, slot, 1] = table[rank, later, 0], table[rank, later, 1]
-                table[rank, later, 1], slot = 0, later
+        while table[rank, later, COUNT]:
+            if later - _home(table, table[rank, later, KEY]) & mask >= later - slot & mask:
+                table[rank, slot, KEY], table[rank, slot, COUNT] = table[rank, later, KEY], table[rank, later, COUNT]
+                table[rank, later, COUNT], slot = 0, later
             later = later + 1 & mask
     elif before:
         return False
@@ -186,8 +191,8 @@ def _quote_item(
     before, after = (count > 0) & (source != rank), (count + change > 0) & (new_source != rank)
     if before != after or (before and source != new_source):
         sign = np.int64(after) - np.int64(before)
-        ledger.quote[side, 0] += sign * graph.item_time[item]
-        ledger.quote[side, 1] += sign * graph.item_bytes[item]
+        ledger.quote[side, TIME] += sign * graph.item_time[item]
+        ledger.quote[side, MEMORY] += sign * graph.item_bytes[item]
         if before:
             _relink(graph, ledger, side, item, source, -1)
         if after:
@@ -202,7 +207,7 @@ def _quote_latency(graph: Graph, ledger: Ledger, side: int, rank: int) -> None:
         if change != 0:
             count = _count(ledger.table, rank, len(graph.item_time) + link)
             if count == 0 or count + change == 0:
-                ledger.quote[side, 0] += graph.latency[link // len(ledger.time)] * (1 if count == 0 else -1)
+                ledger.quote[side, TIME] += graph.latency[link // len(ledger.time)] * (1 if count == 0 else -1)
             ledger.link_change[side, link] = 0
     ledger.link_list[side, 0] = 0
 
@@ -211,7 +216,7 @@ def _quote_latency(graph: Graph, ledger: Ledger, side: int, rank: int) -> None:
 def price(graph: Graph, ledger: Ledger, p: int, q: int, b: int) -> None:
     """Quote giving p to rank b and, unless q is -1, taking q back. Nothing moves.
 
-    `ledger.quote` becomes the added (time, memory) of p's rank, then of b.
+    `ledger.quote` becomes the time and memory added to p's rank and to b.
     """
     a, quote, in_q = ledger.owner[p], ledger.quote, ledger.marked
     work, stored, q_first, q_end = graph.work[p], graph.stored[p], 0, 0
@@ -222,7 +227,8 @@ def price(graph: Graph, ledger: Ledger, p: int, q: int, b: int) -> None:
             graph.halo_start[q],
             graph.halo_start[q + 1],
         )
-    quote[0, 0], quote[0, 1], quote[1, 0], quote[1, 1] = -work, -stored, work, stored
+    quote[GIVER, TIME], quote[GIVER, MEMORY] = -work, -stored
+    quote[TAKER, TIME], quote[TAKER, MEMORY] = work, stored
     for n in range(q_first, q_end):
         in_q[graph.halo[np.uint64(n)]] = 1
 
@@ -235,7 +241,7 @@ def price(graph: Graph, ledger: Ledger, p: int, q: int, b: int) -> None:
             if change != 0 or ((gain != 0) & ((home == p) | (home == q))):
                 source = ledger.owner[home]
                 new_source = b if home == p else a if home == q else source
-                _quote_item(graph, ledger, 0, a, item, change, source, new_source)
-                _quote_item(graph, ledger, 1, b, item, -change, source, new_source)
-    _quote_latency(graph, ledger, 0, a)
-    _quote_latency(graph, ledger, 1, b)
+                _quote_item(graph, ledger, GIVER, a, item, change, source, new_source)
+                _quote_item(graph, ledger, TAKER, b, item, -change, source, new_source)
+    _quote_latency(graph, ledger, GIVER, a)
+    _quote_latency(graph, ledger, TAKER, b)

@@ -19,6 +19,11 @@ from shared.space.partitions import Grid, automatic_grid
 _ROUNDS = 200
 _TRIAL_SHARE = 0.06  # of the effort, for each candidate grid
 _WORTH_REFINING = 0.002  # a finer grid must gain this share of T, as it makes planning dearer
+_WARM_START = 0.5  # the progress at which annealing from old bundles begins
+_LONGEST_BATCH = 200_000  # steps between looks at the clock and at Ctrl-C
+_FEWEST_ATOMS = 2.5  # in a partition of the finest grid, on average
+_PARTITIONS_PER_RANK = 24, 200  # the least and the most on the finest grid
+_PARTITIONS_IN_ALL = 10_000  # between those limits
 
 
 def hilbert(model: Model, ranks: int) -> Array:
@@ -35,7 +40,8 @@ PLAIN_SPLITS = {"hilbert": hilbert, "rcb": bisection}
 
 def candidate_grids(geometry: Geometry, ranks: int) -> list[Grid]:
     """From coarse to fine. Finer partitions fetch less and balance better, until there are too many to anneal."""
-    finest = max(2.5, len(geometry) / max(min(200 * ranks, 10_000), 24 * ranks))
+    least, most = (count * ranks for count in _PARTITIONS_PER_RANK)
+    finest = max(_FEWEST_ATOMS, len(geometry) / max(min(most, _PARTITIONS_IN_ALL), least))
     return list(dict.fromkeys(automatic_grid(geometry, ranks, finest * factor) for factor in (4, 2, 1)))
 
 
@@ -106,8 +112,8 @@ class Search:
         if self.goal.ranks == 1 or self._out_of_time():
             return start
         annealer = Annealer(model, start, self.goal, self.seed, home)
-        first, total = 0.0 if home is None else 0.5, max(share * self.effort * usual_steps(model), _ROUNDS)
-        batch = int(min(total / _ROUNDS, 200_000))
+        first, total = 0.0 if home is None else _WARM_START, max(share * self.effort * usual_steps(model), _ROUNDS)
+        batch = int(min(total / _ROUNDS, _LONGEST_BATCH))
         self.history = history = {
             "step": [0.0],
             "T": [float(annealer.times.max())],

@@ -8,13 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from balance.annealer.ledger import Ledger, forget_changes, move, price
+from balance.annealer.ledger import GIVER, MEMORY, TAKER, TIME, Ledger, forget_changes, move, price
 from balance.model.cost import Graph
 from shared.base.arrays import Array
 from shared.base.jit import inner, jit
 
 _SWAPS = 0.75  # of the steps; the rest are plain moves
-_JUMPS = 0.02
+_JUMPS = 0.02  # of the steps go to any rank, not to a neighbour
+_WANDER = 4  # a swap's partner is fewer than this many partitions along the border
+_CAP_TOLL = 0.005  # of the overdraft, charged for passing the memory cap at all
+_STEEPEST = 20.0  # exp(x) goes on as a straight line from here, so that it cannot overflow
+_OVER_CAP = 1e6  # makes any split over the memory cap worse than any within it
+_ROUNDING = 1e-12  # a smaller gain is not a new best
 
 
 class Rules(NamedTuple):
@@ -57,13 +62,13 @@ def _pick(state: Array, start: Array, row: int) -> int:
 
 @inner
 def _charged(rules: Rules, time: float, memory: float) -> float:
-    return time + rules.overdraft * (0.005 + memory / rules.memory_cap - 1) if memory > rules.memory_cap else time
+    return time + rules.overdraft * (_CAP_TOLL + memory / rules.memory_cap - 1) if memory > rules.memory_cap else time
 
 
 @inner
 def _energy(rules: Rules, time: float, memory: float) -> float:
     x = (_charged(rules, time, memory) - rules.reference) / rules.softness
-    return float(rules.softness * (np.exp(x) if x < 20 else np.exp(20.0) * (x - 19)))
+    return float(rules.softness * (np.exp(x) if x < _STEEPEST else np.exp(_STEEPEST) * (x - (_STEEPEST - 1))))
 
 
 @inner
@@ -77,26 +82,87 @@ def _propose(ledger: Ledger, chain: Chain, p: int) -> tuple[int, int]:
     b = owner[q]
     if b == owner[p] or (_uniform(random) > _SWAPS and ledger.members[owner[p]] > 1):
         return b, -1
-    for _ in range(int(_uniform(random) * 4)):  # wander along the border for the partner
+    for _ in range(int(_uniform(random) * _WANDER)):  # wander along the border for the partner
         other = chain.near[_pick(random, chain.near_start, q)]
         q = other if owner[other] == b else q
     return b, q
 
 
+@inner
+def _load(rules: Rules, ledger: Ledger, rank: int) -> float:
+    """A rank's time for the purpose of keeping the best."""
+    time, memory = ledger.time[rank], ledger.memory[rank]
+    return float(_OVER_CAP * rules.overdraft * memory / rules.memory_cap if memory > rules.memory_cap else time)
+
+
+@inner
+def _leaving(graph: Graph, chain: Chain, partition: int, source: int, target: int) -> int:
+    """How many more atoms would be away from home."""
+    home = chain.home[partition]
+    return int(graph.atoms[partition] * (np.int64(target != home) - np.int64(source != home)))
+
+
+@inner
+def _hoped_rise(
+    graph: Graph, ledger: Ledger, chain: Chain, rules: Rules, energy: Array, p: int, q: int, b: int
+) -> float:
+    """From the arithmetic alone, with the best that can be hoped of the messages."""
+    a, work, hope = ledger.owner[p], graph.work[p], rules.optimism * chain.halo_time[p]
+    if q >= 0:
+        work -= graph.work[q]
+    after = _energy(rules, ledger.time[a] - work - hope, 0.0) + _energy(rules, ledger.time[b] + work - hope, 0.0)
+    return float(after - energy[a] - energy[b])
+
+
+@inner
+def _quoted_rise(graph: Graph, ledger: Ledger, rules: Rules, energy: Array, p: int, q: int, b: int) -> float:
+    """Exact for the two ranks."""
+    a, time, memory, quote = ledger.owner[p], ledger.time, ledger.memory, ledger.quote
+    price(graph, ledger, p, q, b)
+    giver = _energy(rules, time[a] + quote[GIVER, TIME], memory[a] + quote[GIVER, MEMORY])
+    taker = _energy(rules, time[b] + quote[TAKER, TIME], memory[b] + quote[TAKER, MEMORY])
+    return float(giver + taker - energy[a] - energy[b])
+
+
+@inner
+def _try(graph: Graph, ledger: Ledger, rules: Rules, energy: Array, p: int, q: int, b: int, allowed: float) -> bool:
+    """Make the step, and undo it if the rise over all ranks is more than is allowed."""
+    a = ledger.owner[p]
+    forget_changes(ledger)
+    move(graph, ledger, p, b)
+    if q >= 0:
+        move(graph, ledger, q, a)
+    rise = 0.0
+    for rank in ledger.changed[1 : ledger.changed[0] + 1]:
+        rise += _energy(rules, ledger.time[rank], ledger.memory[rank]) - energy[rank]
+    if rise > allowed:
+        if q >= 0:
+            move(graph, ledger, q, b)
+        move(graph, ledger, p, a)
+    return not rise > allowed
+
+
+@inner
+def _note_unsaved(unsaved: Array, is_unsaved: Array, count: int, partition: int) -> int:
+    if partition < 0 or is_unsaved[partition]:
+        return count
+    is_unsaved[partition], unsaved[count] = True, partition
+    return count + 1
+
+
 @jit
 def run(graph: Graph, ledger: Ledger, chain: Chain, rules: Rules, steps: int) -> int:
     """Take steps, visiting the partitions in turn. Stops early when a table must grow; returns the steps left."""
-    owner, time, memory, quote, ranks = ledger.owner, ledger.time, ledger.memory, ledger.quote, len(ledger.time)
+    owner, ranks = ledger.owner, len(ledger.time)
     energy, load = np.empty(ranks), np.empty(ranks)
     for rank in range(ranks):
-        energy[rank], load[rank] = _energy(rules, time[rank], memory[rank]), _load(rules, ledger, rank)
+        energy[rank], load[rank] = _energy(rules, ledger.time[rank], ledger.memory[rank]), _load(rules, ledger, rank)
     slowest, away = load.argmax(), 0
     unsaved, unsaved_count = np.empty(len(owner), np.int64), len(owner)  # since the best was last copied
+    is_unsaved = np.ones(len(owner), np.bool_)
     for partition in range(len(owner)):
         away += graph.atoms[partition] * (owner[partition] != chain.home[partition])
         unsaved[partition] = partition
-    is_unsaved = np.ones(len(owner), np.bool_)
-
     if chain.best_score[0] == np.inf:  # the starting split is the first best
         chain.best_score[0] = load[slowest] + rules.migration * away
 
@@ -107,65 +173,33 @@ def run(graph: Graph, ledger: Ledger, chain: Chain, rules: Rules, steps: int) ->
         b, q = _propose(ledger, chain, p)
         if b == a:
             continue
-        leaving = graph.atoms[p] * (np.int64(b != chain.home[p]) - np.int64(a != chain.home[p]))
-        work, hope = graph.work[p], rules.optimism * chain.halo_time[p]
-        if q >= 0:
-            leaving += graph.atoms[q] * (np.int64(a != chain.home[q]) - np.int64(b != chain.home[q]))
-            work -= graph.work[q]
+        leaving = _leaving(graph, chain, p, a, b) + (_leaving(graph, chain, q, b, a) if q >= 0 else 0)
         allowed = -rules.temperature * np.log(1 - _uniform(chain.random)) - rules.migration * ranks * leaving
 
-        # Three tests, each dearer and more exact: arithmetic alone, the two ranks, then all ranks.
+        # Three tests, each dearer and more exact than the last.
         if (
-            _energy(rules, time[a] - work - hope, 0.0)
-            + _energy(rules, time[b] + work - hope, 0.0)
-            - energy[a]
-            - energy[b]
-            > allowed
+            _hoped_rise(graph, ledger, chain, rules, energy, p, q, b) > allowed
+            or _quoted_rise(graph, ledger, rules, energy, p, q, b) > allowed
+            or not _try(graph, ledger, rules, energy, p, q, b, allowed)
         ):
-            continue
-        price(graph, ledger, p, q, b)
-        after = _energy(rules, time[a] + quote[0, 0], memory[a] + quote[0, 1]) + _energy(
-            rules, time[b] + quote[1, 0], memory[b] + quote[1, 1]
-        )
-        if after - energy[a] - energy[b] > allowed:
-            continue
-        forget_changes(ledger)
-        move(graph, ledger, p, b)
-        if q >= 0:
-            move(graph, ledger, q, a)
-        rise, changed = 0.0, ledger.changed[1 : ledger.changed[0] + 1]
-        for rank in changed:
-            rise += _energy(rules, time[rank], memory[rank]) - energy[rank]
-        if rise > allowed:
-            if q >= 0:
-                move(graph, ledger, q, b)
-            move(graph, ledger, p, a)
             continue
 
         away += leaving
         rescan, crowded = False, False
-        for rank in changed:
-            energy[rank], load[rank] = _energy(rules, time[rank], memory[rank]), _load(rules, ledger, rank)
+        for rank in ledger.changed[1 : ledger.changed[0] + 1]:
+            energy[rank] = _energy(rules, ledger.time[rank], ledger.memory[rank])
+            load[rank] = _load(rules, ledger, rank)
             rescan |= rank == slowest or load[rank] > load[slowest]
             crowded |= ledger.entries[rank] > rules.most_entries
         if rescan:
             slowest = load.argmax()
-        for partition in (p, q):
-            if partition >= 0 and not is_unsaved[partition]:
-                is_unsaved[partition], unsaved[unsaved_count] = True, partition
-                unsaved_count += 1
+
+        unsaved_count = _note_unsaved(unsaved, is_unsaved, _note_unsaved(unsaved, is_unsaved, unsaved_count, p), q)
         score = load[slowest] + rules.migration * away
-        if score < chain.best_score[0] * (1 - 1e-12):
+        if score < chain.best_score[0] * (1 - _ROUNDING):
             for partition in unsaved[:unsaved_count]:
                 chain.best_owner[partition], is_unsaved[partition] = owner[partition], False
             chain.best_score[0], unsaved_count = score, 0
         if crowded:
             return steps - step - 1
     return 0
-
-
-@inner
-def _load(rules: Rules, ledger: Ledger, rank: int) -> float:
-    """A rank's time for the purpose of keeping the best: any split within the cap beats any over it."""
-    time, memory = ledger.time[rank], ledger.memory[rank]
-    return float(1e6 * rules.overdraft * memory / rules.memory_cap if memory > rules.memory_cap else time)
