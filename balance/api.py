@@ -5,35 +5,61 @@ import time
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+from numpy.typing import DTypeLike
 
 from balance import nodes, record
 from balance.annealer.anneal import Goal
 from balance.annealer.search import PLAIN_SPLITS, Search, candidate_grids, without_empty_ranks
-from balance.model.cost import Model
+from balance.model.cost import Costs, Model
 from balance.model.job import Job
 from balance.model.machine import Machine
+from shared.base.arrays import Array
 from shared.base.errors import InputError, doubt, one_of, positive, whole
 from shared.base.memory import format_bytes, parse_bytes
 from shared.base.output import PathLike, check_writable, write_text
 from shared.bundles import Bundles, load_bundles
 from shared.formats.conquest import cell_lengths, partition_file
 from shared.sizes import BlockSize
-from shared.space.partitions import Partitions, check_grid
-from shared.system import load_system
+from shared.space.partitions import Counts, Grid, Partitions, check_grid
+from shared.system import Structure, System, load_system
 
 METHODS = ("anneal", *PLAIN_SPLITS)
 
 
+class _Split(NamedTuple):
+    model: Model
+    owner: Array  # the rank of each occupied partition
+    notes: dict[str, Any]  # on the search, for the bundle file
+
+
 def balance(
-    structure: Any, ranks: int, ra: float | None = None, rb: float | None = None, rc: float | None = None,
-    *, a: PathLike | None = None, b: PathLike | None = None, mix: Sequence[Any] = (),
-    block_size: BlockSize | None = None, dtype: Any = None, repeat: Any = None, grid: Any = None,
-    method: str = "anneal", seed: int = 0, effort: float = 1.0, time_limit: float | None = None,
-    machine: Machine | PathLike | None = None, memory_cap: float | str | None = None,
-    start: Bundles | PathLike | None = None, migration: float = 0.1, ranks_per_node: int | None = None,
-    conquest: PathLike | None = None, progress: bool = False,
-) -> Bundles:  # fmt: skip
+    structure: Structure,
+    ranks: int,
+    ra: float | None = None,
+    rb: float | None = None,
+    rc: float | None = None,
+    *,
+    a: PathLike | None = None,
+    b: PathLike | None = None,
+    mix: Sequence[Sequence[float | None]] = (),
+    block_size: BlockSize | None = None,
+    dtype: DTypeLike | None = None,
+    repeat: Counts | None = None,
+    grid: Counts | None = None,
+    method: str = "anneal",
+    seed: int = 0,
+    effort: float = 1.0,
+    time_limit: float | None = None,
+    machine: Machine | PathLike | None = None,
+    memory_cap: float | str | None = None,
+    start: Bundles | PathLike | None = None,
+    migration: float = 0.1,
+    ranks_per_node: int | None = None,
+    conquest: PathLike | None = None,
+    progress: bool = False,
+) -> Bundles:
     """Group partitions into one bundle per rank so that the slowest rank's product is quickest.
 
     The arguments are those of `python -m balance`. `structure` is an `ase.Atoms` or a path, and
@@ -57,55 +83,73 @@ def balance(
         raise InputError(f"starting from {old.source} means annealing on its own {old.ranks} ranks and grid {old.grid}")
 
     system = load_system(structure, block_size, repeat, bundles=old)
-    geometry = system.geometry
-    if ranks > len(geometry):
-        raise InputError(
-            f"{ranks:,} ranks cannot each have an atom: this structure can serve at most {len(geometry):,}"
-        )
-    if conquest is not None:
-        cell_lengths(geometry)
-        check_writable(conquest)
-        if system.repeat != (1, 1, 1):
-            doubt(f"the atom ids in {conquest} are the supercell's: whole cells in turn, the last axis fastest")
+    _check_system(system, ranks, conquest)
     job = Job(system, ra if a is None else a, rb if b is None else b, rc, mix, dtype)
-
-    notes: dict[str, Any] = {"method": method, "seed": seed}
     with search.interruptible():
-        if old:
-            model = next(_models(job, machine, [old.partitions(geometry)], ranks))
-            home = old.owners()[model.partitions.labels]
-            owner = search.anneal(model, without_empty_ranks(home, ranks), home=home)
-            notes["migrated_share"] = float(model.partitions.counts[owner != home].sum() / len(geometry))
-            notes["old_T"] = model.costs(home, ranks).slowest
-        else:
-            grids = [grid] if grid else candidate_grids(geometry, ranks)
-            models = _models(job, machine, [Partitions(geometry, shape) for shape in grids], ranks)
-            model, owner = search.choose_model(models, PLAIN_SPLITS.get(method))
-            if method == "anneal":
-                annealed = search.anneal(model, search.plain_start(model))
-                owner = min(annealed, owner, key=lambda split: search.score(model, split))
+        split = _rebalance(job, machine, search, old) if old else _split_afresh(job, machine, search, grid, method)
 
-    costs = model.costs(owner, ranks)
-    if costs.memory.max() > goal.memory_cap:
-        raise InputError(
-            f"no bundles were found within the memory cap of {format_bytes(goal.memory_cap)}: the best needs "
-            f"{format_bytes(costs.memory.max())} on one rank and {format_bytes(costs.memory.mean())} on average. "
-            "Raise it, or use more ranks"
-        )
+    costs = split.model.costs(split.owner, ranks)
+    _check_memory(costs, goal.memory_cap)
     numbers = None
     if per_node and not old:  # renumbering old bundles would move their atoms
         numbers = nodes.numbering(costs.links, ranks, per_node)
-        owner = numbers[owner]
-    document = {"job": job.record(), "machine": asdict(machine), "search": notes | {"interrupted": search.interrupted}}
-    document |= record.predictions(model, owner, ranks, search.history)
-    document["structure"]["name"] = Path(system.name).name
+        split = split._replace(owner=numbers[split.owner])
+    result = _bundles(job, machine, search, method, split)
     if per_node:
         share = nodes.on_node_share(costs.links, per_node, numbers)
-        document["connectivity"] |= {"ranks_per_node": per_node, "on_node_share": share}
-    result = Bundles(model.partitions.grid, record.label_lists(model.partitions, owner, ranks), document)
+        result.record["connectivity"] |= {"ranks_per_node": per_node, "on_node_share": share}
     if conquest is not None:
-        write_text(conquest, partition_file(geometry, result.grid, result.bundles))
+        write_text(conquest, partition_file(system.geometry, result.grid, result.bundles))
     return result
+
+
+def _check_system(system: System, ranks: int, conquest: PathLike | None) -> None:
+    atoms = len(system.geometry)
+    if ranks > atoms:
+        raise InputError(f"{ranks:,} ranks cannot each have an atom: this structure can serve at most {atoms:,}")
+    if conquest is not None:
+        cell_lengths(system.geometry)
+        check_writable(conquest)
+        if system.repeat != (1, 1, 1):
+            doubt(f"the atom ids in {conquest} are the supercell's: whole cells in turn, the last axis fastest")
+
+
+def _split_afresh(job: Job, machine: Machine, search: Search, grid: Grid | None, method: str) -> _Split:
+    geometry, ranks = job.system.geometry, search.goal.ranks
+    grids = [grid] if grid else candidate_grids(geometry, ranks)
+    models = _models(job, machine, [Partitions(geometry, shape) for shape in grids], ranks)
+    model, owner = search.choose_model(models, PLAIN_SPLITS.get(method))
+    if method == "anneal":
+        annealed = search.anneal(model, search.plain_start(model))
+        owner = min(annealed, owner, key=lambda split: search.score(model, split))
+    return _Split(model, owner, {})
+
+
+def _rebalance(job: Job, machine: Machine, search: Search, old: Bundles) -> _Split:
+    geometry = job.system.geometry
+    model = next(_models(job, machine, [old.partitions(geometry)], old.ranks))
+    home = old.owners()[model.partitions.labels]
+    owner = search.anneal(model, without_empty_ranks(home, old.ranks), home=home)
+    migrated = float(model.partitions.counts[owner != home].sum() / len(geometry))
+    return _Split(model, owner, {"migrated_share": migrated, "old_T": model.costs(home, old.ranks).slowest})
+
+
+def _check_memory(costs: Costs, cap: float) -> None:
+    if costs.memory.max() > cap:
+        raise InputError(
+            f"no bundles were found within the memory cap of {format_bytes(cap)}: the best needs "
+            f"{format_bytes(costs.memory.max())} on one rank and {format_bytes(costs.memory.mean())} on average. "
+            "Raise it, or use more ranks"
+        )
+
+
+def _bundles(job: Job, machine: Machine, search: Search, method: str, split: _Split) -> Bundles:
+    ranks, partitions = search.goal.ranks, split.model.partitions
+    notes = {"method": method, "seed": search.seed} | split.notes | {"interrupted": search.interrupted}
+    document = {"job": job.record(), "machine": asdict(machine), "search": notes}
+    document |= record.predictions(split.model, split.owner, ranks, search.history)
+    document["structure"]["name"] = Path(job.system.name).name
+    return Bundles(partitions.grid, record.label_lists(partitions, split.owner, ranks), document)
 
 
 def _models(job: Job, machine: Machine, candidates: list[Partitions], ranks: int) -> Iterator[Model]:

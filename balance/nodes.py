@@ -5,28 +5,29 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
+from balance.model.cost import Links
 from shared.base.arrays import Array, inverse
 
 
-def bundle_graph(links: Array, ranks: int) -> nx.Graph:
+def bundle_graph(links: Links, ranks: int) -> nx.Graph:
     """An edge's weight is the bytes that cross it, both ways together."""
-    ends = np.sort(links[:, :2].astype(np.int64), axis=1)
-    pairs, which = np.unique(ends[:, 0] * ranks + ends[:, 1], return_inverse=True)
+    low, high = np.sort([links.rank, links.halo_rank], axis=0)
+    pairs, which = np.unique(low * ranks + high, return_inverse=True)
     graph = nx.empty_graph(ranks)
     graph.add_weighted_edges_from(
-        zip((pairs // ranks).tolist(), (pairs % ranks).tolist(), np.bincount(which, links[:, 2]).tolist(), strict=True)
+        zip((pairs // ranks).tolist(), (pairs % ranks).tolist(), np.bincount(which, links.bytes).tolist(), strict=True)
     )
     return graph
 
 
-def on_node_share(links: Array, ranks_per_node: int, numbers: Array | None = None) -> float:
+def on_node_share(links: Links, ranks_per_node: int, numbers: Array | None = None) -> float:
     """Of all bytes fetched, the share that stays within a node."""
-    ends = links[:, :2].astype(np.int64)
-    nodes = (ends if numbers is None else numbers[ends]) // ranks_per_node
-    return float(links[nodes[:, 0] == nodes[:, 1], 2].sum() / links[:, 2].sum()) if links[:, 2].any() else 1.0
+    ends = np.array([links.rank, links.halo_rank])
+    here, there = (ends if numbers is None else numbers[ends]) // ranks_per_node
+    return float(links.bytes[here == there].sum() / links.bytes.sum()) if links.bytes.any() else 1.0
 
 
-def numbering(links: Array, ranks: int, ranks_per_node: int) -> Array:
+def numbering(links: Links, ranks: int, ranks_per_node: int) -> Array:
     """A new number for each bundle, by recursive Kernighan–Lin bisection into whole nodes."""
     graph = bundle_graph(links, ranks)
 
@@ -51,7 +52,7 @@ def numbering(links: Array, ranks: int, ranks_per_node: int) -> Array:
     return max(options, key=lambda numbers: on_node_share(links, ranks_per_node, numbers))
 
 
-def connectivity(links: Array, ranks: int) -> dict[str, Any]:
+def connectivity(links: Links, ranks: int) -> dict[str, Any]:
     graph = bundle_graph(links, ranks)
     degrees = [degree for _, degree in graph.degree]
     return {

@@ -1,6 +1,7 @@
 """Turning a split into the contents of a bundle file."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,7 @@ def label_lists(partitions: Partitions, owner: Array, ranks: int) -> list[Array]
     return np.split(np.lexsort((empty, by_label)), starts(np.bincount(by_label, minlength=ranks))[1:-1])
 
 
-def _brief(values: Any) -> list[float]:
+def _brief(values: Iterable[float]) -> list[float]:
     return [float(f"{value:.10g}") for value in values]
 
 
@@ -58,8 +59,6 @@ def predictions(model: Model, owner: Array, ranks: int, history: dict[str, list[
         | per_rank,
         "compared": {name: _spread(model.costs(split(model, ranks), ranks)) for name, split in PLAIN_SPLITS.items()},
         "connectivity": nodes.connectivity(costs.links, ranks),
-        "links": dict(
-            zip(("rank", "halo_rank", "bytes"), np.rint(costs.links.T).astype(np.int64).tolist(), strict=True)
-        ),
+        "links": {name: np.rint(column).astype(np.int64).tolist() for name, column in costs.links._asdict().items()},
         "history": {name: _brief(values) for name, values in history.items()},
     }

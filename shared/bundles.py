@@ -163,7 +163,7 @@ class Bundles:
             )
 
 
-def load_bundles(bundles: Any) -> Bundles | None:
+def load_bundles(bundles: Bundles | PathLike | None) -> Bundles | None:
     if bundles is None or isinstance(bundles, Bundles):
         return bundles
     if isinstance(bundles, str | os.PathLike):

@@ -33,16 +33,24 @@ class Graph(NamedTuple):
     latency: Array  # seconds per halo rank, by product
 
 
+class Links(NamedTuple):
+    """An entry for each pair of ranks that talk."""
+
+    rank: Array
+    halo_rank: Array
+    bytes: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Costs:
-    """By rank. `links` has a row (rank, halo rank, bytes) for each pair that talks. All are weighted over a mix."""
+    """By rank, and weighted over a mix."""
 
     compute: Array
     communication: Array
     flops: Array
     fetched_bytes: Array
     memory: Array
-    links: Array
+    links: Links
 
     @property
     def times(self) -> Array:
@@ -139,9 +147,7 @@ class Model:
             flops=by_rank(owner, self.flops),
             fetched_bytes=by_rank(rank, weighted),
             memory=by_rank(owner, graph.stored) + by_rank(rank, graph.item_bytes[item]),
-            links=np.column_stack(
-                [*np.divmod(pairs, ranks), np.bincount(np.searchsorted(pairs, pair), weighted, len(pairs))]
-            ),
+            links=Links(pairs // ranks, pairs % ranks, np.bincount(np.searchsorted(pairs, pair), weighted, len(pairs))),
         )
 
     def lower_bound(self, ranks: int) -> float:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from balance.model import workload
 from balance.model.cost import Model
@@ -29,7 +30,7 @@ class Job:
         b: float | PathLike | None,
         rc: float | None,
         mix: Sequence[Any],
-        dtype: Any,
+        dtype: DTypeLike | None,
     ) -> None:
         self.system = system
         self._files: dict[str, FromFile] = {}
@@ -58,7 +59,7 @@ class Job:
         self.dtype = sizes.checked_dtype(natural if dtype is None else dtype)
         self._workloads: list[workload.Workload] = []
 
-    def _cutoff(self, name: str, value: Any) -> float:
+    def _cutoff(self, name: str, value: object) -> float:
         require_positions(self.system.geometry)
         return positive(name, value)
 

@@ -66,9 +66,17 @@ def _column_heights(operand: Operand, partitions: Partitions) -> Array:
 
 @jit
 def _kept_products(
-    start: Array, labels: Array, centres: Array, points: Array, depths: Array, b_rows: Array,
-    b_start: Array, steps: Array, widths: Array, cutoff: float,
-) -> Array:  # fmt: skip
+    start: Array,
+    labels: Array,
+    centres: Array,
+    points: Array,
+    depths: Array,
+    b_rows: Array,
+    b_start: Array,
+    steps: Array,
+    widths: Array,
+    cutoff: float,
+) -> Array:
     """Σ n3·n2 over each row's triplets whose j lies within the cut-off of i. `steps` go from k to j."""
     totals = np.zeros(len(centres), np.int64)
     for row in range(len(centres)):
