@@ -107,9 +107,14 @@ def _one_rank(blocking: Blocking, radii: Radii, minimal: bool, machine: Machine,
 
 
 def emulate(
-    system: System, bundles: Bundles, radii: Radii, machine: Machine,
-    kernel: str | None = None, ranks: Iterable[int] | None = None, sweeps: int = 2,
-) -> Emulated:  # fmt: skip
+    system: System,
+    bundles: Bundles,
+    radii: Radii,
+    machine: Machine,
+    kernel: str | None = None,
+    ranks: Iterable[int] | None = None,
+    sweeps: int = 2,
+) -> Emulated:
     """Each rank's time is its quickest over several sweeps, so that a noisy moment does not make it the slowest."""
     partitions = bundles.partitions(system.geometry)
     owners, minimal = bundles.owners()[partitions.labels], (kernel or bundles.job.get("kernel")) == "minimal"

@@ -171,9 +171,17 @@ def compiled(variant: Variant) -> Any:
         return types.int64(arguments), generate
 
     def kernel(
-        x: int, labels: int, blocks: int, links: int, place: int, z: int,
-        ahead: int, stride: int, n1: int, n3: int,
-    ) -> int:  # fmt: skip
+        x: int,
+        labels: int,
+        blocks: int,
+        links: int,
+        place: int,
+        z: int,
+        ahead: int,
+        stride: int,
+        n1: int,
+        n3: int,
+    ) -> int:
         return body((x, labels, blocks, links, place, z, ahead, stride, n1, n3))
 
     return c_function(kernel, SIGNATURE, variant)

@@ -33,10 +33,17 @@ class Density:
 
 
 def density_matrix(
-    hamiltonian: Matrix, overlap: Matrix | None, electrons: float, cutoff: float | None = None,
-    *, method: str = "lnv", electrons_per_state: int = 2, tolerance: float = 1e-6,
-    idempotency: float = 0.1, monitor: Monitor = silent,
-) -> Density:  # fmt: skip
+    hamiltonian: Matrix,
+    overlap: Matrix | None,
+    electrons: float,
+    cutoff: float | None = None,
+    *,
+    method: str = "lnv",
+    electrons_per_state: int = 2,
+    tolerance: float = 1e-6,
+    idempotency: float = 0.1,
+    monitor: Monitor = silent,
+) -> Density:
     """Canonical purification and then, unless `method` is "purification", the LNV minimisation.
 
     `overlap` is None for an orthogonal basis. `tolerance` is the energy per state that may be left

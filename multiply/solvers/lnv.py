@@ -15,6 +15,13 @@ from multiply.solvers.purify import Problem, Purified
 
 _HISTORY = 8
 _MOST_ITERATIONS = 300
+_NOISE = 30  # roundings that a trace may be off by, for each state
+_COUNT_TOLERANCE = 1e-8  # of the number of states
+_SOFTNESS = 1e-4  # the least dN/dμ that is assumed, in states per width of the spectrum and per state
+_SHIFTS_PER_WIDTH = 500  # μ moves by at most the spectrum's width over this
+_STEP_LENGTHS = 1, 0.3, 0.1, 0.02  # tried in turn
+_RUNAWAY = 4  # times the forecast fall
+_LOST = 0.2  # the error in the number of states, as a share, at which the search is given up
 
 
 @dataclass(frozen=True)
@@ -84,33 +91,33 @@ def minimise(problem: Problem, start: Purified, tolerance: float) -> tuple[Matri
     """L at the minimum, and μ. `tolerance` bounds the energy still to gain, per state and in H's units."""
     point, mu, target = _evaluate(problem, start.matrix), start.chemical_potential, problem.states
     history: deque[_Point] = deque(maxlen=_HISTORY)
-    noise = 30 * precision(start.matrix) * target
-    goal, count_goal = max(tolerance * target, noise * start.width), max(1e-8 * target, noise)
+    noise = _NOISE * precision(start.matrix) * target
+    goal, count_goal = max(tolerance * target, noise * start.width), max(_COUNT_TOLERANCE * target, noise)
     # With a gap and a long cut-off N hardly depends on μ, and this keeps μ from leaping out of the gap.
-    softness = 1e-4 * target / start.width
+    softness = _SOFTNESS * target / start.width
 
     for iteration in range(_MOST_ITERATIONS):
         inverse_hessian = _InverseHessian(problem, history, mu, start.width)
         downhill, refill = -inverse_hessian(point.gradient(mu)), inverse_hessian(point.states_gradient)
         missing = target - point.states - trace_product(point.states_gradient, downhill)
         change = missing / (trace_product(point.states_gradient, refill) + softness)
-        change = max(min(change, start.width / 500), -start.width / 500)
+        change = max(min(change, start.width / _SHIFTS_PER_WIDTH), -start.width / _SHIFTS_PER_WIDTH)
         mu, step = mu + change, downhill + change * refill
         slope = trace_product(point.gradient(mu), step)
         problem.report("LNV", iteration, -slope / 2 / target, point.energy, point.states)
         if -slope / 2 < goal and abs(point.states - target) < count_goal:
             return point.auxiliary, mu
 
-        for length in (1, 0.3, 0.1, 0.02):
+        for length in _STEP_LENGTHS:
             trial = _evaluate(problem, point.auxiliary + length * step)
             gain = trial.energy - point.energy - mu * (trial.states - point.states)
             # The functional is a cubic with no lower bound: a fall far beyond the forecast is a runaway.
-            if 4 * length * slope - noise * start.width < gain < noise * start.width:
+            if _RUNAWAY * length * slope - noise * start.width < gain < noise * start.width:
                 break
         else:
             break
         history.append(trial - point)
         point = trial
-        if not math.isfinite(point.energy) or abs(point.states - target) > 0.2 * target:
+        if not math.isfinite(point.energy) or abs(point.states - target) > _LOST * target:
             break
     raise ConvergenceError(f"the LNV minimisation did not converge in {iteration + 1} iterations")

@@ -160,10 +160,21 @@ def find_neighbours(partitions: Partitions, order: Order, rows: Array, cutoff: f
 
 @jit
 def _sweep(
-    points: Array, by_bin: Array, first: Array, last: Array,
-    centres: Array, rows: Array, groups: Array, cutoff: float, bits: Array, words: Array,
-    fill: bool, per_row: Array, per_point: Array, labels: Array,
-) -> None:  # fmt: skip
+    points: Array,
+    by_bin: Array,
+    first: Array,
+    last: Array,
+    centres: Array,
+    rows: Array,
+    groups: Array,
+    cutoff: float,
+    bits: Array,
+    words: Array,
+    fill: bool,
+    per_row: Array,
+    per_point: Array,
+    labels: Array,
+) -> None:
     """Count each row's neighbours and mark the points used; or, with `fill`, write their labels.
 
     The rows of a bin share one list of candidates, sorted once, so rows come out sorted for free.
