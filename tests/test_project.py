@@ -13,6 +13,23 @@ MAY_IMPORT = {
     "multiply": {"shared"},
     "tools": {"shared", "balance", "multiply"},
 }
+# From the top down. A part imports from itself and from lower lines only.
+LAYERS = {
+    "multiply": [
+        "__main__",
+        "commands",
+        "solvers",
+        "__init__",
+        "plan",
+        "matrix",
+        "layout",
+        "engine",
+        "storage",
+        "kernels ranks",
+    ],
+    "balance": ["__main__ __init__", "api summary", "record", "nodes", "annealer", "model"],
+    "shared": ["system", "bundles", "formats", "blocks", "sizes pairs", "space", "base", "__init__"],
+}
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -33,32 +50,46 @@ def test_packages_import_only_what_they_may(package):
     assert "pickle" not in used and ("mpi4py" not in used or package == "multiply")
 
 
+@pytest.mark.parametrize("package", LAYERS)
+def test_imports_run_one_way(package):
+    depth = {part: n for n, line in enumerate(LAYERS[package]) for part in line.split()}
+    for path in (ROOT / package).iterdir():
+        if (path.suffix == ".py" or (path / "__init__.py").exists()) and path.stem != "__init__":
+            used = {name.split(".")[1] for name in imports(path) if name.startswith(f"{package}.")}
+            used = {part if part in depth else "__init__" for part in used} - {path.stem}
+            assert not [part for part in used if depth[part] <= depth[path.stem]], path
+
+
+def test_mpi_stays_in_one_folder():
+    assert not [
+        file.name
+        for file in (ROOT / "multiply").rglob("*.py")
+        if file.parent.name != "ranks" and re.search(r"^(from|import) mpi4py", file.read_text(), re.M)
+    ]
+
+
 def test_arithmetic_and_messages_stay_apart():
-    for where in (
-        "multiply/kernels",
-        "multiply/engine/schedule.py",
-        "multiply/engine/halo.py",
-        "multiply/storage/pattern.py",
-    ):
-        assert not [
-            name
-            for name in imports(where)
-            if name.startswith(("mpi4py", "multiply.ranks.team", "multiply.engine.exchange"))
-        ]
-    for where in ("multiply/engine/exchange.py", "multiply/ranks/team.py", "multiply/storage/routing.py"):
-        assert not [
-            name for name in imports(where) if name.startswith(("multiply.engine.schedule", "multiply.kernels.r"))
-        ]
+    for where in ("engine/schedule.py", "engine/halo.py", "engine/staging.py", "storage/pattern.py"):
+        names = imports(f"multiply/{where}")
+        assert not [name for name in names if name.startswith(("multiply.ranks.team", "multiply.engine.exchange"))]
+    for where in ("engine/exchange.py", "storage/routing.py"):
+        names = imports(f"multiply/{where}")
+        assert not [name for name in names if name.startswith(("multiply.engine.schedule", "multiply.kernels.r"))]
 
 
 def test_solvers_use_the_public_interface_only():
-    assert all(
-        name.count(".") == 1 or name.startswith(("multiply.solvers", "shared.base.errors", "collections"))
-        for name in imports("multiply/solvers")
-        if "." in name
-    )
-    for file in (ROOT / "multiply/solvers").glob("*.py"):
-        assert not re.search(r"(?<!self)\._[a-z]", file.read_text())
+    ours = [name for name in imports("multiply/solvers") if name.startswith("multiply.")]
+    assert all(name.count(".") == 1 or name.startswith("multiply.solvers") for name in ours)
+
+
+def test_private_names_are_read_only_in_the_file_that_owns_them():
+    for file in (file for package in MAY_IMPORT for file in (ROOT / package).rglob("*.py")):
+        nodes = [node for node in ast.walk(ast.parse(file.read_text())) if isinstance(node, ast.Attribute)]
+        owned = {node.attr for node in nodes if isinstance(node.ctx, ast.Store) or ast.unparse(node.value) == "self"}
+        read = {node.attr for node in nodes if re.match(r"_[a-z]", node.attr)}
+        assert read <= owned | {"_replace", "_asdict", "_fields", "_exit", "_ArgumentGroup", "_cache"}, (
+            file
+        )  # of libraries
 
 
 def test_plain_folders_do_not_shadow_the_packages(folder):

@@ -7,7 +7,6 @@ import pytest
 import reference
 from ase.build import bulk
 from llvmlite import binding, ir
-from support import succeeds
 
 from multiply import Layout, product
 from multiply.kernels import runs, target
@@ -88,14 +87,3 @@ def test_each_processor_gets_its_vector_instructions(chosen, triple, processor, 
     )
     machine = binding.Target.from_triple(triple).create_target_machine(cpu=processor)
     assert re.search(instruction, machine.emit_assembly(binding.parse_assembly(str(module))))
-
-
-def test_unlike_nodes_share_a_cache_without_sharing_code(tmp_path):
-    script = "from shared.space.neighbours import row_sums; import numpy as n; "
-    script += "print(row_sums(n.array([0, 2]), n.array([1, 1]), n.array([0, 21])))"
-    (tmp_path / "use.py").write_text(script)
-    for env in ({}, {"NUMBA_CPU_NAME": "generic"}, {}):
-        assert succeeds("use", cwd=tmp_path, env=env | {"HALOMUL_CACHE": str(tmp_path / "cache")}) == "[42]\n"
-        for entry in (tmp_path / "cache").rglob("*.nbc"):
-            entry.write_bytes(b"damaged")
-    assert len(list((tmp_path / "cache").iterdir())) == 2

@@ -7,17 +7,15 @@ import re
 import ase.io
 import numpy as np
 import pytest
-from support import FIXTURES, data, refuses, succeeds
+from support import data, refuses, succeeds
 
-from balance import balance
 from multiply import Layout, Matrix
 from multiply.commands import check as checking
 from multiply.commands.product import radial
 from multiply.matrix import stored_of
-from shared import __version__, pairs
+from shared import __version__
 from shared.base.errors import Failure
 from tools import systems
-from tools.report import cases, pages
 
 
 def test_balance_multiply_report_on_the_protein(folder):
@@ -173,92 +171,6 @@ def test_conquest_users_get_a_partition_file(folder):
     assert lines[1] == ["5"] and sorted(int(words[1]) for words in lines[2:] if len(words) == 2) == list(range(1, 193))
 
 
-def test_calibration_feeds_the_balancer_and_the_emulator(folder):
-    succeeds("tools", "calibrate", "--ra", 5, "--rb", 3, "-o", "m.json", ranks=2)
-    machine = json.loads((folder / "m.json").read_text())
-    succeeds("tools", "example", "cluster", "--atoms", 200, "-o", "c.xyz")
-    record = json.loads(
-        succeeds(
-            "balance",
-            "c.xyz",
-            "--ranks",
-            2,
-            "--ra",
-            5,
-            "--rb",
-            3,
-            "--machine",
-            "m.json",
-            "--latency",
-            1e-3,
-            "--json",
-        )
-    )
-    assert (record["machine"]["flop_rate"], record["machine"]["latency"]) == (machine["flop_rate"], 1e-3)
-    assert "emulated" in succeeds(
-        "tools",
-        "scaling",
-        "c.xyz",
-        "--ra",
-        5,
-        "--rb",
-        3,
-        "--ranks",
-        1,
-        2,
-        9,
-        "--machine",
-        "m.json",
-        "-o",
-        "s.png",
-    )
-    assert (folder / "s.png").read_bytes().startswith(b"\x89PNG")
-
-
-@pytest.mark.parametrize("radii", [(5, 3, 8), (6, 3, 4)])
-def test_emulated_ranks_do_the_predicted_work(radii):
-    from balance import Machine
-    from shared.system import load_system
-    from tools.emulate import emulate
-
-    system = load_system(systems.water(80), "O=4,H=1")
-    bundles = balance(system, 5, *radii, effort=0.02)
-    assert emulate(system, bundles, radii, Machine(), sweeps=1).flops.tolist() == bundles.record["predicted"]["flops"]
-
-
-def test_a_ranks_plan_does_not_grow_with_the_system():
-    from balance import Bundles, Machine
-    from shared.system import load_system
-    from tools.emulate import emulate
-
-    def plan_bytes(edge):
-        bundles = Bundles((edge,) * 3, list(np.arange(edge**3)[:, None]), {"job": {"kernel": "maximal"}})
-        return emulate(
-            load_system(systems.crystal(2 * edge)),
-            bundles,
-            (8.46, 4.23, 12.69),
-            Machine(),
-            ranks=[1],
-            sweeps=1,
-        ).index_bytes[0]
-
-    assert plan_bytes(12) == plan_bytes(4)
-
-
-@pytest.mark.parametrize("kind", ["random", "crystal", "slab", "cluster"])
-def test_examples(folder, kind):
-    succeeds("tools", "example", kind, "--atoms", 1000)
-    atoms = ase.io.read(f"{kind}.xyz")
-    assert 900 < len(atoms) < 1250 and atoms.pbc.all() == (kind != "cluster")
-    if kind != "cluster":
-        assert len(atoms) / atoms.get_volume() == pytest.approx(pairs.SILICON_DENSITY / (1 + (kind == "slab")))
-
-
-def test_pairs():
-    figures = json.loads(succeeds("tools", "pairs", 6, 10, 12, "--json"))
-    assert (round(figures["nu_p"], 3), figures["kernel"]) == (7964.112, "maximal")
-
-
 @pytest.mark.parametrize(
     "command",
     ["balance", "multiply", "multiply density", "tools", "tools report", "tools bench", "tools calibrate"],
@@ -266,20 +178,3 @@ def test_pairs():
 def test_help_and_version(command):
     assert "example" in succeeds(*command.split(), "--help")
     assert succeeds(*command.split(), "--version") == f"halomul {__version__}\n"
-
-
-@pytest.mark.parametrize("kind", ["html", "png", "pdf"])
-def test_reports_compare_cases_and_keep_names_as_text(folder, kind):
-    name = r"=<script>$\nope{$.json"
-    balance(systems.cluster(300), 40, 5, 3, effort=0.01).write(name)
-    (folder / "bare.json").write_text(
-        '{"format": "halomul-bundles", "version": 1, "grid": [1, 1, 1], "bundles": [[0]]}'
-    )
-    loaded = cases.load([name, str(FIXTURES / "bundles-v1.json"), "bare.json"])
-    pages.write(loaded, f"r.{kind}")
-    content = (folder / f"r.{kind}").read_bytes()
-    assert (
-        content.startswith({"html": b"<!doctype", "png": b"\x89PNG", "pdf": b"%PDF"}[kind])
-        and b"<script>" not in content
-    )
-    assert "\n'=<script>" in cases.as_csv(loaded)

@@ -1,4 +1,4 @@
-"""The tests in parallel/, on several real ranks."""
+"""The tests that hold on any number of ranks, run again on several real ones."""
 
 import pytest
 from support import ROOT, succeeds
@@ -15,7 +15,7 @@ def test_parallel_suite(ranks):
         "-qx",
         "-p",
         "no:cacheprovider",
-        "tests/parallel",
+        *(f"tests/multiply/{folder}" for folder in ("storage", "engine", "solvers")),
         "-k",
         CHOICES[ranks],
         ranks=ranks,
