@@ -11,6 +11,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from multiply.kernels.emit import Emitter, Value, whole_register
 from multiply.kernels.target import Target
 
@@ -31,6 +33,10 @@ class Shape:
     n2: int
     real_bytes: int
     is_complex: bool
+
+    @classmethod
+    def of(cls, n1: int, n3: int, n2: int, dtype: np.dtype) -> "Shape":
+        return cls(n1, n3, n2, np.finfo(dtype).dtype.itemsize, dtype.kind == "c")
 
     @property
     def parts(self) -> int:
@@ -85,6 +91,11 @@ class BlockProduct:
     def _cycles(self, counts: list[int]) -> float:
         """A tile's step takes its multiply-adds, its loads or their latency, whichever is longest."""
         return sum(max(r * v, r + v, _IN_FLIGHT) + (r + v) / 8 for v in counts for r in self._heights(v))
+
+    @property
+    def passes(self) -> int:
+        """How many register tiles C is cut into."""
+        return sum(len(self._heights(len(strip))) for strip in self.strips)
 
     @property
     def _single_tile(self) -> bool:

@@ -34,6 +34,10 @@ class Emitter:
         known = isinstance(a, int) and isinstance(b, int)
         return a * b if known else self.ir.mul(self.integer(a), self.integer(b))
 
+    def least(self, a: Value, b: Value) -> Value:
+        a, b = self.integer(a), self.integer(b)
+        return self.ir.select(self.ir.icmp_signed("<", a, b), a, b)
+
     def pointer(self, address: Value) -> Value:
         return self.ir.inttoptr(address, I8.as_pointer())
 

@@ -1,12 +1,8 @@
 """The loop over rows, which prepares each row of Z and hands runs of X blocks to the kernels."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
-
+from multiply.kernels import raw
 from shared.base.arrays import Array
 from shared.base.jit import inner, jit
 
@@ -61,24 +57,6 @@ class Scratch(NamedTuple):
     scaled: Array  # alpha times the current row of A
 
 
-@intrinsic
-def _call(typing_context: Any, address: Any, arguments: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        fields = [
-            context.cast(builder, builder.extract_value(values[1], n), kind, types.int64)
-            for n, kind in enumerate(arguments)
-        ]
-        kind = ir.FunctionType(ir.IntType(64), [field.type for field in fields])
-        return builder.call(builder.inttoptr(values[0], kind.as_pointer()), fields)
-
-    return types.int64(address, arguments), generate
-
-
-@inner
-def _address(array: Array, index: int) -> int:
-    return int(np.int64(array.ctypes.data) + index * array.itemsize)
-
-
 @inner
 def _first_at_least(labels: Array, low: int, high: int, label: int) -> int:
     if low == high or labels[low] >= label:
@@ -120,12 +98,12 @@ def multiply_rows(rows: Array, first_label: int, end_label: int, work: Work, val
         stop = _first_at_least(x.labels, block, end, end_label)
         if block == begin:
             _scale(c[c_rows.offset[row] : c_rows.offset[row + 1]], values.factors)
-        a_address, c_address = _address(a, a_rows.offset[row]), _address(c, c_rows.offset[row])
+        a_address, c_address = raw.address(a, a_rows.offset[row]), raw.address(c, c_rows.offset[row])
         if alpha != 1:
             a_row = a[a_rows.offset[row] : a_rows.offset[row + 1]]
             for m in range(len(a_row)):
                 scaled[m] = alpha * a_row[m]
-            a_address = _address(scaled, 0)
+            a_address = raw.address(scaled, 0)
         x_address, z_address = (c_address, a_address) if kernels.minimal else (a_address, c_address)
 
         z_labels = z.labels[z.start[row] : z.start[row + 1]]
@@ -134,7 +112,7 @@ def multiply_rows(rows: Array, first_label: int, end_label: int, work: Work, val
             place[z_labels[m]] = offset
             offset += height * z.widths[z_labels[m]]
         following = rows[min(n + 1, len(rows) - 1)]
-        ahead = _address(z_values, z.offset[following])
+        ahead = raw.address(z_values, z.offset[following])
         stride = (z.offset[following + 1] - z.offset[following]) * c.itemsize // (kernels.triplets[row] + 1) + 1
 
         for x_class in range(len(kernels.x_sizes)):
@@ -143,11 +121,11 @@ def multiply_rows(rows: Array, first_label: int, end_label: int, work: Work, val
             low, high = max(begin, block), min(run_end, stop)
             for y_class in range(len(kernels.y_sizes) if low < high else 0):
                 n3 = kernels.y_sizes[y_class] if kernels.minimal else kernels.x_sizes[x_class]
-                ahead = _call(
+                ahead = raw.call(
                     kernels.addresses[kernels.row_class[row], x_class, y_class],
                     (
-                        x_address + (low - begin) * block_bytes, _address(x.labels, low), high - low,
-                        _address(links, LINK_COLUMNS * y_class * links.shape[1]), _address(place, 0), z_address,
+                        x_address + (low - begin) * block_bytes, raw.address(x.labels, low), high - low,
+                        raw.address(links, LINK_COLUMNS * y_class * links.shape[1]), raw.address(place, 0), z_address,
                         ahead, stride, height, n3,
                     ),
                 )  # fmt: skip

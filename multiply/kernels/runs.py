@@ -17,15 +17,13 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
 
+from multiply.kernels import raw
 from multiply.kernels import target as targets
 from multiply.kernels.block import BlockProduct, Operands, Shape
 from multiply.kernels.emit import I32, Emitter, Value
 from multiply.kernels.rows import LINK_COLUMNS, LINK_LABELS, LINK_LENGTH, LINK_VALUES
 from shared.base.arrays import Array
-from shared.base.jit import c_function
 
 
 class Arguments(NamedTuple):
@@ -43,7 +41,6 @@ class Arguments(NamedTuple):
     n3: Value
 
 
-SIGNATURE = types.int64(*[types.int64] * len(Arguments._fields))
 LOOKAHEAD = 8  # entries that a kernel may read past the end of the Z labels
 _LINE = 64
 _PREFETCH_DISTANCE = 768  # bytes of Y
@@ -110,8 +107,7 @@ class _Run:
         emit, build, number = self.emit, self.emit.ir, self.emit.integer
         with emit.loop(build.lshr(emit.add(length, 63), number(6))) as word:
             first = emit.mul(word, 64)
-            rest = build.sub(length, first)
-            count = build.select(build.icmp_signed("<", rest, number(64)), rest, number(64))
+            count = emit.least(build.sub(length, first), 64)
             misses = emit.variable(0)
             with emit.loop(build.lshr(emit.add(count, 7), number(3))) as group:
                 byte = number(0)
@@ -162,42 +158,19 @@ def emit_kernel(builder: Any, variant: Variant, arguments: Any) -> Value:
 def compiled(variant: Variant) -> Any:
     """The kernel as a C function; its `address` is what the row loop calls."""
 
-    @intrinsic
-    def body(typing_context: Any, arguments: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Value:
-            fields = [builder.extract_value(values[0], n) for n in range(len(Arguments._fields))]
-            return emit_kernel(builder, variant, fields)
-
-        return types.int64(arguments), generate
-
-    def kernel(
-        x: int,
-        labels: int,
-        blocks: int,
-        links: int,
-        place: int,
-        z: int,
-        ahead: int,
-        stride: int,
-        n1: int,
-        n3: int,
-    ) -> int:
-        return body((x, labels, blocks, links, place, z, ahead, stride, n1, n3))
-
-    return c_function(kernel, SIGNATURE, variant)
+    return raw.generated(lambda builder, arguments: emit_kernel(builder, variant, arguments), variant)
 
 
 def addresses(sizes: tuple[Array, Array, Array], dtype: np.dtype, minimal: bool, sieve: bool, y_length: float) -> Array:
     """A kernel for each block size of the rows, of X's columns and of Y's. `y_length` is a mean row's blocks."""
     table = np.empty([len(classes) for classes in sizes], np.int64)
-    is_complex = dtype.kind == "c"
     for index in np.ndindex(table.shape):
         n1, x, y = (int(classes[n]) for classes, n in zip(sizes, index, strict=True))
         n3, n2 = (y, x) if minimal else (x, y)
         small = max(n1 * n2, n2 * n3, n1 * n3) * dtype.itemsize in _SMALL_BLOCK
         if table.size > _MOST_SHAPES:
             n1, n3, small = 0, 0, False
-        shape = Shape(n1, n3, n2, dtype.itemsize // (1 + is_complex), is_complex)
+        shape = Shape.of(n1, n3, n2, dtype)
         long_rows = small and not sieve and y_length > _LONG_ROW
         table[index] = compiled(Variant(shape, minimal, sieve, long_rows, targets.host())).address
     return table

@@ -1,0 +1,83 @@
+"""Raw addresses in compiled code. Whoever takes an address must keep its array alive."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+from numba.np import arrayobj
+
+from multiply.kernels.emit import I32, I64, Value
+from shared.base.arrays import Array
+from shared.base.jit import c_function, inner
+
+
+@intrinsic
+def call(typing_context: Any, function: Any, arguments: Any) -> Any:
+    """Call a generated kernel, which takes and returns 64-bit integers."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Value:
+        fields = [
+            context.cast(builder, builder.extract_value(values[1], n), kind, types.int64)
+            for n, kind in enumerate(arguments)
+        ]
+        kind = ir.FunctionType(I64, [field.type for field in fields])
+        return builder.call(builder.inttoptr(values[0], kind.as_pointer()), fields)
+
+    return types.int64(function, arguments), generate
+
+
+def generated(write: Callable[[ir.IRBuilder, list[Value]], Value], variant: object) -> Any:
+    """A C function of ten integers, whose body `write` emits. Its `address` is what `call` takes."""
+
+    @intrinsic
+    def body(typing_context: Any, arguments: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Value:
+            return write(builder, [builder.extract_value(values[0], n) for n in range(len(arguments))])
+
+        return types.int64(arguments), generate
+
+    def kernel(a: int, b: int, c: int, d: int, e: int, f: int, g: int, h: int, i: int, j: int) -> int:
+        return body((a, b, c, d, e, f, g, h, i, j))
+
+    return c_function(kernel, types.int64(*[types.int64] * 10), variant)
+
+
+@inner
+def address(array: Array, index: int) -> int:
+    return int(np.int64(array.ctypes.data) + index * array.itemsize)
+
+
+@intrinsic
+def at(typing_context: Any, where: Any, count: Any, like: Any) -> Any:
+    """`count` values at an address, of the dtype of the array `like`."""
+    result = types.Array(like.dtype, 1, "C")
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Value:
+        array, element = arrayobj.make_array(result)(context, builder), context.get_data_type(like.dtype)
+        size = I64(context.get_abi_sizeof(element))
+        data = builder.inttoptr(values[0], element.as_pointer())
+        arrayobj.populate_array(array, data=data, shape=[values[1]], strides=[size], itemsize=size, meminfo=None)
+        return builder.load(array._getpointer())
+
+    return result(types.int64, types.int64, like), generate
+
+
+@intrinsic
+def nanoseconds(typing_context: Any) -> Any:
+    """The monotonic clock."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Value:
+        moment = cgutils.alloca_once(builder, I64, size=2)
+        kind = ir.FunctionType(I32, [I32, I64.as_pointer()])
+        builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, "clock_gettime"), [I32(time.CLOCK_MONOTONIC), moment]
+        )
+        seconds, rest = builder.load(moment), builder.load(builder.gep(moment, [I64(1)]))
+        return builder.add(builder.mul(seconds, I64(10**9)), rest)
+
+    return types.int64(), generate
