@@ -4,13 +4,15 @@ import os
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from multiply.engine.reuse import PlanCache
+from multiply.kernels import target
 from multiply.ranks.team import Team
 from multiply.storage.distribution import Distribution, domain_of
 from shared import sizes
 from shared.base.arrays import Array
-from shared.base.errors import InputError
+from shared.base.errors import InputError, whole
 from shared.base.output import PathLike
 from shared.bundles import Bundles, load_bundles
 from shared.space.partitions import Counts, Grid
@@ -60,6 +62,23 @@ class Layout:
             same["the block sizes"] = self._home.default.fingerprint
         self._plans = PlanCache(team)
 
+    def tiled(
+        self, size: int | None = None, dtype: DTypeLike = np.float64, *, block_size: sizes.BlockSize | None = None
+    ) -> "Layout":
+        """A layout whose blocks are compact groups of `size` orbitals. `Matrix.redistribute` goes there and back.
+
+        The default size suits this processor's kernel for `dtype`. `block_size` is that of the
+        matrices to be tiled, if it is not this layout's.
+        """
+        with self._home.team.together() as same:
+            atoms, tiled = self._home.of_atoms, self._home.tiled
+            blocking = tiled.blocking if tiled and block_size is None else atoms.blocking(block_size)
+            chosen = target.tile_size(sizes.checked_dtype(dtype)) if size is None else whole("the tile size", size)
+            if chosen > sizes.LARGEST:
+                raise InputError(f"the tile size must be at most {sizes.LARGEST}, not {chosen}")
+            same["the tile size"], same["the block sizes"] = chosen, blocking.fingerprint
+            return layout_of(atoms.tiles(blocking, chosen))
+
     @property
     def rank(self) -> int:
         return self._home.team.rank
@@ -96,14 +115,20 @@ class Layout:
         return len(self._home.geometry)
 
     def __repr__(self) -> str:
-        blocking = self._home.default
+        blocking, kind = self._home.default, "tiles" if self._home.tiled else "atoms"
         return (
-            f"<Layout: {len(self):,} atoms, blocks of {sizes.describe(blocking.sizes)}, grid "
+            f"<Layout: {len(self):,} {kind}, blocks of {sizes.describe(blocking.sizes)}, grid "
             f"{'×'.join(map(str, self.grid))}; rank {self.rank} of {self.ranks} holds {len(blocking.primary):,}>"
         )
 
 
 # The rest of the package looks behind a layout through these alone. They are not public.
+
+
+def layout_of(home: Distribution) -> Layout:
+    layout = object.__new__(Layout)
+    layout._home, layout._plans = home, PlanCache(home.team)
+    return layout
 
 
 def home_of(layout: Layout) -> Distribution:

@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from multiply.engine.options import Options
 from multiply.engine.planned import multiply_once
+from multiply.engine.vectors import times_whole_vectors
 from multiply.layout import Layout, home_of, plans_of
 from multiply.ranks.team import Team
-from multiply.storage import algebra, assemble, export, routing
+from multiply.storage import algebra, assemble, export, retile, routing
+from multiply.storage.pile import Pile, settle
 from multiply.storage.stored import Stored
 from shared import sizes
 from shared.base.arrays import Array
@@ -62,7 +64,7 @@ class Matrix:
     @classmethod
     def read(cls, layout: Layout, path: PathLike) -> "Matrix":
         """Read FILE or FILE:NAME. A file for one cell of a repeated layout is repeated too."""
-        return wrapped(layout, assemble.from_file(home_of(layout), path), cls)
+        return _from_atoms(layout, assemble.from_file(home_of(layout).of_atoms, path), cls)
 
     @classmethod
     def from_scipy(
@@ -74,7 +76,9 @@ class Matrix:
         column_size: BlockSize | None = None,
     ) -> "Matrix":
         """Rank 0's matrix, in orbital order. Each block takes its nearest image, which must be unambiguous."""
-        return wrapped(layout, assemble.from_scipy(home_of(layout), matrix, (row_size, column_size)), cls)
+        home = home_of(layout)
+        given = (home.tiled.tiling.atom_sizes,) * 2 if home.tiled else (row_size, column_size)
+        return _from_atoms(layout, assemble.from_scipy(home.of_atoms, matrix, given), cls)
 
     @classmethod
     def zeros(
@@ -130,7 +134,7 @@ class Matrix:
     @property
     def values(self) -> Array:
         """This rank's values, flat and writable in place: row-major blocks in the order of `to_blocks`."""
-        return self._stored.values.view()
+        return self._stored.expose().view()
 
     def __repr__(self) -> str:
         pattern = self._stored.pattern
@@ -155,13 +159,13 @@ class Matrix:
             if point.shape != (3,) or point.dtype.kind not in "iuf" or not np.isfinite(point).all():
                 raise InputError(f"k must be three real numbers, not {k!r}")
             same.update(k=point.astype(float).tolist(), gather=bool(gather))
-        return export.to_scipy(self._stored, point, gather)
+        return export.to_scipy(retile.to_atoms(self._stored), point, gather)
 
     def write(self, path: PathLike, *, spin_down: "Matrix | None" = None) -> None:
         """Write .h5, .mtx or a CONQUEST dump, whole or not at all. Only a dump takes a second spin."""
         with self._team.together():
             spins = [self._stored] if spin_down is None else [self._stored, partner(self, spin_down)]
-        export.write(spins, path)
+        export.write([retile.to_atoms(spin) for spin in spins], path)
 
     @property
     def _team(self) -> Team:
@@ -220,11 +224,33 @@ class Matrix:
     def __neg__(self) -> "Matrix":
         return self * -1
 
-    def __matmul__(self, other: "Matrix") -> "Matrix":
+    @overload
+    def __matmul__(self, other: "Matrix") -> "Matrix": ...
+
+    @overload
+    def __matmul__(self, other: Array) -> Array: ...
+
+    def __matmul__(self, other: "Matrix | Array") -> "Matrix | Array":
+        """With an array, which is a vector or has one in each column, every rank gives and gets all of it."""
         with self._team.together() as same:
-            same.update(agree_on_factors(self, other))
+            same.update(
+                self._agree_on_vectors(other) if isinstance(other, np.ndarray) else agree_on_factors(self, other)
+            )
+        if isinstance(other, np.ndarray):
+            result = times_whole_vectors(self._stored, np.asarray(other if other.ndim == 2 else other[:, None]))
+            return result if other.ndim == 2 else result[:, 0]
         options = Options(self._team.default_threads())
         return self._like(multiply_once(plans_of(self._layout), self._stored, stored_of(other), options))
+
+    def _agree_on_vectors(self, vectors: Array) -> dict[str, object]:
+        if vectors.ndim not in (1, 2) or len(vectors) != self.shape[1] or vectors.dtype.kind not in "biufc":
+            raise InputError(
+                f"a matrix of shape {self.shape} multiplies arrays of numbers with {self.shape[1]} rows, not "
+                f"{vectors.dtype} of shape {vectors.shape}"
+            )
+        if vectors.dtype.kind in "fc":
+            checked_dtype(np.result_type(self.dtype, vectors.dtype))
+        return {"the vectors' shape and dtype": (vectors.shape, vectors.dtype)}
 
     def conj(self) -> "Matrix":
         with self._team.together():
@@ -232,6 +258,8 @@ class Matrix:
 
     def _transposed(self, conjugate: bool) -> Stored:
         pattern, plans = self._stored.pattern, plans_of(self._layout)
+        if (home := self._stored.home).tiled:  # blocks are few and patterns seldom recur, so a route would not pay
+            return settle(Pile.of(self._stored).mirrored(conjugate), home, pattern.columns, pattern.rows, self.dtype)
         route = plans.get(("transpose", pattern.fingerprint), lambda: routing.Route.transposing(self._team, pattern))
         return routing.transposed(self._stored, route, conjugate)
 
@@ -260,10 +288,9 @@ class Matrix:
             mine = self._stored.pattern
             if pattern is None:
                 same["the cut-off"] = reach = positive("the cut-off", cutoff)
-                kept = mine.restricted(reach)
-            else:
-                theirs = sibling(self, pattern, "pattern").pattern
-                kept = mine.intersection(theirs.with_blockings(mine.rows, mine.columns))
+                return self._like(algebra.within(self._stored, reach))
+            theirs = sibling(self, pattern, "pattern").pattern
+            kept = mine.intersection(theirs.with_blockings(mine.rows, mine.columns))
             return self._like(algebra.copied(self._stored, kept, self.dtype))
 
     def drop(self, threshold: float) -> "Matrix":
@@ -273,11 +300,11 @@ class Matrix:
             return self._like(algebra.without_small_blocks(self._stored, least))
 
     def redistribute(self, layout: Layout) -> "Matrix":
-        """The same matrix on other bundles of the same atoms and the same ranks."""
+        """The same matrix on tiles, on atoms or on other bundles: any layout of the same atoms and ranks."""
         with self._team.together():
             if home_of(layout).team is not self._team:
                 raise InputError("the two layouts must be on the same communicator")
-        return wrapped(layout, assemble.from_other_bundles(home_of(layout), self._stored))
+        return wrapped(layout, retile.moved(self._stored, home_of(layout)))
 
     def dot(self, other: "Matrix") -> Scalar:
         """The sum of element-wise products, with no conjugate: Tr(AB) is `a.dot(b.T)`."""
@@ -290,6 +317,13 @@ class Matrix:
         self._require_square("a trace")
         return self._team.reduce(algebra.trace(self._stored)).item()
 
+    def diagonal(self) -> Array:
+        """Of the blocks (i, i, 0), in the order of the orbitals. Every rank gets all of it."""
+        self._require_square("a diagonal")
+        stored, result = self._stored, np.zeros(self.shape[0], self.dtype)
+        result[stored.home.own_orbitals(stored.pattern.rows)] = algebra.diagonal(stored)
+        return self._team.reduce(result)
+
     def norm(self) -> float:
         """The Frobenius norm over all blocks."""
         return math.sqrt(self._team.reduce(algebra.squared_norm(self._stored)))
@@ -300,6 +334,11 @@ class Matrix:
         low, high = algebra.gershgorin(self._stored)
         below, above = self._team.reduce([-low, high], "MAX")
         return float(-below), float(above)
+
+
+def _from_atoms(layout: Layout, stored: Stored, kind: type[Matrix]) -> Matrix:
+    home = home_of(layout)
+    return wrapped(layout, retile.to_tiles(stored, home) if home.tiled else stored, kind)
 
 
 # The rest of the package looks behind a matrix through these alone. They are not public.

@@ -1,38 +1,72 @@
 """The product of two matrices, once or many times."""
 
+import contextlib
 import threading
 import time
+from collections.abc import Iterator
 
 import numpy as np
 
 from multiply.engine.options import Options
 from multiply.engine.planned import Buffers, PlannedProduct, Timing, multiply_once
+from multiply.engine.screened import Terms, screened_product
 from multiply.layout import home_of, plans_of
 from multiply.matrix import Matrix, agree_on_factors, sibling, stored_of, wrapped
 from multiply.storage.pattern import Pattern
-from shared.base.errors import InputError, finite
+from shared.base.errors import InputError, finite, positive
 from shared.base.memory import format_bytes
 
 
-def _checked(
+@contextlib.contextmanager
+def _checking(a: Matrix, b: Matrix) -> Iterator[dict[str, object]]:
+    """`Team.together` for the arguments of a product, once A and B are known to fit."""
+    known = next((matrix for matrix in (a, b) if isinstance(matrix, Matrix)), None)
+    if known is None:
+        raise InputError(f"a and b must each be a Matrix, not a {type(a).__name__} and a {type(b).__name__}")
+    with home_of(known.layout).team.together() as same:
+        same.update(agree_on_factors(a, b))
+        yield same
+
+
+def _options(
     a: Matrix,
-    b: Matrix,
+    same: dict[str, object],
     cutoff: float | None,
     pattern: Matrix | None,
     kernel: str,
     threads: int | None,
     budget: float | str | None,
 ) -> Options:
-    known = next((matrix for matrix in (a, b) if isinstance(matrix, Matrix)), None)
-    if known is None:
-        raise InputError(f"a and b must each be a Matrix, not a {type(a).__name__} and a {type(b).__name__}")
-    team = home_of(known.layout).team
-    with team.together() as same:
-        same.update(agree_on_factors(a, b))
-        blocks = None if pattern is None else sibling(a, pattern, "pattern").pattern
-        options = Options.checked(team, cutoff, blocks, kernel, threads, budget)
-        same.update(options.shared())
-        return options
+    blocks = None if pattern is None else sibling(a, pattern, "pattern").pattern
+    options = Options.checked(home_of(a.layout).team, cutoff, blocks, kernel, threads, budget)
+    same.update(options.shared())
+    return options
+
+
+def _terms(
+    a: Matrix,
+    b: Matrix,
+    threshold: float | None,
+    hermitian: bool,
+    factors: tuple[complex, complex],
+    plus: Matrix | None,
+) -> Terms | None:
+    """None for a plain product."""
+    alpha, beta = finite("alpha", factors[0]), finite("beta", factors[1])
+    rows, columns = stored_of(a).pattern.rows, stored_of(b).pattern.columns
+    addend = None if plus is None else sibling(a, plus, "plus")
+    if addend and not (addend.pattern.rows.matches(rows) and addend.pattern.columns.matches(columns)):
+        raise InputError(f"plus must have the block sizes of A's rows and B's columns, unlike {plus!r}")
+    if addend is None and beta != 1:
+        raise InputError("beta needs plus=, the matrix that it multiplies")
+    if not isinstance(hermitian, bool | np.bool_):
+        raise InputError(f"hermitian must be True or False, not {hermitian!r}")
+    if hermitian and not rows.matches(columns):
+        raise InputError("a Hermitian result needs the same block sizes along A's rows and B's columns")
+    if threshold is None and not hermitian and alpha == 1 and addend is None:
+        return None
+    least = 0.0 if threshold is None else positive("the threshold", threshold, or_zero=True)
+    return Terms(least, alpha, beta, addend if beta else None, hermitian=bool(hermitian))
 
 
 class Plan:
@@ -54,7 +88,8 @@ class Plan:
         threads: int | None = None,
         receive_budget: float | str | None = None,
     ) -> None:
-        options = _checked(a, b, cutoff, pattern, kernel, threads, receive_budget)
+        with _checking(a, b) as same:
+            options = _options(a, same, cutoff, pattern, kernel, threads, receive_budget)
         self._planned = PlannedProduct(stored_of(a), stored_of(b), options)
         self._home, self._dtypes = home_of(a.layout), (a.dtype, b.dtype)
         self._busy = threading.Lock()
@@ -113,6 +148,8 @@ class Plan:
             with planned.team.together() as same:
                 same["alpha"], same["beta"] = factors = self._checked_call(a, b, out, alpha, beta)
                 c = None if out is None else stored_of(out)
+                if c:
+                    c.known_norms = None
                 call = planned.prepare(stored_of(a), stored_of(b), c, self._buffers)
                 self._buffers = call.buffers
             kernel, wait = planned.run(call, *factors)
@@ -157,7 +194,26 @@ def product(
     pattern: Matrix | None = None,
     threads: int | None = None,
     receive_budget: float | str | None = None,
+    threshold: float | None = None,
+    hermitian: bool = False,
+    alpha: complex = 1,
+    beta: complex = 1,
+    plus: Matrix | None = None,
 ) -> Matrix:
-    """A·B, with the options of `Plan`. The layout keeps recent plans, and uses one again when it fits."""
-    options = _checked(a, b, cutoff, pattern, kernel, threads, receive_budget)
-    return wrapped(a.layout, multiply_once(plans_of(a.layout), stored_of(a), stored_of(b), options))
+    """alpha·A·B + beta·plus, with the options of `Plan`.
+
+    A `threshold` skips each triplet whose block norms and |alpha| multiply to less, and drops each
+    result block that is smaller. `hermitian` promises that the result is, so half of it is formed.
+
+    A plain A·B is planned, and the layout keeps recent plans. With any of the last five arguments the
+    pattern is found on the way, and has only the blocks that something adds to.
+    """
+    with _checking(a, b) as same:
+        options = _options(a, same, cutoff, pattern, kernel, threads, receive_budget)
+        terms = _terms(a, b, threshold, hermitian, (alpha, beta), plus)
+        same["the threshold and the terms"] = terms and (terms.shared(), options.budget is None)
+        if terms and options.kernel == "minimal":
+            raise InputError("the minimal kernel is for plain products: leave out kernel=")
+    if terms is None:
+        return wrapped(a.layout, multiply_once(plans_of(a.layout), stored_of(a), stored_of(b), options))
+    return wrapped(a.layout, screened_product(stored_of(a), stored_of(b), terms, options)[0])

@@ -55,6 +55,18 @@ def transpose(a):
     return {(j, i, tuple(-n for n in shift)): block.T for (i, j, shift), block in a.items()}
 
 
+def adjoint(a):
+    return {key: block.conj() for key, block in transpose(a).items()}
+
+
+def folded(a, sizes, k=(0, 0, 0)):
+    first = np.r_[0, np.cumsum(sizes)]
+    result = np.zeros((first[-1],) * 2, complex)
+    for (i, j, shift), block in a.items():
+        result[first[i] : first[i + 1], first[j] : first[j + 1]] += np.exp(2j * np.pi * np.dot(k, shift)) * block
+    return result
+
+
 def add(a, b, factor=1):
     return {key: a.get(key, 0) + factor * b.get(key, 0) for key in a.keys() | b.keys()}
 

@@ -71,6 +71,4 @@ class HaloRows:
         classes = y.columns.classes
         in_class = np.searchsorted(classes, y.columns.size_at[sites.places(self.keys)])
         self.counts = class_counts(self.start, in_class, len(classes))
-        sites.check_reach(
-            sum(int(np.abs(sites.images(k)).max(initial=0)) for k in (x.halo, np.r_[y.halo, distinct(fetched)]))
-        )
+        sites.check_reach(sites.farthest(x.halo) + sites.farthest(self.keys))

@@ -53,7 +53,7 @@ class PlannedProduct:
         self.team = team = a.home.team.private()
         self.a, self.b, self.dtype = a.pattern, b.pattern, np.result_type(a.dtype, b.dtype)
         self.c, b_rows = _result_pattern(team, a, b, options)
-        self.kernel = options.kernel
+        self.kernel, self.cutoff = options.kernel, options.cutoff
         if self.kernel == "auto":
             self.kernel = "maximal" if b_rows else choose_kernel(*team.reduce([len(self.a), len(self.c)]))
 
@@ -99,6 +99,8 @@ class PlannedProduct:
             fetcher.release(stage)
         kernel = time.perf_counter() - began - fetcher.waited
         fetcher.finish()
+        if self.cutoff is not None:
+            call.c.home.trim(self.c, call.c.values, self.cutoff)
         return kernel, fetcher.waited
 
 

@@ -3,6 +3,8 @@
 import functools
 from typing import NamedTuple
 
+import numpy as np
+
 from shared.base.jit import host_features
 
 
@@ -24,3 +26,10 @@ def host() -> Target:
         if feature in features:
             return target
     return SSE2
+
+
+def tile_size(dtype: np.dtype) -> int:
+    """Three vectors across: four or eight rows of those fill the registers. With 512 bits that is too coarse."""
+    lanes = max(host().vector_bytes, AVX2.vector_bytes) // np.finfo(dtype).dtype.itemsize
+    size = 2 * lanes if host() == AVX512 else 3 * lanes
+    return max(size // 2, 12) if dtype.kind == "c" else size

@@ -195,6 +195,8 @@ class Team:
 
     def exchange(self, sent: Array, counts: Array) -> tuple[Array, Array]:
         """`swap` for receivers that do not know what is coming. Returns it, with the count from each rank."""
+        if self.size == 1:
+            return sent, counts
         received_counts = self.counts_from(counts)
         received = np.empty((received_counts.sum(), *sent.shape[1:]), sent.dtype)
         self.swap(np.ascontiguousarray(sent), counts, received, received_counts)

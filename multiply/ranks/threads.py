@@ -1,10 +1,16 @@
 """Threads within a rank. The kernels release the GIL, and only the calling thread touches MPI."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import numpy as np
 
 from shared.base.arrays import Array
+
+T = TypeVar("T")
 
 
 @functools.cache
@@ -12,8 +18,16 @@ def _pool(helpers: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(helpers, thread_name_prefix="halomul")
 
 
+def even_ranges(work: Array, count: int) -> list[tuple[int, int]]:
+    """At most `count` ranges of items, with about equal work. `work` is that before each item, and then the total."""
+    if count == 1:
+        return [(0, len(work) - 1)]
+    inside = np.searchsorted(work, np.linspace(work[0], work[-1], count + 1)[1:-1])
+    return list(itertools.pairwise(sorted({0, *inside.tolist(), len(work) - 1})))
+
+
 def share_out(
-    work: Callable[[Array, int], None], chunks: list[Array], threads: int, progress: Callable[[], bool]
+    work: Callable[[T, int], None], chunks: list[T], threads: int, progress: Callable[[], bool] = bool
 ) -> None:
     """Call `work(chunk, thread)` on every chunk, each thread taking the next one as it comes free."""
     queue = chunks[::-1]

@@ -49,18 +49,21 @@ def mapped(a: Stored, dtype: np.dtype, function: np.ufunc, *arguments: complex) 
     return result
 
 
-def _squared_norms(a: Stored, offsets: Array) -> Array:
-    reals = a.values.view(a.values.real.dtype)
-    return blockwise.squared_norms(reals, offsets * (a.dtype.itemsize // reals.itemsize))
-
-
 def without_small_blocks(a: Stored, threshold: float) -> Stored:
-    small = np.sqrt(_squared_norms(a, a.pattern.block_offsets())) < threshold
-    return copied(a, a.pattern.selected(~small), a.dtype)
+    return copied(a, a.pattern.selected(~(a.norms() < threshold)), a.dtype)
+
+
+def within(a: Stored, cutoff: float) -> Stored:
+    """Without the pairs of atoms beyond the cut-off."""
+    result = copied(a, a.home.restricted(a.pattern, cutoff), a.dtype)
+    a.home.trim(result.pattern, result.values, cutoff)
+    return result
 
 
 def squared_norm(a: Stored) -> float:
-    return float(_squared_norms(a, a.pattern.table.offset).sum())
+    reals = a.values.view(a.values.real.dtype)
+    offsets = a.pattern.table.offset * (a.dtype.itemsize // reals.itemsize)
+    return float(blockwise.squared_norms(reals, offsets).sum())
 
 
 def dot(a: Stored, b: Stored) -> complex:

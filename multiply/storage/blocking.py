@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from shared.base.arrays import Array, distinct, find, run_starts
+from shared.base.arrays import Array, distinct, run_starts
+from shared.sizes import LARGEST
 from shared.space.partitions import Order, Partitions
 
 
@@ -25,6 +26,7 @@ class Domain:
     partitions: Partitions
     owners: Array  # the rank of each occupied partition
     rank: int
+    orbitals: Array | None = None  # on tiles, which orbitals they hold
 
     @cached_property
     def fingerprint(self) -> bytes:
@@ -36,6 +38,7 @@ class Domain:
             self.partitions.labels,
             self.partitions.of_atom,
             self.owners,
+            *([] if self.orbitals is None else [self.orbitals]),
         )
 
 
@@ -61,14 +64,26 @@ class Blocking:
         self.packet_owner = domain.owners[partition_at[self.packet_start[:-1]]]
         self.owner_at = domain.owners[partition_at]
         self.primary = np.flatnonzero(self.owner_at == domain.rank)  # places of the primary set
+        self._row_at = np.full(len(sizes), len(self.primary))
+        self._row_at[self.primary] = np.arange(len(self.primary))
 
     @property
     def primary_atoms(self) -> Array:
         return self.order.atoms[self.primary]
 
+    @cached_property
+    def class_of_size(self) -> Array:
+        return np.searchsorted(self.classes, np.arange(LARGEST + 1))
+
+    @cached_property
+    def rare_sizes(self) -> frozenset[int]:
+        """Those that one atom alone has among others, as the last tile does."""
+        counts = np.bincount(self.sizes)
+        return frozenset(np.flatnonzero(counts == 1).tolist() if counts.max() > 1 else ())
+
     def row_of(self, places: Array) -> Array:
         """Primary labels; `len(primary)` for another rank's atom."""
-        return find(self.primary, places)
+        return self._row_at[places]
 
     def packet_of(self, places: Array) -> Array:
         return np.searchsorted(self.packet_start, places, side="right") - 1

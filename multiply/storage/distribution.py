@@ -1,20 +1,23 @@
 """Atoms spread over a team: what stands behind a `Layout`."""
 
 import weakref
+from dataclasses import dataclass
 
 import numpy as np
 
+from multiply.kernels import retiling
 from multiply.ranks.team import Team
 from multiply.storage.blocking import Blocking, Domain, digest
 from multiply.storage.pattern import Pattern
 from shared import sizes
 from shared.base import memory
-from shared.base.arrays import Array
-from shared.base.errors import positive
+from shared.base.arrays import Array, ranges, run_starts, starts
+from shared.base.errors import InputError, positive
 from shared.bundles import Bundles
-from shared.space import splits
-from shared.space.neighbours import expected_neighbours
+from shared.space import sites, splits
+from shared.space.neighbours import expected_neighbours, require_positions
 from shared.space.partitions import Counts, Partitions, automatic_grid
+from shared.space.tiles import Tiling, tile
 from shared.system import System
 
 
@@ -34,21 +37,33 @@ def domain_of(team: Team, system: System, bundles: Bundles | None, grid: Counts 
     return Domain(partitions, _plain_split(partitions, team.size), team.rank)
 
 
+@dataclass(frozen=True, eq=False)
+class Tiled:
+    """What the "atoms" of a distribution stand for, when they are tiles."""
+
+    tiling: Tiling
+    atoms: "Distribution"
+    blocking: Blocking  # of those atoms
+
+
 class Distribution:
     """Nothing here sends a message. Blockings and patterns are shared for as long as a matrix uses them."""
 
-    def __init__(self, team: Team, system: System, domain: Domain) -> None:
-        self.team, self.system, self.domain = team, system, domain
+    def __init__(self, team: Team, system: System, domain: Domain, tiled: Tiled | None = None) -> None:
+        self.team, self.system, self.domain, self.tiled = team, system, domain, tiled
         self.geometry = system.geometry
         self._blockings: weakref.WeakValueDictionary[bytes, Blocking] = weakref.WeakValueDictionary()
         self._patterns: weakref.WeakValueDictionary[tuple[Blocking, Blocking, float], Pattern]
         self._patterns = weakref.WeakValueDictionary()
+        self._tilings: dict[tuple[bytes, int], Tiling] = {}
         self.default = self.blocking(system.sizes)
 
     def blocking(self, block_size: sizes.BlockSize | None) -> Blocking:
         if block_size is None:
             return self.default
         by_atom = sizes.per_atom(block_size, self.geometry.numbers)
+        if self.tiled and not np.array_equal(by_atom, self.system.sizes):
+            raise InputError("blocks on tiles have the tiles' sizes: make the matrix on the atoms' layout")
         key = digest(by_atom)
         return self._blockings.get(key) or self._blockings.setdefault(key, Blocking(self.domain, by_atom))
 
@@ -61,8 +76,60 @@ class Distribution:
         key = (rows, columns, positive("the cut-off", cutoff))
         if (pattern := self._patterns.get(key)) is None:
             memory.require(self.expected_bytes(rows, columns, cutoff, dtype), f"a matrix with a {cutoff:g} Å cut-off")
-            pattern = self._patterns[key] = Pattern.within(rows, columns, cutoff)
+            pattern = Pattern.within(rows, columns, cutoff + 2 * self.radii.max())
+            pattern = self._patterns[key] = self.restricted(pattern, cutoff) if self.tiled else pattern
         return pattern
+
+    @property
+    def radii(self) -> Array:
+        """How far each block's orbitals may lie from its position."""
+        return self.tiled.tiling.radii if self.tiled else np.zeros(len(self.geometry))
+
+    def restricted(self, pattern: Pattern, cutoff: float) -> Pattern:
+        """The blocks that hold a pair of atoms within the cut-off."""
+        require_positions(self.geometry)
+        if not self.tiled:
+            return pattern.restricted(cutoff)
+        return pattern.selected(_trim(self.tiled.tiling, pattern, np.empty(0), cutoff))
+
+    def trim(self, pattern: Pattern, values: Array, cutoff: float) -> None:
+        """Zero the pairs beyond the cut-off that tiles hold beside those within it."""
+        if self.tiled:
+            _trim(self.tiled.tiling, pattern, values, cutoff)
+
+    @property
+    def of_atoms(self) -> "Distribution":
+        """This one, or for tiles the one that they were made from."""
+        return self.tiled.atoms if self.tiled else self
+
+    def own_orbitals(self, blocking: Blocking) -> Array:
+        """The orbitals of this rank's rows, in their order, by the numbers that users know them by."""
+        atoms = blocking.primary_atoms
+        orbitals = ranges(starts(blocking.sizes)[atoms], blocking.sizes[atoms])
+        return self.tiled.tiling.orbitals[orbitals] if self.tiled else orbitals
+
+    def tiles(self, blocking: Blocking, size: int) -> "Distribution":
+        key = blocking.fingerprint, size
+        if key not in self._tilings:
+            self._tilings[key] = tile(self.geometry, blocking.sizes, size)
+        return self.on_tiles(self._tilings[key])
+
+    def on_tiles(self, tiling: Tiling) -> "Distribution":
+        """Each tile goes to the rank that has most of its orbitals."""
+        geometry, ranks = tiling.geometry, self.team.size
+        partitions = Partitions(geometry, automatic_grid(geometry, 1, atoms_per_partition=1))
+        owners = self.domain.owners[self.domain.partitions.of_atom[tiling.atom]]
+        claims, which = np.unique(partitions.of_atom[tiling.tile] * ranks + owners, return_inverse=True)
+        claims = claims[np.lexsort((-np.bincount(which, tiling.count), claims // ranks))]
+        domain = Domain(partitions, claims[run_starts(claims // ranks)[:-1]] % ranks, self.team.rank, tiling.orbitals)
+        system = System(geometry, (1, 1, 1), geometry, tiling.sizes, True, self.system.name)
+        return Distribution(self.team, system, domain, Tiled(tiling, self, self.blocking(tiling.atom_sizes)))
 
     def same_as(self, other: "Distribution") -> bool:
         return self is other or (self.team is other.team and self.domain.fingerprint == other.domain.fingerprint)
+
+
+def _trim(tiling: Tiling, pattern: Pattern, values: Array, cutoff: float) -> Array:
+    shapes = retiling.Shapes(tiling.start, tiling.radii, tiling.arms, tiling.within_tile, tiling.count)
+    tiles = pattern.rows.primary_atoms, pattern.columns.order.atoms[sites.places(pattern.halo)]
+    return retiling.trim(pattern.table, tiles, pattern.positions(), shapes, cutoff, values)

@@ -74,8 +74,15 @@ class Pattern:
     def matches(self, other: "Pattern") -> bool:
         return self is other or (len(self) == len(other) and self.fingerprint == other.fingerprint)
 
+    def keys(self) -> Array:
+        """Of each block's site."""
+        return self.halo[self.labels]
+
+    def block_shapes(self) -> tuple[Array, Array]:
+        return np.repeat(self.table.heights, np.diff(self.start)), self.table.widths[self.labels]
+
     def block_sizes(self) -> Array:
-        return np.repeat(self.table.heights, np.diff(self.start)) * self.table.widths[self.labels]
+        return np.multiply(*self.block_shapes())
 
     def block_offsets(self) -> Array:
         return starts(self.block_sizes())
@@ -123,11 +130,9 @@ class Pattern:
     def selected(self, keep: Array) -> "Pattern":
         if keep.all():
             return self
-        labels = self.labels[keep]
-        used = np.zeros(len(self.halo), bool)
-        used[labels] = True
-        renumbered = (np.cumsum(used) - 1).astype(np.uint32)[labels]
-        return Pattern(self.rows, self.columns, Neighbours(starts(keep)[self.start], renumbered, self.halo[used]))
+        return Pattern(
+            self.rows, self.columns, Neighbours.trimmed(starts(keep)[self.start], self.labels[keep], self.halo)
+        )
 
     def restricted(self, cutoff: float) -> "Pattern":
         require_positions(self.rows.domain.partitions.geometry)

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from multiply.kernels.buffers import allocate
+from multiply.kernels import placing
+from multiply.kernels.buffers import allocate, real_of
 from multiply.storage.distribution import Distribution
 from multiply.storage.pattern import Pattern
 from shared.base import memory
@@ -23,6 +24,8 @@ class Stored:
     home: Distribution
     pattern: Pattern
     values: Array
+    known_norms: Array | None = None
+    exposed: bool = False  # someone else may write to the values at any time
 
     @classmethod
     def zeros(cls, home: Distribution, pattern: Pattern, dtype: np.dtype) -> "Stored":
@@ -39,6 +42,26 @@ class Stored:
         values = zero_values(self.pattern, dtype)
         values[:] = self.values
         return values
+
+    def converted(self, dtype: np.dtype) -> "Stored":
+        return self if dtype == self.dtype else Stored(self.home, self.pattern, self.values_as(dtype))
+
+    def expose(self) -> Array:
+        """The values, for writing to."""
+        self.known_norms, self.exposed = None, True
+        return self.values
+
+    def norms(self) -> Array:
+        """Of each block. They are kept for as long as the values cannot change."""
+        if self.known_norms is not None:
+            return self.known_norms
+        norms = placing.norms(self.values, self.pattern.block_offsets(), real_of(self.dtype))
+        self.known_norms = None if self.exposed else norms
+        return norms
+
+    def addresses(self) -> Array:
+        """Of each block."""
+        return self.values.ctypes.data + self.values.itemsize * self.pattern.block_offsets()[:-1]
 
     def blocks(self, first: int = 0, end: int | None = None) -> Blocks:
         """A range of rows, named as users name them."""

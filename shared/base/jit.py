@@ -107,9 +107,14 @@ def jit(function: F) -> F:
     return cast(F, _with_cache(numba.njit(nogil=True, error_model="numpy")(function), function))
 
 
-def inner(function: F) -> F:
+def summing(function: F) -> F:
+    """An `inner` function whose sums may be reordered, so that they can be vectorised."""
+    return inner(function, fastmath={"reassoc", "contract"})
+
+
+def inner(function: F, **options: object) -> F:
     """A helper for other compiled functions, which LLVM folds into its callers."""
-    options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    options |= {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
     dispatcher = numba.njit(error_model="numpy", **options)(function)
     template = dispatcher.get_call_template
 

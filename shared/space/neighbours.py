@@ -67,6 +67,13 @@ class Neighbours:
         order = np.argsort(rows * len(halo) + labels)
         return cls(starts(np.bincount(rows, minlength=row_count)), labels[order].astype(np.uint32), halo), order
 
+    @classmethod
+    def trimmed(cls, start: Array, labels: Array, halo: Array) -> "Neighbours":
+        """From a halo that may hold sites which no row has."""
+        used = np.zeros(len(halo), bool)
+        used[labels] = True
+        return cls(start, labels if used.all() else (np.cumsum(used) - 1).astype(np.uint32)[labels], halo[used])
+
     def rows(self) -> Array:
         """The row of each pair."""
         return np.repeat(np.arange(len(self.start) - 1), np.diff(self.start))

@@ -8,12 +8,13 @@ import numpy as np
 
 from shared.base.arrays import Array
 from shared.base.errors import InputError
+from shared.base.jit import inner, jit
 
 _AXIS_BITS = 11
 IMAGE_BITS = 3 * _AXIS_BITS
 MOST_CELLS = (1 << _AXIS_BITS - 1) - 1
 _WEIGHTS = np.array([1 << 2 * _AXIS_BITS, 1 << _AXIS_BITS, 1])
-_HOME = int(MOST_CELLS * _WEIGHTS.sum())
+HOME = int(MOST_CELLS * _WEIGHTS.sum())
 
 
 def check_reach(cells: float) -> None:
@@ -25,11 +26,11 @@ def check_reach(cells: float) -> None:
 
 
 def keys(places: Array, images: Array | None = None) -> Array:
-    home = (places.astype(np.int64) << IMAGE_BITS) + _HOME
+    home = (places.astype(np.int64) << IMAGE_BITS) + HOME
     if images is None:
         return home
     check_reach(max(int(images.max(initial=0)), -int(images.min(initial=0))))
-    return home + images @ _WEIGHTS
+    return home + translation(images)
 
 
 def places(site_keys: Array) -> Array:
@@ -38,9 +39,33 @@ def places(site_keys: Array) -> Array:
 
 def translations(site_keys: Array) -> Array:
     """What moving to each site's image adds to a key."""
-    return (site_keys & (1 << IMAGE_BITS) - 1) - _HOME
+    return (site_keys & (1 << IMAGE_BITS) - 1) - HOME
 
 
 def images(site_keys: Array) -> Array:
     shifted = site_keys[:, None] >> np.array([2 * _AXIS_BITS, _AXIS_BITS, 0])
     return (shifted & (1 << _AXIS_BITS) - 1) - MOST_CELLS
+
+
+def translation(cells: Array) -> Array:
+    """What moving by these cells adds to a key."""
+    return cells @ _WEIGHTS
+
+
+def mirrored(row_places: Array, site_keys: Array) -> Array:
+    """For blocks in these rows at these sites, the keys of their transposes."""
+    return keys(row_places) - translations(site_keys)
+
+
+@inner
+def image_along(key: int, axis: int) -> int:
+    return (key >> (2 - axis) * _AXIS_BITS & (1 << _AXIS_BITS) - 1) - MOST_CELLS
+
+
+@jit
+def farthest(site_keys: Array) -> int:
+    """The most cells that any site lies away along an axis."""
+    most = 0
+    for key in site_keys:
+        most = max(most, abs(image_along(key, 0)), abs(image_along(key, 1)), abs(image_along(key, 2)))
+    return most

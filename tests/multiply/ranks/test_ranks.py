@@ -3,7 +3,7 @@
 import pytest
 from support import ROOT, succeeds
 
-CHOICES = {2: "not solvers", 3: "", 7: "conquest_ls or same_bits or edge or empty"}
+CHOICES = {2: "not solvers", 3: "", 7: "conquest_ls or same_bits or edge or empty or test_tiles or test_screening"}
 
 
 @pytest.mark.parametrize("ranks", CHOICES)

@@ -1,0 +1,239 @@
+"""α·A·B + β·D without the triplets and blocks that are too small to matter. Nothing is planned ahead."""
+
+import itertools
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from multiply.engine.options import Options
+from multiply.kernels import lists, screening
+from multiply.kernels.buffers import real_of, recycled
+from multiply.kernels.screening import Left, Listed, Page, Sphere, Task
+from multiply.ranks.threads import even_ranges, share_out
+from multiply.storage import algebra
+from multiply.storage.borrow import Borrowed, Loan, SortedRows, sorted_rows
+from multiply.storage.pattern import Pattern
+from multiply.storage.pile import Pile, settle, settle_own
+from multiply.storage.stored import Stored
+from shared.base import memory
+from shared.base.arrays import Array, run_starts, starts
+from shared.base.errors import InputError
+from shared.space import sites
+from shared.space.neighbours import require_positions
+
+_PAGE_BYTES = 1 << 22
+_CHUNKS_PER_THREAD = 16
+_SCRATCH_BYTES = 100  # for each triplet of a row
+_NOTHING = np.empty(0, np.int64)
+
+
+@dataclass(frozen=True)
+class Terms:
+    """C = α·A·B + β·D + γ·I. With `hermitian`, the caller promises that C is."""
+
+    threshold: float = 0.0
+    alpha: complex = 1
+    beta: complex = 1
+    plus: Stored | None = None
+    gamma: float = 0
+    hermitian: bool = False
+
+    def shared(self) -> tuple[object, ...]:
+        """What all ranks must give alike."""
+        return self.threshold, self.alpha, self.beta, self.plus and self.plus.dtype, self.hermitian
+
+
+@dataclass
+class Tally:
+    """What one rank did."""
+
+    flops: Array  # executed, by row
+    arithmetic: float = 0.0  # seconds, averaged over the threads
+    waited: float = 0.0
+    fetched_bytes: int = 0
+    halo_ranks: int = 0
+
+
+class _Pages:
+    """One thread's finished blocks."""
+
+    def __init__(self, dtype: np.dtype, sharers: int) -> None:
+        self._dtype, self._sharers = dtype, sharers
+        self.pages = [Page(np.empty(0, dtype), _NOTHING, _NOTHING, _NOTHING, np.zeros(5, np.int64))]
+
+    def turn(self) -> None:
+        """Start a page that the row which did not fit the last one will. Pages grow with the result."""
+        values, blocks = (int(self.pages[-1].state[n]) for n in (screening.NEEDED_VALUES, screening.NEEDED_BLOCKS))
+        so_far = sum(page.values.nbytes for page in self.pages)
+        length = max(4 * values, max(_PAGE_BYTES, so_far // 4) // self._dtype.itemsize)
+        with memory.shared_by(self._sharers):
+            memory.require(so_far + 2 * length * self._dtype.itemsize, "the screened product, and its sorted copy,")
+        names = np.empty((3, blocks * (length // max(values, 1)) + blocks), np.int64)
+        self.pages.append(Page(recycled(length, self._dtype), names[0], names[1], names[2], np.zeros(5, np.int64)))
+
+
+def _listed(pattern: Pattern | None, rows: int, addresses: Array = _NOTHING) -> Listed:
+    if pattern is None:
+        return Listed(np.zeros(rows + 1, np.int64), _NOTHING, _NOTHING)
+    return Listed(pattern.start, pattern.keys(), addresses)
+
+
+def _sphere(a: Stored, b: Stored, cutoff: float | None) -> Sphere:
+    geometry = a.home.geometry
+    if cutoff is None:
+        return Sphere(-1.0, geometry.cell, geometry.cell, np.empty(0), geometry.cell, np.empty(0))
+    require_positions(geometry)
+    rows, columns, radii = a.pattern.rows.primary_atoms, b.pattern.columns.order.atoms, a.home.radii
+    return Sphere(cutoff, geometry.cell, geometry.wrapped[rows], radii[rows], geometry.wrapped[columns], radii[columns])
+
+
+class _Product:
+    """One rank's part. All operands have one dtype."""
+
+    def __init__(self, a: Stored, b: Stored, terms: Terms, options: Options) -> None:
+        self.a, self.b, self.terms, self.options = a, b, terms, options
+        self.tally = Tally(np.zeros(len(a.pattern.rows.primary), np.int64))
+        self._own, self._factors = sorted_rows(b), abs(terms.alpha) * a.norms()
+        self._pages = [_Pages(a.dtype, a.home.team.on_node * options.threads) for _ in range(options.threads)]
+        # A row of B serves all the images of its atom.
+        places = sites.places(a.pattern.halo)
+        runs = run_starts(places)
+        self._b_places, self._b_of_label = places[runs[:-1]], np.repeat(np.arange(len(runs) - 1), np.diff(runs))
+        self._b_of_block = self._b_of_label[a.pattern.labels]
+
+    def loan(self, first: int, end: int) -> tuple[Loan, Array]:
+        """For a range of A's rows. Also returns which rows of B it is for."""
+        blocks = slice(*self.a.pattern.start[[first, end]])
+        largest = screening.largest_by(self._b_of_block[blocks], self._factors[blocks], len(self._b_places))
+        wanted = np.flatnonzero(largest >= 0)
+        return Loan(self.b, self._own, self._b_places[wanted], largest[wanted], self.terms.threshold), wanted
+
+    def rounds(self, row_bytes: Array, budget: int) -> list[int]:
+        """Cuts between ranges of A's rows, each of which fetches no more than the budget."""
+        start, cuts, held, total = self.a.pattern.start, [0], np.zeros(len(row_bytes), bool), 0
+        for row in range(len(start) - 1):
+            needed = np.unique(self._b_of_block[start[row] : start[row + 1]])
+            if (alone := row_bytes[needed].sum()) > budget:
+                raise InputError(
+                    f"a receive budget of {memory.format_bytes(budget)} cannot hold what one row of A needs of B: "
+                    f"allow {alone:,} bytes or more"
+                )
+            total += row_bytes[needed[~held[needed]]].sum()
+            if total > budget:
+                cuts.append(row)
+                held[:], total = False, alone
+            held[needed] = True
+        return [*cuts, len(start) - 1]
+
+    def multiply(self, first: int, end: int, borrowed: Borrowed, wanted: Array) -> None:
+        """Call it inside `together`."""
+        pattern, threads = self.a.pattern, self.options.threads
+        b_row = np.zeros(len(self._b_places), np.int64)
+        b_row[wanted] = borrowed.row_of
+        blocks, reach = slice(*pattern.start[[first, end]]), np.zeros(len(pattern), np.int64)
+        reach[blocks] = screening.reaches(
+            b_row[self._b_of_block[blocks]],
+            self._factors[blocks],
+            borrowed.rows.start,
+            borrowed.rows.norms,
+            self.terms.threshold,
+        )
+        task = self._task(borrowed.rows, b_row, reach)
+        work = starts(reach)[pattern.start[first : end + 1]]
+        triplets = int(np.diff(work).max(initial=0))
+        targets = triplets + 1 + sum(int(np.diff(part.start).max(initial=0)) for part in (task.d, task.mask))
+        memory.require(_SCRATCH_BYTES * targets * threads, f"listing a row's {triplets:,} triplets")
+        scratches = [screening.scratch(triplets, targets) for _ in range(threads)]
+
+        def form(chunk: tuple[int, int], thread: int) -> None:
+            row, stop, pages = first + chunk[0], first + chunk[1], self._pages[thread]
+            while (
+                row := screening.screen_rows(task, row, stop, scratches[thread], pages.pages[-1], self.tally.flops)
+            ) < stop:
+                pages.turn()
+
+        share_out(form, even_ranges(work, _CHUNKS_PER_THREAD * threads if threads > 1 else 1), threads)
+        self.tally.waited += borrowed.waited
+        self.tally.fetched_bytes += borrowed.fetched.nbytes
+        self.tally.halo_ranks = max(self.tally.halo_ranks, borrowed.owners)
+
+    def _task(self, b_rows: SortedRows, b_row: Array, reach: Array) -> Task:
+        a, terms, pattern, mask = self.a, self.terms, self.a.pattern, self.options.pattern
+        blockings, rows = (pattern.rows, pattern.columns, self.b.pattern.columns), len(pattern.rows.primary)
+        if a.home.geometry.pbc.any():
+            sites.check_reach(sites.farthest(pattern.halo) + sites.farthest(b_rows.keys))
+        rare = frozenset[int]().union(*(blocking.rare_sizes for blocking in blockings))
+        return Task(
+            a=Left(
+                start=pattern.start,
+                labels=pattern.labels,
+                addresses=a.addresses(),
+                reach=reach,
+                b_row=b_row[self._b_of_label],
+                translation=sites.translations(pattern.halo),
+                depth=pattern.table.widths,
+                places=pattern.rows.primary,
+                heights=pattern.table.heights,
+            ),
+            b=Listed(*b_rows[:3]),
+            d=_listed(None, rows) if terms.plus is None else _listed(terms.plus.pattern, rows, terms.plus.addresses()),
+            mask=_listed(None if mask is None else mask.with_blockings(blockings[0], blockings[2]), rows),
+            is_masked=mask is not None,
+            sphere=_sphere(a, self.b, self.options.cutoff),
+            half=terms.hermitian,
+            threshold=terms.threshold,
+            factors=np.array([terms.alpha, terms.beta, terms.gamma], a.dtype),
+            real=real_of(a.dtype),
+            widths=blockings[2].size_at,
+            kernels=lists.addresses(*(tuple(blocking.classes.tolist()) for blocking in blockings), a.dtype, rare),
+            classes=np.array([blocking.class_of_size for blocking in blockings]),
+        )
+
+    def pile(self) -> Pile:
+        pages = [page for own in self._pages for page in own.pages]
+        self.tally.arithmetic = sum(page.state[screening.NANOSECONDS] for page in pages) / 1e9 / len(self._pages)
+        names = (np.concatenate([page[n][: page.state[screening.BLOCKS]] for page in pages]) for n in (1, 2, 3))
+        return Pile.plain(*names, *(page.values for page in pages))
+
+
+def _with_mirror_images(half: Pile) -> Pile:
+    """A block on the diagonal is its own image, and becomes the mean of the two."""
+    half = half.weighted(np.where(half.keys == sites.keys(half.places), 0.5, 1.0))
+    return Pile.joined(half, half.mirrored(conjugate=True))
+
+
+def _multiply_in_rounds(product: _Product) -> None:
+    team, rows, budget = product.a.home.team, len(product.tally.flops), product.options.budget
+    loan, wanted = product.loan(0, rows)
+    cuts = [0, rows]
+    if budget is not None:
+        with team.together():
+            cuts = product.rounds(loan.bytes, budget)
+        cuts += [rows] * (int(team.reduce(len(cuts), "MAX")) - len(cuts))
+    for first, end in itertools.pairwise(cuts):
+        if len(cuts) > 2:
+            loan, wanted = product.loan(first, end)
+        borrowed = loan.fetch()
+        with team.together():
+            product.multiply(first, end, borrowed, wanted)
+        del borrowed
+
+
+def screened_product(a: Stored, b: Stored, terms: Terms, options: Options) -> tuple[Stored, Tally]:
+    home, rows, columns = a.home, a.pattern.rows, b.pattern.columns
+    dtype = np.result_type(a.dtype, b.dtype, (terms.plus or a).dtype, terms.alpha, terms.beta)
+    with home.team.together():
+        terms = replace(terms, plus=terms.plus and terms.plus.converted(dtype))
+        product = _Product(a.converted(dtype), b.converted(dtype), terms, options)
+    _multiply_in_rounds(product)
+    pile, tally = product.pile(), product.tally
+    del product
+    if terms.hermitian:
+        c = settle(_with_mirror_images(pile), home, rows, columns, dtype, options.threads)
+    with home.team.together():
+        if not terms.hermitian:
+            c = settle_own(pile, home, rows, columns, dtype, options.threads)
+        if options.cutoff is not None and home.tiled:
+            del pile
+            c = algebra.without_small_blocks(algebra.within(c, options.cutoff), terms.threshold)
+    return c, tally

@@ -1,0 +1,88 @@
+"""A matrix times vectors that are spread over the ranks as its rows are."""
+
+import numpy as np
+
+from multiply.kernels import lists
+from multiply.kernels.buffers import allocate
+from multiply.storage.blocking import Blocking
+from multiply.storage.stored import Stored
+from shared.base.arrays import Array, distinct, ranges, starts
+from shared.space import sites
+
+MOST_COLUMNS = 32
+
+
+class Operator:
+    """Takes and gives arrays with a line for each orbital of this rank's rows, in their order.
+
+    With `k`, a point for each column, a column is multiplied by Σ exp(2πi k·image) block. The vectors
+    are then complex. A real matrix takes complex vectors as twice as many real ones.
+    """
+
+    def __init__(self, a: Stored, columns: int, dtype: np.dtype, k: Array | None = None) -> None:
+        self._a, self._dtype, pattern = a, dtype, a.pattern
+        self._plan_exchange(pattern.columns, sites.places(pattern.halo))
+        widths = pattern.table.widths
+        self._phases = None
+        if k is not None:
+            self._phases = np.repeat(
+                np.exp(2j * np.pi * sites.images(pattern.halo) @ k.T).astype(dtype), widths, axis=0
+            )
+        self._at_sites = allocate(len(self._lines) * columns, dtype).reshape(-1, columns)
+        self._pairs = np.zeros((len(pattern) + lists.LOOKAHEAD, 2), np.int64)
+        self._pairs[: len(pattern), 0] = a.addresses()
+        self._pairs[: len(pattern), 1] = (
+            self._at_sites.ctypes.data + columns * dtype.itemsize * starts(widths)[pattern.labels]
+        )
+
+        self._width = columns * dtype.itemsize // a.dtype.itemsize
+        heights, depths = (tuple(side.classes.tolist()) for side in (pattern.rows, pattern.columns))
+        rare = (pattern.rows.rare_sizes | pattern.columns.rare_sizes) - {self._width}
+        self._kernels = lists.addresses(heights, depths, (self._width,), a.dtype, rare)
+
+    def _plan_exchange(self, blocking: Blocking, site_places: Array) -> None:
+        """Which of its own lines this rank sends, and where each site's lines are among own and received ones."""
+        team, sizes = self._a.home.team, blocking.size_at
+        own_start, remote = starts(sizes[blocking.primary]), distinct(site_places)
+        remote = remote[blocking.owner_at[remote] != team.rank]
+        by_owner = np.argsort(blocking.owner_at[remote], kind="stable")
+        counts = np.bincount(blocking.owner_at[remote], minlength=team.size)
+        asked, asked_counts = team.exchange(remote[by_owner], counts)
+        self._sent = ranges(own_start[blocking.row_of(asked)], sizes[asked])
+        remote_start = starts(sizes[remote[by_owner]])
+        self._counts = np.diff(starts(sizes[asked])[starts(asked_counts)]), np.diff(remote_start[starts(counts)])
+
+        first = np.zeros(len(remote) + 1, np.int64)
+        first[by_owner] = own_start[-1] + remote_start[:-1]
+        rows = blocking.row_of(site_places)
+        first = np.where(rows < len(blocking.primary), own_start[rows], first[np.searchsorted(remote, site_places)])
+        self._lines = ranges(first, sizes[site_places])
+
+    def __call__(self, vectors: Array) -> Array:
+        team, pattern = self._a.home.team, self._a.pattern
+        vectors = vectors.astype(self._dtype, copy=False)
+        if team.size > 1:
+            received = np.empty((self._counts[1].sum(), vectors.shape[1]), self._dtype)
+            team.swap(vectors[self._sent], self._counts[0], received, self._counts[1])
+            vectors = np.concatenate([vectors, received])
+        np.take(vectors, self._lines, axis=0, out=self._at_sites, mode="clip")
+        if self._phases is not None:
+            self._at_sites *= self._phases
+        out = np.zeros(pattern.table.heights.sum() * self._width, self._a.dtype)
+        classes = pattern.rows.class_of_size, pattern.columns.class_of_size
+        lists.multiply_lists(pattern.table, self._pairs, self._kernels, classes, self._width, out)
+        return out.view(self._dtype).reshape(-1, vectors.shape[1])
+
+
+def times_whole_vectors(a: Stored, vectors: Array) -> Array:
+    """A·V, where every rank has all of V, a column for each vector, and gets all of the result."""
+    home, pattern = a.home, a.pattern
+    with home.team.together():
+        a = a.converted(np.result_type(a.dtype, vectors.real.dtype if vectors.dtype.kind in "fc" else a.dtype))
+        dtype = np.result_type(a.dtype, np.complex64) if vectors.dtype.kind == "c" else a.dtype
+        own, rows = vectors[home.own_orbitals(pattern.columns)], home.own_orbitals(pattern.rows)
+        result = np.zeros((pattern.rows.sizes.sum(), vectors.shape[1]), dtype)
+    for first in range(0, vectors.shape[1], MOST_COLUMNS):
+        part = np.ascontiguousarray(own[:, first : first + MOST_COLUMNS])
+        result[rows, first : first + MOST_COLUMNS] = Operator(a, part.shape[1], dtype)(part)
+    return home.team.reduce(result)

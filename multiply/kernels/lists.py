@@ -1,0 +1,109 @@
+"""The kernel that sums one block of C in registers, from a list of blocks of A and B, generated as LLVM code."""
+
+import contextlib
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from multiply.kernels import raw
+from multiply.kernels import target as targets
+from multiply.kernels.block import BlockProduct, Shape
+from multiply.kernels.emit import Emitter, Value
+from multiply.kernels.rows import Rows
+from shared.base.arrays import Array
+from shared.base.jit import inner, jit
+
+LOOKAHEAD = 8  # pairs that a kernel may read, to prefetch from, past the end of its list
+_LINE = 64
+_IN_FIRST_CACHE = 12_000  # bytes of A and B; as much again is on its way in
+_MOST_SHAPES = 27  # beyond this, kernels are compiled per n2 only, and take n1 and n3 at run time
+
+
+class Arguments(NamedTuple):
+    c: Value  # the address of the block that is added to
+    pairs: Value  # the address of the list: for each entry, the addresses of a block of A and of B
+    length: Value
+    n1: Value
+    n3: Value
+
+
+@inner
+def add_products(kernel: int, c: int, pairs: int, length: int, n1: int, n3: int) -> None:
+    raw.call(kernel, (c, pairs, length, n1, n3, 0, 0, 0, 0, 0))
+
+
+def emit_kernel(builder: Any, shape: Shape, target: targets.Target, arguments: list[Value]) -> Value:
+    """A block too large for the registers takes several passes, so the list is cut into parts that stay in cache."""
+    emit, given = Emitter(builder, shape.real_bytes), Arguments(*arguments[: len(Arguments._fields)])
+    product = BlockProduct(emit, shape, target, given.n1, given.n3, reused_a=False)
+    element = shape.real_bytes * shape.parts
+    block_bytes = shape.n1 * shape.n3 * element, shape.n3 * shape.n2 * element
+    part = min(max(_IN_FIRST_CACHE // (sum(block_bytes) or _IN_FIRST_CACHE), 1), LOOKAHEAD)
+    lines = [-(-size // (_LINE * product.passes)) * (size >= _LINE) for size in block_bytes]
+
+    def add(first: Value, end: Value) -> None:
+        passes = emit.variable(0)
+
+        def block(entry: Value, side: int) -> Value:
+            return emit.pointer(emit.read(emit.pointer(given.pairs), emit.add(emit.mul(entry, 2), side)))
+
+        @contextlib.contextmanager
+        def operands() -> Iterator[tuple[Value, Value]]:
+            done = builder.load(passes)
+            with emit.loop(end, first) as entry:
+                for side, count in enumerate(lines):  # each pass draws in its share of the next part
+                    soon = emit.bytes_on(block(emit.add(entry, part), side), emit.mul(done, count * _LINE))
+                    for line in range(count):
+                        emit.prefetch(soon, line * _LINE)
+                yield block(entry, 0), block(entry, 1)
+            builder.store(emit.add(done, 1), passes)
+
+        product.add_many(emit.pointer(given.c), operands)
+
+    emit.align_stack()
+    if shape.n1 and product.passes == 1:
+        add(0, given.length)
+    else:
+        with emit.loop(builder.udiv(emit.add(given.length, part - 1), emit.integer(part))) as number:
+            first = emit.mul(number, part)
+            add(first, emit.least(emit.add(first, part), given.length))
+    return emit.integer(0)
+
+
+@functools.cache
+def compiled(shape: Shape, target: targets.Target) -> Any:
+    return raw.generated(lambda builder, arguments: emit_kernel(builder, shape, target, arguments), (shape, target))
+
+
+@functools.cache
+def addresses(
+    heights: tuple[int, ...], depths: tuple[int, ...], widths: tuple[int, ...], dtype: np.dtype, rare: frozenset[int]
+) -> Array:
+    """A kernel for each n1, n3 and n2. Sizes in `rare` do not earn kernels of their own."""
+    table = np.empty((len(heights), len(depths), len(widths)), np.int64)
+    for row, inner_class, column in np.ndindex(table.shape):
+        n1, n3, n2 = heights[row], depths[inner_class], widths[column]
+        if table.size > _MOST_SHAPES or rare & {n1, n3, n2}:
+            n1 = n3 = 0
+        table[row, inner_class, column] = compiled(Shape.of(n1, n3, n2, dtype), targets.host()).address
+    return table
+
+
+@jit
+def multiply_lists(
+    table: Rows, pairs: Array, kernels: Array, classes: tuple[Array, Array], width: int, out: Array
+) -> None:
+    """Add to `out`, which is `width` wide, the sum over each row of the products in `pairs`, one for each block."""
+    offset = 0
+    for row in range(len(table.heights)):
+        first, end, height = table.start[row], table.start[row + 1], table.heights[row]
+        while first < end:
+            depth, last = table.widths[table.labels[first]], end
+            while table.widths[table.labels[last - 1]] != depth:
+                last -= 1
+            kernel = kernels[classes[0][height], classes[1][depth], 0]
+            add_products(kernel, raw.address(out, offset), raw.address(pairs, 2 * first), last - first, height, depth)
+            first = last
+        offset += height * width

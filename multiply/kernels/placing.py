@@ -1,0 +1,163 @@
+"""Compiled loops that sort loose blocks into rows, and copy, mirror, sum and measure them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from multiply.kernels import raw
+from multiply.kernels.emit import Emitter, Value
+from shared.base.arrays import Array
+from shared.base.jit import inner, jit, summing
+
+PLAIN, TRANSPOSED, ADJOINT = 0, 1, 2
+_SQUARE = 4  # real blocks are transposed in squares of this side
+
+
+class Sources(NamedTuple):
+    """Blocks at raw addresses, and what is to be done to each on its way."""
+
+    addresses: Array
+    turns: Array  # PLAIN, TRANSPOSED or ADJOINT
+    weights: Array
+
+
+class Targets(NamedTuple):
+    """Block n is the sum of the sources `order[start[n]:start[n + 1]]`."""
+
+    start: Array
+    order: Array
+    offsets: Array
+    heights: Array
+    widths: Array
+
+
+@summing
+def _sum_of_squares(reals: Array) -> float:
+    total = 0.0
+    for n in range(len(reals)):
+        total += np.float64(reals[n]) * np.float64(reals[n])
+    return total
+
+
+@inner
+def norm(block: Array, real: Array) -> float:
+    """Frobenius's. `real` is any array of the block's real dtype. A NaN counts as infinite, so it is never dropped."""
+    total = _sum_of_squares(raw.at(raw.address(block, 0), len(block) * (block.itemsize // real.itemsize), real))
+    return float(np.sqrt(total)) if total == total else np.inf
+
+
+@jit
+def norms(values: Array, offsets: Array, real: Array) -> Array:
+    result = np.empty(len(offsets) - 1)
+    for n in range(len(result)):
+        result[n] = norm(raw.at(raw.address(values, offsets[n]), offsets[n + 1] - offsets[n], values), real)
+    return result
+
+
+@intrinsic
+def _transpose_square(typing_context: Any, source: Any, stride: Any, target: Any, target_stride: Any, real: Any) -> Any:
+    """Addresses, and strides in values. LLVM finds the processor's own shuffles."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Value:
+        emit, (origin, step, goal, goal_step, _) = Emitter(builder, real.dtype.bitwidth // 8), values
+        rows = [emit.load(emit.pointer(origin), emit.mul(step, n), _SQUARE) for n in range(_SQUARE)]
+        for lanes in ([0, 4, 2, 6], [1, 5, 3, 7]), ([0, 1, 4, 5], [2, 3, 6, 7]):
+            rows = [emit.shuffle(rows[n], half, rows[n + 1]) for half in lanes for n in (0, 2)]
+        for n, row in enumerate(rows):
+            emit.store(emit.pointer(goal), emit.mul(goal_step, n), row)
+        return context.get_dummy_value()
+
+    return types.void(types.int64, types.int64, types.int64, types.int64, real), generate
+
+
+@inner
+def _turn(source: Array, target: Array, height: int, width: int, turn: int, real: Array) -> None:
+    """`target` is height × width."""
+    if source.itemsize == real.itemsize and height % _SQUARE == 0 and width % _SQUARE == 0:
+        for r in range(0, height, _SQUARE):
+            for c in range(0, width, _SQUARE):
+                corner = raw.address(target, r * width + c)
+                _transpose_square(raw.address(source, c * height + r), height, corner, width, real)
+        return
+    for r in range(height):
+        for c in range(width):
+            value = source[np.uint64(c * height + r)]
+            target[np.uint64(r * width + c)] = np.conj(value) if turn == ADJOINT else value
+
+
+@jit
+def place(first: int, end: int, sources: Sources, targets: Targets, out: Array, sizes: Array, real: Array) -> None:
+    """Make a range of the target blocks in `out`, and put their norms in `sizes`."""
+    largest = 0
+    for n in range(first, end):
+        largest = max(largest, targets.heights[n] * targets.widths[n])
+    scratch, weight = np.empty(largest, out.dtype), np.empty(1, real.dtype)
+    for n in range(first, end):
+        height, width = targets.heights[n], targets.widths[n]
+        block = raw.at(raw.address(out, targets.offsets[n]), height * width, out)
+        for entry in range(targets.start[n], targets.start[n + 1]):
+            source = targets.order[entry]
+            where, weight[0] = sources.addresses[source], sources.weights[source]
+            if sources.turns[source] != PLAIN:
+                _turn(raw.at(where, len(block), out), scratch, height, width, sources.turns[source], real)
+                where = raw.address(scratch, 0)
+            values, factor = raw.at(where, len(block), out), weight[0]
+            if entry > targets.start[n]:
+                for m in range(len(block)):
+                    block[m] += factor * values[m]
+            elif factor == 1:
+                for m in range(len(block)):
+                    block[m] = values[m]
+            else:
+                for m in range(len(block)):
+                    block[m] = factor * values[m]
+        sizes[n] = norm(block, real)
+
+
+@inner
+def _count_into(buckets: Array, start: Array) -> None:
+    for bucket in buckets:
+        start[bucket + 1] += 1
+    for n in range(1, len(start)):
+        start[n] += start[n - 1]
+
+
+@jit
+def by_row_and_label(rows: Array, labels: Array, row_count: int, label_count: int) -> tuple[Array, Array, Array]:
+    """A stable order of the entries; where each distinct pair starts in it; and the first pair of each row."""
+    by_label, order = np.empty(len(rows), np.int64), np.empty(len(rows), np.int64)
+    cursor = np.zeros(label_count + 1, np.int64)
+    _count_into(labels, cursor)
+    for n in range(len(rows)):
+        by_label[cursor[labels[n]]] = n
+        cursor[labels[n]] += 1
+    row_end = np.zeros(row_count + 1, np.int64)
+    _count_into(rows, row_end)
+    for next_entry in by_label:
+        order[row_end[rows[next_entry]]] = next_entry
+        row_end[rows[next_entry]] += 1
+
+    pair_start, row_start = np.empty(len(rows) + 1, np.int64), np.zeros(row_count + 1, np.int64)
+    pairs, entry = 0, 0
+    for row in range(row_count):
+        last = -1
+        while entry < row_end[row]:
+            pair_start[pairs] = entry
+            pairs += labels[order[entry]] != last
+            last = labels[order[entry]]
+            entry += 1
+        row_start[row + 1] = pairs
+    pair_start[pairs] = len(rows)
+    return order, pair_start[: pairs + 1], row_start
+
+
+@jit
+def copy_from(addresses: Array, offsets: Array, out: Array) -> None:
+    """Block n goes to `out[offsets[n]:offsets[n + 1]]`."""
+    for n in range(len(addresses)):
+        size = offsets[n + 1] - offsets[n]
+        source, target = raw.at(addresses[n], size, out), raw.at(raw.address(out, offsets[n]), size, out)
+        for m in range(size):
+            target[m] = source[m]

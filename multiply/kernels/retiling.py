@@ -1,0 +1,206 @@
+"""Compiled loops between atom blocks and tiles. A *piece* is the orbitals that one atom has in one tile."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from multiply.kernels import keyset, raw
+from multiply.kernels.keyset import KeySet
+from multiply.kernels.rows import Rows
+from shared.base import labelset
+from shared.base.arrays import Array
+from shared.base.jit import inner, jit
+from shared.space.neighbours import within
+
+
+class Pieces(NamedTuple):
+    """Pieces in groups, `start[g]:start[g + 1]`. What a group and a link are depends on the use."""
+
+    start: Array
+    link: Array
+    in_atom: Array  # the first orbital
+    in_tile: Array
+    length: Array
+    other: Array
+
+
+@inner
+def _copy(
+    source: int, stride: int, target: int, target_stride: int, shape: tuple[int, int], old: Array, new: Array
+) -> None:
+    """A rectangle between two addresses. Strides count values; `old` and `new` give the dtypes."""
+    origin, goal = raw.at(source, 0, old), raw.at(target, 0, new)
+    for r in range(shape[0]):
+        c = 0
+        while True:  # not a counted loop, which LLVM would vectorise at a loss on rows of one to nine
+            goal[np.uint64(r * target_stride + c)] = origin[np.uint64(r * stride + c)]
+            c += 1
+            if c >= shape[1] or c < 0:
+                break
+
+
+@jit
+def find_tiles(
+    atoms: Rows, rows: Pieces, translations: Array, columns: Pieces, seen: KeySet, start: Array, keys: Array
+) -> None:
+    """The keys of the tiles that each row of tiles needs.
+
+    `rows` are grouped by row of tiles, and link to rows of `atoms`. `columns` are grouped by label of
+    `atoms`, and link to keys of tiles; their `other` is the tile's width.
+    """
+    for group in range(len(rows.start) - 1):
+        count = 0
+        for piece in range(rows.start[group], rows.start[group + 1]):
+            row = rows.link[piece]
+            for label in atoms.labels[atoms.start[row] : atoms.start[row + 1]]:
+                for column in range(columns.start[label], columns.start[label + 1]):
+                    count += keyset.number(seen, count, columns.link[column] + translations[piece]) == count
+        start[group + 1] = start[group] + count
+        for n in range(count):
+            keys[start[group] + n] = seen.keys[n]
+        keyset.clear(seen, count)
+
+
+@jit
+def fill_tiles(
+    atoms: Rows,
+    values: Array,
+    rows: Pieces,
+    translations: Array,
+    columns: Pieces,
+    seen: KeySet,
+    start: Array,
+    keys: Array,
+    offsets: Array,
+    out: Array,
+) -> None:
+    """Copy the atom blocks into the tiles that `find_tiles` listed."""
+    for group in range(len(rows.start) - 1):
+        first, count = start[group], start[group + 1] - start[group]
+        for n in range(count):
+            keyset.number(seen, n, keys[first + n])
+        out[offsets[first] : offsets[first + count]] = 0
+        for piece in range(rows.start[group], rows.start[group + 1]):
+            row = rows.link[piece]
+            offset = atoms.offset[row]
+            for label in atoms.labels[atoms.start[row] : atoms.start[row + 1]]:
+                width = atoms.widths[label]
+                for column in range(columns.start[label], columns.start[label + 1]):
+                    tile = offsets[first + keyset.number(seen, count, columns.link[column] + translations[piece])]
+                    source = raw.address(values, offset + rows.in_atom[piece] * width + columns.in_atom[column])
+                    stride = columns.other[column]
+                    target = raw.address(out, tile + rows.in_tile[piece] * stride + columns.in_tile[column])
+                    _copy(source, width, target, stride, (rows.length[piece], columns.length[column]), values, out)
+                offset += atoms.heights[row] * width
+        keyset.clear(seen, count)
+
+
+class TileRows(NamedTuple):
+    """Rows of tiles, as the atoms in them see them."""
+
+    start: Array
+    sites: Array
+    addresses: Array
+    site_widths: Array
+    like: Array  # any array of the tiles' dtype
+
+
+@inner
+def _is_zero(source: int, stride: int, height: int, width: int, like: Array) -> bool:
+    values = raw.at(source, 0, like)
+    if values[0] != 0:
+        return False
+    for r in range(height):
+        for c in range(width):
+            if values[np.uint64(r * stride + c)] != 0:
+                return False
+    return True
+
+
+@jit
+def cut_tiles(
+    tiles: TileRows, rows: Pieces, columns: Pieces, atoms: Rows, bits: Array, words: Array, out: Array
+) -> None:
+    """Fill the `start`, `labels` and `offset` of `atoms`, and `out`, with the atom blocks that are not zero.
+
+    `rows` are grouped by row of `atoms`, and link to rows of `tiles`. `columns` are grouped by site
+    of `tiles`, and link to labels of `atoms`.
+    """
+    place, size = np.full(len(atoms.widths), -1), tiles.like.itemsize
+    for row in range(len(atoms.heights)):
+        used = 0
+        for piece in range(rows.start[row], rows.start[row + 1]):
+            for tile in range(tiles.start[rows.link[piece]], tiles.start[rows.link[piece] + 1]):
+                site = tiles.sites[tile]
+                stride = tiles.site_widths[site]
+                line = tiles.addresses[tile] + size * rows.in_tile[piece] * stride
+                for column in range(np.uint64(columns.start[site]), np.uint64(columns.start[site + 1])):
+                    source = line + size * columns.in_tile[column]
+                    if not _is_zero(source, stride, rows.length[piece], columns.length[column], tiles.like):
+                        used = labelset.add(bits, words, used, columns.link[column])
+        labels = atoms.labels[atoms.start[row] :]
+        count, offset = labelset.drain(bits, words, used, labels), atoms.offset[row]
+        for label in labels[:count]:
+            place[label] = offset
+            offset += atoms.heights[row] * atoms.widths[label]
+        atoms.start[row + 1], atoms.offset[row + 1] = atoms.start[row] + count, offset
+        out[atoms.offset[row] : offset] = 0
+
+        for piece in range(rows.start[row], rows.start[row + 1]):
+            for tile in range(tiles.start[rows.link[piece]], tiles.start[rows.link[piece] + 1]):
+                site = tiles.sites[tile]
+                stride = tiles.site_widths[site]
+                line = tiles.addresses[tile] + size * rows.in_tile[piece] * stride
+                for column in range(np.uint64(columns.start[site]), np.uint64(columns.start[site + 1])):
+                    block, width = place[columns.link[column]], columns.other[column]
+                    if block >= atoms.offset[row]:  # or it is left from an earlier row
+                        target = raw.address(out, block + rows.in_atom[piece] * width + columns.in_atom[column])
+                        shape = rows.length[piece], columns.length[column]
+                        _copy(line + size * columns.in_tile[column], stride, target, width, shape, tiles.like, out)
+
+
+class Shapes(NamedTuple):
+    """Where the pieces of all tiles lie."""
+
+    start: Array  # by tile, like the next
+    radii: Array
+    arms: Array  # by piece, like the rest
+    in_tile: Array
+    length: Array
+
+
+@jit
+def trim(
+    table: Rows,
+    tiles: tuple[Array, Array],
+    positions: tuple[Array, Array],
+    shapes: Shapes,
+    cutoff: float,
+    values: Array,
+) -> Array:
+    """Which tiles hold a pair of atoms within the cut-off. Other pairs are zeroed, unless `values` is empty.
+
+    `tiles` and `positions` are those of the rows, and those of the halo's sites.
+    """
+    kept, apart, offset = np.zeros(len(table.labels), np.bool_), np.empty(3), 0
+    for row in range(len(table.heights)):
+        for block in range(table.start[row], table.start[row + 1]):
+            label = table.labels[block]
+            here, there, width = tiles[0][row], tiles[1][label], table.widths[label]
+            for axis in range(3):
+                apart[axis] = positions[1][label, axis] - positions[0][row, axis]
+            farthest = np.sqrt(apart[0] ** 2 + apart[1] ** 2 + apart[2] ** 2) + shapes.radii[here] + shapes.radii[there]
+            kept[block] = within(farthest * farthest, cutoff)
+            for p in range(shapes.start[here], shapes.start[here + (not kept[block])]):
+                for q in range(shapes.start[there], shapes.start[there + 1]):
+                    squared = 0.0
+                    for axis in range(3):
+                        squared += (apart[axis] + shapes.arms[q, axis] - shapes.arms[p, axis]) ** 2
+                    if within(squared, cutoff):
+                        kept[block] = True
+                    elif len(values):
+                        for r in range(shapes.in_tile[p], shapes.in_tile[p] + shapes.length[p]):
+                            first = offset + r * width + shapes.in_tile[q]
+                            values[first : first + shapes.length[q]] = 0
+            offset += table.heights[row] * width
+    return kept

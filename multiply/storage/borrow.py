@@ -1,0 +1,103 @@
+"""Fetching those blocks of other ranks' rows that can matter, for a pattern that is used once."""
+
+import time
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from multiply.kernels import placing, screening
+from multiply.kernels.buffers import recycled
+from multiply.storage.stored import Stored
+from shared.base import memory
+from shared.base.arrays import Array, ranges, starts
+from shared.space import sites
+
+
+class SortedRows(NamedTuple):
+    """Rows of blocks, each in falling order of norm."""
+
+    start: Array
+    keys: Array
+    addresses: Array
+    norms: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Borrowed:
+    """This rank's own rows, then the fetched ones."""
+
+    rows: SortedRows
+    row_of: Array  # for each row asked for
+    fetched: Array  # the values
+    owners: int = 0
+    waited: float = 0.0
+
+
+def sorted_rows(a: Stored) -> SortedRows:
+    norms = a.norms()
+    order = screening.by_falling_norm(a.pattern.start, norms)
+    return SortedRows(a.pattern.start, a.pattern.keys()[order], a.addresses()[order], norms[order])
+
+
+def _totals(lengths: Array, counts: Array) -> Array:
+    return np.diff(starts(lengths)[starts(counts)])
+
+
+class Loan:
+    """The rows at `places`, each wanted down to the block whose norm times its `factor` is the threshold.
+
+    Making one tells the owners, who answer with the sizes. `fetch` then moves the blocks.
+    """
+
+    def __init__(self, a: Stored, own: SortedRows, places: Array, factors: Array, threshold: float) -> None:
+        team, rows = a.home.team, a.pattern.rows
+        self._a, self._own, self._row_of = a, own, rows.row_of(places)
+        self.bytes = np.zeros(len(places), np.int64)  # that each row would bring
+        if team.size == 1:
+            return
+        began, owners = time.perf_counter(), rows.owner_at[places]
+        remote = np.flatnonzero(owners != team.rank)
+        remote = remote[np.argsort(owners[remote], kind="stable")]
+        self._row_of[remote] = len(rows.primary) + np.arange(len(remote))
+        self._places, self._counts = places[remote], np.bincount(owners[remote], minlength=team.size)
+        asked, self._asked_counts = team.exchange(
+            np.column_stack([places[remote], factors[remote].view(np.int64)]), self._counts
+        )
+        self._waited = time.perf_counter() - began
+
+        asked_rows, asked_factors = rows.row_of(asked[:, 0]), asked[:, 1].copy().view(np.float64)
+        lengths = screening.reaches(asked_rows, asked_factors, own.start, own.norms, threshold)
+        self._lent = ranges(own.start[asked_rows], lengths)
+        self._lent_offsets = self._offsets(asked[:, 0], lengths, own.keys[self._lent])
+        self._lent_sizes = np.column_stack([lengths, np.diff(self._lent_offsets[starts(lengths)])])
+        self._sizes = np.empty((len(remote), 2), np.int64)  # blocks and values
+        team.swap(self._lent_sizes, self._asked_counts, self._sizes, self._counts)
+        self.bytes[remote] = self._sizes[:, 1] * a.dtype.itemsize
+
+    def _offsets(self, places: Array, lengths: Array, keys: Array) -> Array:
+        pattern = self._a.pattern
+        return starts(np.repeat(pattern.rows.size_at[places], lengths) * pattern.columns.size_at[sites.places(keys)])
+
+    def fetch(self) -> Borrowed:
+        team, dtype, own = self._a.home.team, self._a.dtype, self._own
+        if team.size == 1:
+            return Borrowed(own, self._row_of, np.empty(0, dtype))
+        lengths, values = self._sizes.T
+        with team.together():
+            size = self.bytes.sum() + self._lent_offsets[-1] * dtype.itemsize
+            memory.require(size, "the halo's rows of B, which a receive budget can cap,")
+            sent, fetched = recycled(self._lent_offsets[-1], dtype), recycled(values.sum(), dtype)
+            index = np.empty((lengths.sum(), 2), np.int64)
+            placing.copy_from(own.addresses[self._lent], self._lent_offsets, sent)
+            lent_index = np.column_stack([own.keys[self._lent], own.norms[self._lent].view(np.int64)])
+        began = time.perf_counter()
+        for side, (out, back) in enumerate(((lent_index, index), (sent, fetched))):
+            lent_counts = _totals(self._lent_sizes[:, side], self._asked_counts)
+            team.swap(out, lent_counts, back, _totals(self._sizes[:, side], self._counts))
+        waited = self._waited + time.perf_counter() - began
+
+        addresses = fetched.ctypes.data + dtype.itemsize * self._offsets(self._places, lengths, index[:, 0])[:-1]
+        theirs = own.start[-1] + np.cumsum(lengths), index[:, 0], addresses, index[:, 1].view(np.float64)
+        rows = SortedRows(*map(np.concatenate, zip(own, theirs, strict=True)))
+        return Borrowed(rows, self._row_of, fetched, int(np.count_nonzero(_totals(lengths, self._counts))), waited)

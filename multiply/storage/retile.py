@@ -1,0 +1,141 @@
+"""Moving a matrix between atom blocks and tiles, without changing a value."""
+
+import numpy as np
+
+from multiply.kernels import keyset, retiling
+from multiply.kernels.buffers import recycled
+from multiply.kernels.retiling import Pieces, TileRows
+from multiply.kernels.rows import Rows
+from multiply.storage import assemble
+from multiply.storage.borrow import Borrowed, Loan, sorted_rows
+from multiply.storage.distribution import Distribution, Tiled
+from multiply.storage.pattern import Pattern
+from multiply.storage.pile import Pile, settle
+from multiply.storage.stored import Stored
+from shared import sizes
+from shared.base import labelset, memory
+from shared.base.arrays import Array, distinct, ranges, run_starts, starts
+from shared.base.errors import InputError
+from shared.space import sites
+from shared.space.neighbours import Neighbours, row_sums
+from shared.space.tiles import Tiling
+
+
+def _pieces(tiling: Tiling, chosen: Array, start: Array, link: Array, other: Array | None = None) -> Pieces:
+    orbitals = tiling.first[chosen], tiling.within_tile[chosen], tiling.count[chosen]
+    return Pieces(start, link, *orbitals, link if other is None else other)
+
+
+def _pieces_of(tiling: Tiling, atoms: Array) -> tuple[Array, Array]:
+    """These atoms' pieces, and how many each has."""
+    start, pieces = tiling.by_atom
+    counts = start[atoms + 1] - start[atoms]
+    return pieces[ranges(start[atoms], counts)], counts
+
+
+def _piled_tiles(a: Stored, home: Distribution, tiling: Tiling, dtype: np.dtype) -> Pile:
+    """The tiles that this rank's atoms have a share in, with zeros for the shares of other ranks."""
+    pattern, tile_places, moves = a.pattern, home.default.order.places, sites.translation(tiling.images)
+    sites.check_reach(sites.farthest(pattern.halo) + 2 * int(np.abs(tiling.images).max()))
+    own, counts = _pieces_of(tiling, pattern.rows.primary_atoms)
+    by_tile = np.argsort(own)
+    own, atom_rows = own[by_tile], np.repeat(np.arange(len(counts)), counts)[by_tile]
+    rows = _pieces(tiling, own, run_starts(tiling.tile[own]), atom_rows)
+
+    theirs, counts = _pieces_of(tiling, pattern.columns.order.atoms[sites.places(pattern.halo)])
+    keys = (
+        sites.keys(tile_places[tiling.tile[theirs]])
+        + np.repeat(sites.translations(pattern.halo), counts)
+        - moves[theirs]
+    )
+    columns = _pieces(tiling, theirs, starts(counts), keys, tiling.sizes[tiling.tile[theirs]])
+
+    visits = starts(row_sums(pattern.start, pattern.labels, counts)[atom_rows])[rows.start]
+    walk = rows, moves[own], columns, keyset.empty(int(np.diff(visits).max(initial=0)))
+    start, keys = np.zeros(len(rows.start), np.int64), np.empty(visits[-1], np.int64)  # mostly never touched
+    retiling.find_tiles(pattern.table, *walk, start, keys)
+    keys, places = keys[: start[-1]].copy(), np.repeat(tile_places[tiling.tile[own[rows.start[:-1]]]], np.diff(start))
+    offsets = starts(home.default.size_at[places] * home.default.size_at[sites.places(keys)])
+    memory.require(2 * offsets[-1] * dtype.itemsize, f"a matrix of {len(keys):,} tiles, and its sorted copy,")
+    values = recycled(offsets[-1], dtype)
+    retiling.fill_tiles(pattern.table, a.values, *walk, start, keys, offsets, values)
+    return Pile.plain(places, keys, values.ctypes.data + dtype.itemsize * offsets[:-1], values)
+
+
+def piled_tiles(a: Stored, home: Distribution, dtype: np.dtype) -> Pile:
+    assert home.tiled
+    tiling = home.tiled.tiling
+    if not a.home.same_as(home.tiled.atoms):
+        a = assemble.from_other_bundles(home.tiled.atoms, a)
+    with home.team.together():
+        if not all(np.array_equal(side.sizes, tiling.atom_sizes) for side in (a.pattern.rows, a.pattern.columns)):
+            raise InputError(
+                f"the tiles were made for blocks of {sizes.describe(tiling.atom_sizes)}, and this matrix has "
+                f"{sizes.describe(a.pattern.rows.sizes)}×{sizes.describe(a.pattern.columns.sizes)}: tiles hold square "
+                "matrices, and layout.tiled(block_size=) makes them for other sizes than the layout's"
+            )
+        return _piled_tiles(a, home, tiling, dtype)
+
+
+def to_tiles(a: Stored, home: Distribution) -> Stored:
+    return settle(piled_tiles(a, home, a.dtype), home, home.default, home.default, a.dtype)
+
+
+def _cut(a: Stored, tiled: Tiled, borrowed: Borrowed, own: Array, counts: Array, dtype: np.dtype) -> Stored:
+    """`borrowed` has a row for each distinct tile of the pieces `own`, of which each primary atom has `counts`."""
+    tiling, blocking, found = tiled.tiling, tiled.blocking, borrowed.rows
+    moves = sites.translation(tiling.images)
+    # Atoms that their tile holds in different images see its row differently.
+    row_of = borrowed.row_of[np.searchsorted(distinct(tiling.tile[own]), tiling.tile[own])]
+    views, view_of = keyset.labelled(sites.keys(row_of) + moves[own])
+    first, lengths = found.start[sites.places(views)], np.diff(found.start)[sites.places(views)]
+    blocks = ranges(first, lengths)
+    sites.check_reach(sites.farthest(found.keys) + 2 * int(np.abs(tiling.images).max()))
+    seen, site_of = keyset.labelled(found.keys[blocks] - np.repeat(sites.translations(views), lengths))
+
+    tile_of = a.pattern.columns.order.atoms[sites.places(seen)]
+    piece_counts = np.diff(tiling.start)[tile_of]
+    theirs = ranges(tiling.start[tile_of], piece_counts)
+    translations = np.repeat(sites.translations(seen), piece_counts) + moves[theirs]
+    halo, labels = keyset.labelled(sites.keys(blocking.order.places[tiling.atom[theirs]]) + translations)
+    widths = blocking.sizes[tiling.atom[theirs]]
+    columns = _pieces(tiling, theirs, starts(piece_counts), labels, widths)
+    tiles = TileRows(starts(lengths), site_of, found.addresses[blocks], tiling.sizes[tile_of], a.values[:0])
+
+    # Room for every block that the tiles touch. What is not needed is never written, so it takes no memory.
+    heights = blocking.size_at[blocking.primary]
+    most_blocks = row_sums(tiles.start, site_of, piece_counts)[view_of].sum()
+    most_widths = row_sums(tiles.start, site_of, np.diff(starts(widths)[columns.start]))[view_of]
+    exact_widths = row_sums(tiles.start, site_of, tiles.site_widths)[view_of]
+    memory.require(
+        int(exact_widths @ tiling.count[own]) * dtype.itemsize + 4 * most_blocks, "the matrix in atom blocks"
+    )
+    values = recycled(most_widths @ np.repeat(heights, counts), dtype)
+    start, offset = np.zeros((2, len(heights) + 1), np.int64)
+    table = Rows(start, np.empty(most_blocks, np.uint32), offset, heights, blocking.size_at[sites.places(halo)])
+    rows = _pieces(tiling, own, starts(counts), view_of)
+    retiling.cut_tiles(tiles, rows, columns, table, *labelset.empty(len(halo)), values)
+    neighbours = Neighbours.trimmed(start, table.labels[: start[-1]], halo)
+    return Stored(tiled.atoms, Pattern(blocking, blocking, neighbours), values[: offset[-1]])
+
+
+def to_atoms(a: Stored, dtype: np.dtype | None = None) -> Stored:
+    """Atom blocks that are wholly zero are left out. A matrix that is not on tiles is returned as it is."""
+    tiled = a.home.tiled
+    if not tiled:
+        return a
+    own, counts = _pieces_of(tiled.tiling, tiled.blocking.primary_atoms)
+    places = a.pattern.rows.order.places[distinct(tiled.tiling.tile[own])]
+    borrowed = Loan(a, sorted_rows(a), places, np.ones(len(places)), 0.0).fetch()
+    with a.home.team.together():
+        return _cut(a, tiled, borrowed, own, counts, dtype or a.dtype)
+
+
+def moved(a: Stored, home: Distribution) -> Stored:
+    """The same matrix on any other layout of the same atoms and ranks."""
+    atoms = to_atoms(a)
+    if home.tiled:
+        return to_tiles(atoms, home)
+    if atoms is not a and atoms.home is home:
+        return atoms
+    return assemble.from_other_bundles(home, atoms)

@@ -1,0 +1,180 @@
+import numpy as np
+import pytest
+import reference
+from ase.build import bulk
+from mpi4py import MPI
+from reference import assert_same, collect, distribute, pairs_within, random_matrix, scattered_bundles
+
+from multiply import InputError, Layout, Matrix, Plan, product
+from multiply.engine import screened
+from multiply.engine.options import Options
+from multiply.matrix import stored_of
+from shared.base import memory
+from tools import systems
+
+WORLD = MPI.COMM_WORLD
+DTYPES = ["float64", "float32", "complex128", "complex64"]
+
+
+def decaying(random, atoms, cutoff, heights, widths, dtype=np.float64):
+    """Norms spread over five orders of magnitude."""
+    blocks = random_matrix(random, pairs_within(atoms, cutoff), heights, widths, dtype)
+    return {key: block * float(10 ** random.uniform(-5, 0)) for key, block in blocks.items()}
+
+
+def brute_force(a, b, threshold, alpha=1, beta=0, d=None):
+    """The result, and the flops of the triplets that pass."""
+    c, flops = {key: beta * block for key, block in (d or {}).items()}, 0
+    norms = [{key: np.linalg.norm(block.astype(complex)) for key, block in m.items()} for m in (a, b)]
+    for left, right, key in reference.triplets(a, b):
+        if abs(alpha) * norms[0][left] * norms[1][right] >= threshold:
+            c[key] = c.get(key, 0) + alpha * a[left] @ b[right]
+            flops += 2 * a[left].size * b[right].shape[1]
+    return {key: block for key, block in c.items() if np.linalg.norm(block) >= threshold}, flops
+
+
+def tally(a, b, **terms):
+    return screened.screened_product(stored_of(a), stored_of(b), screened.Terms(**terms), Options(1))[1]
+
+
+def case(seed):
+    """Three operands, on atoms or on tiles. The blocks that they then have are what is screened."""
+    random = np.random.default_rng(500 + seed)
+    atoms, dtype = reference.random_atoms(random), DTYPES[seed % 4]
+    on_tiles = seed // 4 % 2
+    sizes = random.integers(1, 7, len(atoms)) if on_tiles or seed >= 16 else np.where(atoms.numbers == 1, 1, 4)
+    layout = Layout(atoms, scattered_bundles(random, WORLD.size), sizes)
+    matrices = [distribute(layout, decaying(random, atoms, r, sizes, sizes, dtype)) for r in random.uniform(2, 5, 3)]
+    tolerance = 1e3 * np.finfo(dtype).eps
+    return atoms, [m.redistribute(layout.tiled(8)) for m in matrices] if on_tiles else matrices, tolerance
+
+
+@pytest.mark.parametrize("seed", [*range(16), 16, 24])
+def test_screening_matches_brute_force(seed):
+    _, (x, y, z), tolerance = case(seed)
+    a, b, d = map(collect, (x, y, z))
+    expected, flops = brute_force(a, b, 1e-3)
+    assert_same(collect(product(x, y, threshold=1e-3)), expected, tolerance=tolerance)
+    assert WORLD.allreduce(tally(x, y, threshold=1e-3).flops.sum()) == flops
+    assert_same(collect(product(x, y, threshold=0)), reference.multiply(a, b), tolerance=tolerance)
+
+    expected, _ = brute_force(a, b, 1e-2, -3, 0.5, d)
+    options = {"threshold": 1e-2, "alpha": -3, "beta": 0.5, "plus": z}
+    assert_same(collect(product(x, y, threads=2, **options)), expected, tolerance=tolerance)
+    kept = {key: expected[key] for key in expected.keys() & a.keys()}
+    assert_same(collect(product(x, y, pattern=x, **options)), kept, tolerance=tolerance)
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_hermitian_products_match_brute_force(seed):
+    _, (x, _, z), tolerance = case(seed)
+    z = z.symmetrised()
+    a, d = collect(x), collect(z)
+    for threshold in (0, 1e-3):
+        expected, _ = brute_force(a, reference.adjoint(a), threshold, 2, -1, d)
+        found = collect(product(x, x.H, threshold=threshold, hermitian=True, alpha=2, beta=-1, plus=z))
+        assert_same(found, expected, tolerance=tolerance)
+        assert_same(found, reference.adjoint(found), tolerance=0)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_threshold_with_a_cutoff(seed):
+    atoms, (x, y, _), tolerance = case(seed)
+    expected, near = brute_force(collect(x), collect(y), 1e-4)[0], set(pairs_within(atoms, 4.5))
+    found = collect(product(x, y, 4.5, threshold=1e-4))
+    assert_same(found, {key: expected[key] for key in expected.keys() & near}, tolerance=tolerance)
+
+
+def test_rectangular_blocks_and_mixed_dtypes():
+    atoms, random = bulk("Si"), np.random.default_rng(0)
+    layout, n1, n3, n2 = Layout(atoms, grid=(2, 2, 2)), [2, 2], [5, 5], [3, 3]
+    a, b = decaying(random, atoms, 4, n1, n3, np.float32), decaying(random, atoms, 4, n3, n2)
+    x, y = distribute(layout, a, row_size=n1, column_size=n3), distribute(layout, b, row_size=n3, column_size=n2)
+    found = product(x, y, threshold=1e-4, alpha=2j)
+    assert found.dtype == complex
+    assert_same(collect(found), brute_force(a, b, 1e-4, 2j)[0], tolerance=1e-6)
+
+
+def water(layout_options, dtype="float64"):
+    """A symmetric matrix that decays as real ones do."""
+    atoms = systems.water(64)
+    layout = Layout(atoms, block_size="O=4,H=1", **layout_options)
+    i, j, shift, blocks = Matrix.zeros(layout, 8).to_blocks()
+    distances = np.linalg.norm(atoms.positions[j] + shift @ atoms.cell - atoms.positions[i], axis=1)
+    values = [
+        np.cos(np.add.outer(*map(np.arange, b.shape)) + r) * np.exp(-1.5 * r)
+        for b, r in zip(blocks, distances, strict=True)
+    ]
+    return Matrix.from_blocks(layout, i, j, shift, values).astype(dtype)
+
+
+@pytest.mark.parametrize("size", [None, 12])
+def test_same_bits_on_any_ranks_threads_and_budget(size, monkeypatch):
+    bundles = scattered_bundles(np.random.default_rng(1), WORLD.size, (3, 3, 3))
+    alone, spread = water({"comm": MPI.COMM_SELF, "grid": (3, 3, 3)}), water({"bundles": bundles})
+    if size:
+        alone, spread = (m.redistribute(m.layout.tiled(size)) for m in (alone, spread))
+    monkeypatch.setattr(screened, "_PAGE_BYTES", 1000)
+    for hermitian in (False, True):
+        options = {"threshold": 1e-4, "hermitian": hermitian}
+        expected = collect(product(alone, alone, **options), MPI.COMM_SELF)
+        for more in ({}, {"threads": 3}, {"receive_budget": 900_000 if size else 250_000}):
+            assert_same(collect(product(spread, spread, **options, **more)), expected, tolerance=0)
+
+
+@pytest.mark.parametrize("threshold", [1e-3, 1e-5])
+def test_the_error_is_as_the_manual_states(threshold):
+    atoms = water({})
+    a = atoms.redistribute(atoms.layout.tiled(12))
+    blocks, errors = collect(a), collect(product(a, a, threshold=threshold) - a @ a)
+    norms, skipped = {key: np.linalg.norm(block) for key, block in blocks.items()}, dict.fromkeys(errors, 0)
+    for left, right, key in reference.triplets(blocks, blocks):
+        skipped[key] += norms[left] * norms[right] < threshold
+    assert all(np.linalg.norm(error) < threshold * (1 + skipped[key]) for key, error in errors.items())
+    assert 0.01 * threshold < max(np.abs(error).max() for error in errors.values()) < 3 * threshold
+
+
+def test_half_the_work_falls_evenly_and_small_blocks_stay_at_home():
+    a = water({})
+    whole, half = (tally(a, a, threshold=1e-4, hermitian=hermitian) for hermitian in (False, True))
+    assert 0.45 < half.flops.sum() / whole.flops.sum() < 0.58
+    if WORLD.size > 1:
+        assert 0 < tally(a, a, threshold=1e-2).fetched_bytes < 0.5 * Plan(a, a).fetched_bytes
+
+
+def test_norms_follow_values_that_change_and_nan_is_never_dropped():
+    layout = Layout(bulk("Si", cubic=True))
+    one = Matrix.identity(layout)
+    c = product(one, one, threshold=0.1)
+    Plan(one, one)(one, one, out=c, alpha=1e-3)
+    assert product(c, one, threshold=0.1).norm() == 0
+    values = c.values
+    assert product(c, one, threshold=0.1).norm() == 0
+    values *= 1e3
+    assert product(c, one, threshold=0.1).trace() == pytest.approx(32)
+    values[:] = np.nan
+    assert np.isnan(product(c, one, threshold=0.1).trace())
+
+
+def test_bad_terms_raise_on_every_rank(monkeypatch):
+    layout = Layout(bulk("Si", cubic=True), grid=(2, 2, 2))
+    a, wide, last = Matrix.zeros(layout, 4), Matrix.zeros(layout, 4, column_size=9), WORLD.rank == WORLD.size - 1
+    cases = [
+        ({"threshold": -1}, "zero or positive"),
+        ({"beta": 2}, "needs plus="),
+        ({"plus": wide}, "block sizes of A's rows"),
+        ({"hermitian": "yes"}, "True or False"),
+        ({"threshold": 1, "kernel": "minimal"}, "plain products"),
+    ]
+    for options, words in cases + [({"threshold": 1}, "disagree on the threshold")] * (WORLD.size > 1):
+        with pytest.raises(InputError, match=words):
+            product(a, a, **(options if last else {}))
+    with pytest.raises(InputError, match="same block sizes"):
+        product(a, wide, hermitian=True)
+    if WORLD.size > 1:
+        with pytest.raises(InputError, match="cannot hold what one row"):
+            product(a, a, threshold=0, receive_budget=100)
+    monkeypatch.setattr(memory, "_ALWAYS_FITS", 0)
+    monkeypatch.setenv("HALOMUL_MEMORY", "1MB")
+    with pytest.raises(InputError, match=r"screened product.* would take about"):
+        product(a, a, threshold=0)

@@ -1,0 +1,120 @@
+import numpy as np
+import pytest
+import reference
+from ase import Atoms
+from ase.build import molecule
+from mpi4py import MPI
+from reference import assert_same, collect, distribute, pairs_within, random_matrix, scattered_bundles
+
+from multiply import InputError, Layout, Matrix, Plan, product
+from multiply.layout import home_of
+from tools import systems
+
+WORLD = MPI.COMM_WORLD
+DTYPES = ["float64", "float32", "complex128", "complex64"]
+
+
+def case(seed, dtype="float64"):
+    """Any mix of sizes, in cells that are mostly shorter than the range."""
+    random = np.random.default_rng(300 + seed)
+    atoms = reference.random_atoms(random)
+    sizes = random.integers(1, 10, len(atoms))
+    layout = Layout(atoms, scattered_bundles(random, WORLD.size), sizes)
+    a, b = (
+        random_matrix(random, [key for key in pairs_within(atoms, r) if random.random() < 0.8], sizes, sizes, dtype)
+        for r in (5, 4)
+    )
+    return atoms, layout, layout.tiled([4, 7, 12, 24][seed // 4 % 4]), a, b
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_there_and_back_changes_no_value(seed):
+    atoms, layout, tiles, a, _ = case(seed, DTYPES[seed % 4])
+    tiled = distribute(layout, a).redistribute(tiles)
+    assert tiled.layout is tiles and tiled.dtype == DTYPES[seed % 4]
+    assert_same(collect(tiled.redistribute(layout)), a, tolerance=0)
+    other = Layout(atoms, scattered_bundles(np.random.default_rng(seed), WORLD.size), layout.block_sizes)
+    assert_same(collect(tiled.redistribute(other.tiled(4)).redistribute(layout)), a, tolerance=0)
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 8, 9, 10])
+def test_algebra_means_the_same_on_tiles(seed, shared_folder):
+    atoms, layout, tiles, a, b = case(seed, [float, complex][seed % 2])
+    x, y = (distribute(layout, blocks).redistribute(tiles) for blocks in (a, b))
+    near, ab, sizes = set(pairs_within(atoms, 3.5)), reference.multiply(a, b), layout.block_sizes
+    x.write(shared_folder / "x.h5")
+    for found, expected in [
+        (x - 2 * y, reference.add(a, b, -2)),
+        (x.T, reference.transpose(a)),
+        (x.H, reference.adjoint(a)),
+        (x @ y, ab),
+        (x.restrict(3.5), {key: a[key] for key in a.keys() & near}),
+        (Plan(x, y, 3.5)(x, y), {key: ab[key] for key in ab.keys() & near}),
+        (product(x, y, 3.5, threshold=0), {key: ab[key] for key in ab.keys() & near}),
+        (Matrix.identity(tiles), {(i, i, (0, 0, 0)): np.eye(size) for i, size in enumerate(sizes)}),
+        (Matrix.read(tiles, shared_folder / "x.h5"), a),
+    ]:
+        assert_same(collect(found.redistribute(layout)), expected)
+
+    k, on_site = np.array([0.1, 0.3, 0.45]), {key: a[key] for key in a if key[0] == key[1] and not any(key[2])}
+    assert x.shape == (sizes.sum(),) * 2 == (tiles.block_sizes.sum(),) * 2
+    assert np.allclose(x.to_scipy(k).toarray(), reference.folded(a, sizes, k))
+    assert np.array_equal(x.diagonal(), reference.folded(on_site, sizes).diagonal())
+    assert x.trace() == pytest.approx(sum(map(np.trace, on_site.values())))
+    assert x.dot(y) == pytest.approx(sum((a[key] * b[key]).sum() for key in a.keys() & b.keys()))
+    assert x.gershgorin() == pytest.approx(distribute(layout, a).gershgorin())
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_matrix_times_vectors(seed):
+    _, layout, tiles, a, _ = case(seed, DTYPES[seed % 4])
+    random, dense = np.random.default_rng(seed), reference.folded(a, layout.block_sizes)
+    matrix = distribute(layout, a).redistribute(tiles if seed >= 4 else layout)
+    single = random.normal(size=len(dense)).astype(np.float32)
+    for vectors in (single, random.normal(size=(len(dense), 33, 2)) @ [1, 1j]):
+        found = matrix @ vectors
+        assert found.dtype == np.result_type(matrix.dtype, vectors.dtype)
+        assert np.allclose(found, dense @ vectors, atol=1e3 * np.finfo(matrix.dtype).eps)
+    with pytest.raises(InputError, match=f"with {len(dense)} rows"):
+        matrix @ np.ones(len(dense) + 1)
+
+
+def test_molecules_stay_whole_across_cell_faces():
+    atoms = systems.water(40)
+    atoms.positions[::3] = 2.7 * np.indices((4, 4, 4)).reshape(3, -1).T[:40] + 0.05
+    for n, bond in ((1, [-0.96, 0, 0]), (2, [0.24, -0.93, 0])):
+        atoms.positions[n::3] = atoms.positions[::3] + bond
+    atoms.wrap()
+    tiling = home_of(Layout(atoms, block_size="O=4,H=1").tiled(6)).tiled.tiling
+    assert (np.ptp(tiling.atom.reshape(-1, 3) // 3, axis=1) == 0).all() and tiling.radii.max() < 1
+
+
+def test_tiles_depend_on_the_structure_alone_and_follow_the_bundles():
+    atoms = systems.water(300)
+    layout, alone = (Layout(atoms, block_size="O=4,H=1", comm=comm) for comm in (WORLD, MPI.COMM_SELF))
+    tiles = layout.tiled(12)
+    tiling = home_of(tiles).tiled.tiling
+    assert np.array_equal(tiling.orbitals, home_of(alone.tiled(12)).tiled.tiling.orbitals)
+    assert tiles.block_sizes.tolist() == [12] * 150 and "150 tiles" in repr(tiles)
+    here = np.isin(tiling.tile, tiles.primary) & np.isin(tiling.atom, layout.primary)
+    assert WORLD.allreduce(tiling.count[here].sum()) > 0.75 * 1800
+
+
+def test_tiles_of_a_plain_matrix_and_of_other_block_sizes():
+    layout, dense = Layout(molecule("C6H6")), np.random.default_rng(0).normal(size=(30, 30))
+    tiles = layout.tiled(8, block_size="C=4,H=1")
+    assert np.array_equal(Matrix.from_scipy(tiles, dense).to_scipy().toarray(), dense)
+    with pytest.raises(InputError, match="tiles were made for blocks of 1/4"):
+        Matrix.identity(layout).redistribute(tiles)
+    with pytest.raises(InputError, match="the tiles' sizes"):
+        Matrix.zeros(tiles, 3, column_size=9)
+    for size in (0, 2.5, 5000):
+        with pytest.raises(InputError, match="tile size"):
+            layout.tiled(size)
+
+
+def test_an_empty_matrix_and_a_single_atom_on_tiles():
+    layout = Layout(Atoms("H", cell=[1, 1, 1], pbc=True), block_size=30)
+    empty = Matrix.from_blocks(layout, [], [], [], []).redistribute(layout.tiled(12))
+    assert collect(product(empty, empty.T, threshold=1, hermitian=True).redistribute(layout)) == {}
+    assert Matrix.identity(layout).redistribute(empty.layout).trace() == 30
