@@ -11,7 +11,7 @@ from multiply.kernels.buffers import real_of, recycled
 from multiply.kernels.screening import Left, Listed, Page, Sphere, Task
 from multiply.ranks.threads import even_ranges, share_out
 from multiply.storage import algebra
-from multiply.storage.borrow import Borrowed, Loan, SortedRows, sorted_rows
+from multiply.storage.borrow import BLOCKS_PER_THREAD, Borrowed, Loan, SortedRows, sorted_rows
 from multiply.storage.pattern import Pattern
 from multiply.storage.pile import Pile, settle, settle_own
 from multiply.storage.stored import Stored
@@ -21,7 +21,7 @@ from shared.base.errors import InputError
 from shared.space import sites
 from shared.space.neighbours import require_positions
 
-_PAGE_BYTES = 1 << 22
+_PAGE_BYTES = 1 << 23
 _CHUNKS_PER_THREAD = 16
 _SCRATCH_BYTES = 100  # for each triplet of a row
 _NOTHING = np.empty(0, np.int64)
@@ -65,7 +65,7 @@ class _Pages:
         """Start a page that the row which did not fit the last one will. Pages grow with the result."""
         values, blocks = (int(self.pages[-1].state[n]) for n in (screening.NEEDED_VALUES, screening.NEEDED_BLOCKS))
         so_far = sum(page.values.nbytes for page in self.pages)
-        length = max(4 * values, max(_PAGE_BYTES, so_far // 4) // self._dtype.itemsize)
+        length = max(4 * values, max(_PAGE_BYTES, so_far // 2) // self._dtype.itemsize)
         with memory.shared_by(self._sharers):
             memory.require(so_far + 2 * length * self._dtype.itemsize, "the screened product, and its sorted copy,")
         names = np.empty((3, blocks * (length // max(values, 1)) + blocks), np.int64)
@@ -93,7 +93,7 @@ class _Product:
     def __init__(self, a: Stored, b: Stored, terms: Terms, options: Options) -> None:
         self.a, self.b, self.terms, self.options = a, b, terms, options
         self.tally = Tally(np.zeros(len(a.pattern.rows.primary), np.int64))
-        self._own, self._factors = sorted_rows(b), abs(terms.alpha) * a.norms()
+        self._own, self._factors = sorted_rows(b, options.threads), abs(terms.alpha) * a.norms()
         self._pages = [_Pages(a.dtype, a.home.team.on_node * options.threads) for _ in range(options.threads)]
         # A row of B serves all the images of its atom.
         places = sites.places(a.pattern.halo)
@@ -130,14 +130,7 @@ class _Product:
         pattern, threads = self.a.pattern, self.options.threads
         b_row = np.zeros(len(self._b_places), np.int64)
         b_row[wanted] = borrowed.row_of
-        blocks, reach = slice(*pattern.start[[first, end]]), np.zeros(len(pattern), np.int64)
-        reach[blocks] = screening.reaches(
-            b_row[self._b_of_block[blocks]],
-            self._factors[blocks],
-            borrowed.rows.start,
-            borrowed.rows.norms,
-            self.terms.threshold,
-        )
+        reach = self._reach(pattern.start[first : end + 1], borrowed.rows, b_row)
         task = self._task(borrowed.rows, b_row, reach)
         work = starts(reach)[pattern.start[first : end + 1]]
         triplets = int(np.diff(work).max(initial=0))
@@ -156,6 +149,18 @@ class _Product:
         self.tally.waited += borrowed.waited
         self.tally.fetched_bytes += borrowed.fetched.nbytes
         self.tally.halo_ranks = max(self.tally.halo_ranks, borrowed.owners)
+
+    def _reach(self, start: Array, b_rows: SortedRows, b_row: Array) -> Array:
+        """For each block in these rows of A, how many blocks of B it meets."""
+        reach, threads = np.zeros(len(self._factors), np.int64), self.options.threads
+
+        def find(part: tuple[int, int], _: int) -> None:
+            blocks = slice(start[part[0]], start[part[1]])
+            rows, factors = b_row[self._b_of_block[blocks]], self._factors[blocks]
+            screening.find_reach(rows, factors, b_rows.start, b_rows.norms, self.terms.threshold, reach[blocks])
+
+        share_out(find, even_ranges(start, min(threads, len(reach) // BLOCKS_PER_THREAD + 1)), threads)
+        return reach
 
     def _task(self, b_rows: SortedRows, b_row: Array, reach: Array) -> Task:
         a, terms, pattern, mask = self.a, self.terms, self.a.pattern, self.options.pattern

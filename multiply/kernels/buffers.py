@@ -11,7 +11,7 @@ from shared.base.arrays import Array
 
 _ALIGNMENT = 64
 _WORTH_RECYCLING = 1 << 17  # bytes; the C library recycles smaller buffers itself
-_MOST_IDLE = 1 << 28  # bytes
+_MOST_IDLE = 1 << 29  # bytes
 _idle: list[mmap.mmap] = []  # oldest first. Only single list operations touch it, so threads need no lock
 
 

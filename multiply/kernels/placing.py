@@ -13,6 +13,7 @@ from shared.base.jit import inner, jit, summing
 
 PLAIN, TRANSPOSED, ADJOINT = 0, 1, 2
 _SQUARE = 4  # real blocks are transposed in squares of this side
+_PREFETCHED = 1280  # bytes of a source, after which the processor sees the stream itself
 
 
 class Sources(NamedTuple):
@@ -100,6 +101,9 @@ def place(first: int, end: int, sources: Sources, targets: Targets, out: Array, 
         for entry in range(targets.start[n], targets.start[n + 1]):
             source = targets.order[entry]
             where, weight[0] = sources.addresses[source], sources.weights[source]
+            soon = sources.addresses[targets.order[min(entry + 2, len(targets.order) - 1)]]
+            for line in range(0, min(len(block) * out.itemsize, _PREFETCHED), 64):
+                raw.prefetch(soon + line)
             if sources.turns[source] != PLAIN:
                 _turn(raw.at(where, len(block), out), scratch, height, width, sources.turns[source], real)
                 where = raw.address(scratch, 0)

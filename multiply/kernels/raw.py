@@ -11,7 +11,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numba.np import arrayobj
 
-from multiply.kernels.emit import I32, I64, Value
+from multiply.kernels.emit import I32, I64, Emitter, Value
 from shared.base.arrays import Array
 from shared.base.jit import c_function, inner
 
@@ -65,6 +65,16 @@ def at(typing_context: Any, where: Any, count: Any, like: Any) -> Any:
         return builder.load(array._getpointer())
 
     return result(types.int64, types.int64, like), generate
+
+
+@intrinsic
+def prefetch(typing_context: Any, where: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Value:
+        emit = Emitter(builder, 8)
+        emit.prefetch(emit.pointer(values[0]))
+        return context.get_dummy_value()
+
+    return types.void(types.int64), generate
 
 
 @intrinsic

@@ -31,12 +31,16 @@ def _copy(
     """A rectangle between two addresses. Strides count values; `old` and `new` give the dtypes."""
     origin, goal = raw.at(source, 0, old), raw.at(target, 0, new)
     for r in range(shape[0]):
-        c = 0
-        while True:  # not a counted loop, which LLVM would vectorise at a loss on rows of one to nine
-            goal[np.uint64(r * target_stride + c)] = origin[np.uint64(r * stride + c)]
-            c += 1
-            if c >= shape[1] or c < 0:
-                break
+        first, target_first, c = r * stride, r * target_stride, 0
+        while c + 4 <= shape[1]:  # LLVM's own vector loop would lose on rows of one to nine
+            a, b = origin[np.uint64(first + c)], origin[np.uint64(first + c + 1)]
+            d, e = origin[np.uint64(first + c + 2)], origin[np.uint64(first + c + 3)]
+            goal[np.uint64(target_first + c)], goal[np.uint64(target_first + c + 1)] = a, b
+            goal[np.uint64(target_first + c + 2)], goal[np.uint64(target_first + c + 3)] = d, e
+            c += 4
+        for rest in range(3):
+            if c + rest < shape[1]:
+                goal[np.uint64(target_first + c + rest)] = origin[np.uint64(first + c + rest)]
 
 
 @jit
@@ -134,6 +138,9 @@ def cut_tiles(
                 site = tiles.sites[tile]
                 stride = tiles.site_widths[site]
                 line = tiles.addresses[tile] + size * rows.in_tile[piece] * stride
+                soon = tiles.addresses[min(tile + 4, len(tiles.addresses) - 1)] + line - tiles.addresses[tile]
+                for ahead in range(0, size * rows.length[piece] * stride, 64):
+                    raw.prefetch(soon + ahead)
                 for column in range(np.uint64(columns.start[site]), np.uint64(columns.start[site + 1])):
                     source = line + size * columns.in_tile[column]
                     if not _is_zero(source, stride, rows.length[piece], columns.length[column], tiles.like):

@@ -104,10 +104,9 @@ def scratch(triplets: int, targets: int) -> Scratch:
 
 
 @jit
-def by_falling_norm(start: Array, norms: Array) -> Array:
-    """The order of each row's blocks: a counting sort by exponent leaves little for an insertion sort."""
-    order, cursor = np.empty(len(norms), np.int64), np.empty(_EXPONENTS + 1, np.int64)
-    bits = norms.view(np.int64)
+def by_falling_norm(start: Array, norms: Array, order: Array) -> None:
+    """Find the order of each row's blocks: a counting sort by exponent leaves little for an insertion sort."""
+    cursor, bits = np.empty(_EXPONENTS + 1, np.int64), norms.view(np.int64)
     for row in range(len(start) - 1):
         first, end, top = start[row], start[row + 1], 0
         for n in range(first, end):
@@ -127,22 +126,17 @@ def by_falling_norm(start: Array, norms: Array) -> Array:
                 order[m] = order[m - 1]
                 m -= 1
             order[m] = block
-    return order
 
 
 @jit
-def reaches(rows: Array, factors: Array, start: Array, norms: Array, threshold: float) -> Array:
+def find_reach(rows: Array, factors: Array, start: Array, norms: Array, threshold: float, reach: Array) -> None:
     """For each factor, how many of its row's norms, which fall, do not multiply with it to under the threshold."""
-    result = np.empty(len(rows), np.int64)
     for n in range(len(rows)):
-        low = first = start[rows[n]]
-        count = start[rows[n] + 1] - first
-        while count > 1:  # a bisection with no branch to mispredict
-            half = count >> 1
-            low += half * (not factors[n] * norms[np.uint64(low + half - 1)] < threshold)
-            count -= half
-        result[n] = low - first + (count > 0 and not factors[n] * norms[low] < threshold)
-    return result
+        first, end = start[rows[n]], start[rows[n] + 1]
+        last = first
+        while last < end and not factors[n] * norms[np.uint64(last)] < threshold:
+            last += 1
+        reach[n] = last - first
 
 
 @jit
@@ -178,7 +172,9 @@ def _is_near(sphere: Sphere, row: int, key: int) -> bool:
 def _list_triplets(task: Task, row: int, triplets: Array) -> int:
     a, b, place, count = task.a, task.b, task.a.places[row], 0
     for block in range(a.start[row], a.start[row + 1]):
-        label = a.labels[block]
+        label, soon = a.labels[block], b.start[a.b_row[a.labels[min(block + 4, len(a.labels) - 1)]]]
+        raw.prefetch(raw.address(b.keys, soon))
+        raw.prefetch(raw.address(b.addresses, soon))
         first, translation, depth, where = (
             b.start[a.b_row[label]],
             a.translation[label],

@@ -8,10 +8,13 @@ import numpy as np
 
 from multiply.kernels import placing, screening
 from multiply.kernels.buffers import recycled
+from multiply.ranks.threads import even_ranges, share_out
 from multiply.storage.stored import Stored
 from shared.base import memory
 from shared.base.arrays import Array, ranges, starts
 from shared.space import sites
+
+BLOCKS_PER_THREAD = 10_000  # fewer are not worth waking a thread to index
 
 
 class SortedRows(NamedTuple):
@@ -34,10 +37,19 @@ class Borrowed:
     waited: float = 0.0
 
 
-def sorted_rows(a: Stored) -> SortedRows:
-    norms = a.norms()
-    order = screening.by_falling_norm(a.pattern.start, norms)
-    return SortedRows(a.pattern.start, a.pattern.keys()[order], a.addresses()[order], norms[order])
+def sorted_rows(a: Stored, threads: int = 1) -> SortedRows:
+    pattern, norms, order = a.pattern, a.norms(), np.empty(len(a.pattern), np.int64)
+    unsorted = pattern.keys(), a.addresses(), norms
+    rows = SortedRows(pattern.start, *map(np.empty_like, unsorted))
+
+    def sort(part: tuple[int, int], _: int) -> None:
+        screening.by_falling_norm(pattern.start[part[0] : part[1] + 1], norms, order)
+        blocks = slice(pattern.start[part[0]], pattern.start[part[1]])
+        for source, target in zip(unsorted, rows[1:], strict=True):
+            np.take(source, order[blocks], out=target[blocks], mode="clip")
+
+    share_out(sort, even_ranges(pattern.start, min(threads, len(pattern) // BLOCKS_PER_THREAD + 1)), threads)
+    return rows
 
 
 def _totals(lengths: Array, counts: Array) -> Array:
@@ -67,7 +79,8 @@ class Loan:
         self._waited = time.perf_counter() - began
 
         asked_rows, asked_factors = rows.row_of(asked[:, 0]), asked[:, 1].copy().view(np.float64)
-        lengths = screening.reaches(asked_rows, asked_factors, own.start, own.norms, threshold)
+        lengths = np.empty(len(asked), np.int64)
+        screening.find_reach(asked_rows, asked_factors, own.start, own.norms, threshold, lengths)
         self._lent = ranges(own.start[asked_rows], lengths)
         self._lent_offsets = self._offsets(asked[:, 0], lengths, own.keys[self._lent])
         self._lent_sizes = np.column_stack([lengths, np.diff(self._lent_offsets[starts(lengths)])])

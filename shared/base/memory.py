@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import functools
 import os
 import re
 import resource
@@ -36,12 +37,12 @@ def format_bytes(size: float) -> str:
 
 
 def _kilobytes(path: str, field: str) -> int | None:
-    with contextlib.suppress(OSError):
-        if match := re.search(rf"^{field}:\s*(\d+)", Path(path).read_text(), re.M):
-            return 1024 * int(match[1])
+    with contextlib.suppress(OSError, IndexError, ValueError), open(path, "rb", buffering=0) as file:
+        return 1024 * int(file.read().partition(f"\n{field}:".encode())[2].split(maxsplit=1)[0])
     return None
 
 
+@functools.cache
 def _control_group_limits() -> list[int]:
     """What a container or a batch system allows this job, at each level that sets a limit."""
     limits = []

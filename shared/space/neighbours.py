@@ -43,6 +43,14 @@ def require_positions(geometry: Geometry) -> None:
         raise InputError("a cut-off needs positions, and this matrix came without: give a structure too")
 
 
+@jit
+def _used(labels: Array, count: int) -> Array:
+    used = np.zeros(count, np.bool_)
+    for label in labels:
+        used[label] = True
+    return used
+
+
 @dataclass(frozen=True, eq=False)
 class Neighbours:
     """The neighbours of some atoms. Those of row `r` are `halo[labels[start[r]:start[r + 1]]]`.
@@ -70,8 +78,7 @@ class Neighbours:
     @classmethod
     def trimmed(cls, start: Array, labels: Array, halo: Array) -> "Neighbours":
         """From a halo that may hold sites which no row has."""
-        used = np.zeros(len(halo), bool)
-        used[labels] = True
+        used = _used(labels, len(halo))
         return cls(start, labels if used.all() else (np.cumsum(used) - 1).astype(np.uint32)[labels], halo[used])
 
     def rows(self) -> Array:
