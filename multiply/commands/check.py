@@ -14,6 +14,8 @@ from shared.space.geometry import Geometry
 from shared.space.neighbours import TOLERANCE
 
 SAMPLED_ROWS = 16  # shared out evenly, and rounded up to at least one on each rank
+Cutoffs = tuple[float | None, float | None, float | None]
+_ROUNDING = {4: 2e-4, 8: 1e-12}  # allowed, over the largest term, by the bytes of a real
 Row = tuple[Array, Array]  # a name (j, shift, orbital) for each column, and the columns
 
 
@@ -46,30 +48,48 @@ def _check_pattern(geometry: Geometry, atom: int, names: Array, cutoff: float, w
         )
 
 
-def _row_error(a_row: Row, b_rows: dict[int, Row], c_row: Row, truncated: bool) -> float:
-    (a_names, a), (c_names, c) = a_row, c_row
-    names, terms = [c_names], [-c]
+def _row_error(
+    geometry: Geometry, atom: int, rows: tuple[Row, dict[int, Row], Row], cutoff: float | None, threshold: float
+) -> tuple[float, float]:
+    """The largest error, and the most by which one exceeds what screening explains; both over the largest term.
+
+    Whatever the blocks were, a skipped triplet holds only products under the threshold, and a dropped block
+    only values under it.
+    """
+    (a_names, a), b_rows, (c_names, c) = rows
+    names, terms, slack = [c_names], [-c], [np.zeros(c.shape)]
     for first in np.flatnonzero(a_names[:, 4] == 0):
         b_names, b = b_rows[a_names[first, 0]]
+        left = a[:, first : first + len(b)]
         names.append(b_names + np.r_[0, a_names[first, 1:4], 0])
-        terms.append(a[:, first : first + len(b)] @ b)
+        terms.append(left @ b)
+        if threshold:
+            products = np.abs(left[:, :, None] * b)
+            slack.append((products * (products < threshold)).sum(axis=1))
     every, term = np.concatenate(names), np.concatenate(terms, axis=1)
     if not len(every):
-        return 0.0
-    every -= every.min(axis=0)
-    _, column = np.unique(np.ravel_multi_index(tuple(every.T), every.max(axis=0) + 1), return_inverse=True)
-    difference = np.zeros((column.max() + 1, len(c)), term.dtype)
+        return 0.0, 0.0
+    from_zero = every - every.min(axis=0)
+    numbers = np.ravel_multi_index(tuple(from_zero.T), from_zero.max(axis=0) + 1)
+    _, sample, column = np.unique(numbers, return_index=True, return_inverse=True)
+    difference, allowed = np.zeros((len(sample), len(c)), term.dtype), np.full((len(sample), len(c)), threshold)
     np.add.at(difference, column, term.T)
-    kept = difference[column[: len(c_names)]] if truncated else difference
-    return float(np.nan_to_num(np.abs(kept).max(initial=0) / (np.abs(term).max() or 1), nan=np.inf))
+    if threshold:
+        np.add.at(allowed, column, np.concatenate(slack, axis=1).T)
+    error = np.nan_to_num(np.abs(difference), nan=np.inf)
+    if cutoff is not None:
+        distance = np.linalg.norm(geometry.separations(np.array([atom]), every[sample, 0], every[sample, 1:4]), axis=1)
+        error[(distance >= cutoff - TOLERANCE) & (sample >= len(c_names))] = 0
+        error[(distance >= cutoff) & (sample < len(c_names))] = np.inf
+    scale = np.nan_to_num(np.abs(term).max()) or 1
+    return float(error.max() / scale), float((error - allowed).max() / scale)
 
 
-def check(
-    a: Stored, b: Stored, c: Stored, cutoffs: tuple[float | None, float | None, float | None]
-) -> tuple[int, float]:
+def check(a: Stored, b: Stored, c: Stored, cutoffs: Cutoffs, threshold: float | None = None) -> tuple[int, float]:
     """Returns the rows checked and their largest relative error, or raises Failure.
 
-    Where a cut-off made a matrix's pattern, the pattern is checked too.
+    Where a cut-off made a matrix's pattern, the pattern is checked too. With a threshold, even of zero, C
+    may lack blocks.
     """
     team, geometry, domain, own = a.home.team, a.home.geometry, a.home.domain, np.sort(a.pattern.rows.primary_atoms)
     sample = np.random.default_rng(team.rank).permutation(own)[: -(-SAMPLED_ROWS // team.size)].tolist()
@@ -88,10 +108,10 @@ def check(
             for atom in mine:
                 c_row = _row(c, atom)
                 for name, row, cutoff in zip("ABC", (a_rows[atom], _row(b, atom), c_row), cutoffs, strict=True):
-                    if cutoff is not None:
+                    if cutoff is not None and (name != "C" or threshold is None):
                         _check_pattern(geometry, atom, row[0], cutoff, name)
-                error = _row_error(a_rows[atom], b_rows, c_row, truncated=cutoffs[2] is not None)
-                if error > (1e-12 if np.finfo(c.dtype).eps < 1e-10 else 2e-4):
+                error, excess = _row_error(geometry, atom, (a_rows[atom], b_rows, c_row), cutoffs[2], threshold or 0.0)
+                if excess > _ROUNDING[np.finfo(c.dtype).dtype.itemsize]:
                     raise Failure(f"check failed: row {atom} of C is wrong by {error:.2g} of its largest value")
                 worst = max(worst, error)
     return int(team.reduce(len(sample))), float(team.reduce(worst, "MAX"))

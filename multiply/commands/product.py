@@ -1,16 +1,15 @@
 """python -m multiply: one product, timed."""
 
 import argparse
-import time
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from multiply import Layout, Matrix, Plan
-from multiply.commands import common, launch
-from multiply.commands.check import check
+from multiply import Layout, Matrix
+from multiply.commands import common, launch, measure
+from multiply.commands.check import Cutoffs, check
 from multiply.engine.options import KERNELS
 from multiply.kernels import target
 from multiply.kernels.blockwise import fill_radial
@@ -19,12 +18,10 @@ from multiply.matrix import stored_of
 from shared import sizes
 from shared.base import cli, memory
 from shared.base.errors import InputError, positive, whole
-from shared.base.jit import compiler_clock
 from shared.base.output import to_json, write_text
 from shared.formats.matrices import is_matrix_file
 
 FORMAT, VERSION = "halomul-run", 1
-Cutoffs = tuple[float | None, float | None, float | None]
 _LISTED_RANKS = 8
 _EXAMPLES = """examples:
   mpirun -n 2 python -m multiply protein.pdb --bundles bundles.json --check --report run.json
@@ -50,6 +47,12 @@ def _parser() -> cli.Parser:
     cli.add_product(parser).add_argument(
         "--dtype", choices=sizes.DTYPES, help="of the values (default: the files', or float64)"
     )
+    group = parser.add_argument_group("real matrices")
+    group.add_argument(
+        "--threshold", type=float, metavar="X", help="skip triplets and drop blocks whose norm is under X"
+    )
+    group.add_argument("--tiles", action="store_true", help="multiply in tiles of nearby orbitals, not in atom blocks")
+    group.add_argument("--tile-size", type=int, metavar="N", help="the same, with N orbitals to a tile")
     running = common.add_layout_options(parser)
     running.add_argument("--kernel", choices=KERNELS, default="auto", help="default auto")
     running.add_argument(
@@ -106,19 +109,6 @@ def _operands(
     return operand(options.a, cutoffs[0]), operand(options.b, cutoffs[1])
 
 
-class _Stopwatch:
-    """Wall time with the compiler's share taken out."""
-
-    def __init__(self) -> None:
-        self._began = self._now()
-
-    def _now(self) -> float:
-        return time.perf_counter() - compiler_clock.seconds()
-
-    def seconds(self) -> float:
-        return self._now() - self._began
-
-
 def main(arguments: list[str]) -> None:
     options = launch.parse(_parser(), arguments)
     calls = whole("--calls", options.calls)
@@ -131,30 +121,9 @@ def main(arguments: list[str]) -> None:
     cutoffs = _cutoffs(options, job)
     a, b = _operands(options, layout, cutoffs, job.get("dtype", "float64"))
 
-    watch = _Stopwatch()
-    plan = Plan(a, b, cutoffs[2], options.kernel, threads=options.threads, receive_budget=options.receive_budget)
-    planning, c, timings = watch.seconds(), None, []
-    for _ in range(calls):
-        team.comm.Barrier()
-        c = plan(a, b, out=c)
-        assert plan.timing
-        timings.append((float(team.reduce(plan.timing.total, "MAX")), plan.timing))
-    assert c
-    timing = min(timings, key=lambda entry: entry[0])[1]
-    mine = {
-        "atoms": len(layout.primary),
-        "threads": plan.threads,
-        "kernel_time": timing.kernel,
-        "wait_time": timing.wait,
-        "total_time": timing.total,
-        "plan_time": planning,
-        "compile_time": compiler_clock.seconds(),
-        "flops": plan.flops,
-        "fetched_bytes": plan.fetched_bytes,
-        "halo_ranks": plan.halo_ranks,
-        "efficiency": plan.efficiency,
-        "peak_memory": memory.peak(),
-    }
+    tiled = options.tiles or options.tile_size is not None
+    measured = measure.product(a, b, cutoffs[2], options, tiled, calls)
+    c, mine = measured.result, {"atoms": len(layout.primary)} | measured.figures
     by_rank = team.gather(mine)
     run = {
         "format": FORMAT,
@@ -165,15 +134,17 @@ def main(arguments: list[str]) -> None:
         "grid": list(layout.grid),
         "cutoffs": list(cutoffs),
         "dtype": c.dtype.name,
-        "kernel": plan.kernel,
+        "kernel": measured.kernel,
+        "threshold": options.threshold,
+        "tile_size": measured.tile_size,
         "vector_bits": 8 * target.host().vector_bytes,
         "calls": calls,
         "measured": {name: [rank[name] for rank in by_rank] for name in mine},
     }
     if options.check:
-        run["check"] = dict(
-            zip(("rows", "relative_error"), check(stored_of(a), stored_of(b), stored_of(c), cutoffs), strict=True)
-        )
+        threshold = options.threshold or 0.0 if tiled else options.threshold
+        rows, error = check(stored_of(a), stored_of(b), stored_of(c), cutoffs, threshold)
+        run["check"] = {"rows": rows, "relative_error": error}
     if options.output:
         c.write(options.output)
     if options.report:
@@ -204,20 +175,24 @@ def _summary(run: dict[str, Any]) -> str:
     rows = [row(str(rank), lambda values, rank=rank: values[rank]) for rank in listed] + [row("mean", np.mean)] * (
         len(total) > 1
     )
+    tiles = f" on tiles of {run['tile_size']}" if run["tile_size"] else ""
+    counted = "useful GFLOP/s in all"
+    if run["threshold"] is not None or tiles:
+        counted = "GFLOP/s in all, counting the flops that were not screened out" + ", zeros in tiles too" * bool(tiles)
     lines = [
         f"{run['atoms']:,} atoms on {run['ranks']} ranks × {measured['threads'].max()} threads; {run['kernel']} "
-        "kernel, "
-        f"{run['dtype']}, {run['vector_bits']}-bit vectors; quickest of {run['calls']} calls",
+        f"kernel{tiles}, {run['dtype']}, {run['vector_bits']}-bit vectors; quickest of {run['calls']} calls",
         "",
         cli.table(["rank", "atoms", "kernel (ms)", "wait (ms)", "total (ms)", "fetched", "GFLOP", "GFLOP/s"], rows),
         "",
-        f"{flops.sum() / total.max() / 1e9:.2f} useful GFLOP/s in all; kernel time max/mean "
-        f"{measured['kernel_time'].max() / measured['kernel_time'].mean():.3f}",
-        f"planning took {measured['plan_time'].max():.3f} s, and compiling or loading code "
-        f"{measured['compile_time'].max():.2f} s",
+        f"{flops.sum() / total.max() / 1e9:.2f} {counted}; kernel time max/mean "
+        f"{measured['kernel_time'].max() / (measured['kernel_time'].mean() or 1):.3f}",
+        f"planning{' and tiling' * bool(tiles)} took {measured['plan_time'].max():.3f} s, and compiling or loading "
+        f"code {measured['compile_time'].max():.2f} s",
     ]
     if "check" in run:
         lines.append(
             f"check passed: {run['check']['rows']} rows, largest relative error {run['check']['relative_error']:.1e}"
+            + ", within what the threshold explains" * bool(run["threshold"])
         )
     return "\n".join(lines)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from support import data, refuses, succeeds
 
-from multiply import Layout, Matrix
+from multiply import Layout, Matrix, product
 from multiply.commands import check as checking
 from multiply.commands.product import radial
 from multiply.matrix import stored_of
@@ -89,8 +89,8 @@ def test_files_in_and_out_with_tiling(folder):
     assert Matrix.read(Layout("c.h5"), "c.h5").trace() == pytest.approx(expected)
 
 
-def check(a, b, c, cutoffs):
-    return checking.check(*map(stored_of, (a, b, c)), cutoffs)
+def check(a, b, c, cutoffs, threshold=None):
+    return checking.check(*map(stored_of, (a, b, c)), cutoffs, threshold)
 
 
 def test_the_check_can_fail():
@@ -105,6 +105,29 @@ def test_the_check_can_fail():
     ):
         with pytest.raises(Failure, match="check failed"):
             check(a, b, wrong, cutoffs)
+
+
+def test_the_check_allows_for_a_threshold_and_for_no_more():
+    layout = Layout(data("hamiltonians/water-sz/S.h5"))
+    s = Matrix.read(layout, data("hamiltonians/water-sz/S.h5"))
+    screened = product(s, s, 6, threshold=1e-5)
+    assert 1e-7 < check(s, s, screened, (None, None, 6), 1e-5)[1] < 1e-4
+    for wrong, threshold in ((screened, 1e-6), (screened.restrict(4), 1e-5), (1.001 * screened, 1e-5), (s @ s, 1e-5)):
+        with pytest.raises(Failure, match="check failed"):
+            check(s, s, wrong, (None, None, 6), threshold)
+
+
+@pytest.mark.parametrize("flags", ["--threshold 1e-5", "--tiles --rc 6", "--tile-size 24 --threshold 1e-5 --rc 9"])
+def test_thresholds_and_tiles(folder, flags):
+    h, s = (data(f"hamiltonians/water-sz/{name}.h5") for name in "HS")
+    out = succeeds(
+        "multiply", "--a", h, "--b", s, *flags.split(), "--check", "-o", "c.h5", "--report", "r.json", ranks=2
+    )
+    assert "check passed" in out and "not screened out" in out
+    layout = Layout(h)
+    expected = Matrix.read(layout, h).dot(Matrix.read(layout, s).T)
+    assert Matrix.read(layout, "c.h5").trace() == pytest.approx(expected, rel=1e-4)
+    assert "Measured" in succeeds("tools", "report", "r.json")
 
 
 @pytest.mark.parametrize("ranks", [None, 3])
