@@ -16,6 +16,7 @@ from multiply.storage import algebra, assemble, export, retile, routing
 from multiply.storage.pile import Pile, settle
 from multiply.storage.stored import Stored
 from shared import sizes
+from shared.base import memory
 from shared.base.arrays import Array
 from shared.base.errors import InputError, finite, positive
 from shared.base.memory import format_bytes
@@ -144,6 +145,14 @@ class Matrix:
             f"{sizes.describe(pattern.columns.sizes)}; rank {self._layout.rank} holds {len(pattern):,} blocks in "
             f"{len(pattern.rows.primary):,} rows, {format_bytes(self._stored.values.nbytes)}>"
         )
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
+        """`to_scipy()` as a dense array. All ranks must ask for it."""
+        if copy is False:
+            raise ValueError("a Matrix cannot be seen as an array without a copy")
+        with self._team.together():
+            memory.require(math.prod(self.shape) * self.dtype.itemsize, f"a dense array of shape {self.shape}")
+        return np.asarray(self.to_scipy().toarray(), dtype)
 
     def to_blocks(self) -> tuple[Array, Array, Array, Array | list[Array]]:
         """A copy of this rank's rows, as `from_blocks` takes them."""
@@ -309,7 +318,7 @@ class Matrix:
     def dot(self, other: "Matrix") -> Scalar:
         """The sum of element-wise products, with no conjugate: Tr(AB) is `a.dot(b.T)`."""
         with self._team.together():
-            own = algebra.dot(self._stored, partner(self, other))
+            own = algebra.row_dots(self._stored, partner(self, other)).sum()
         return self._team.reduce(own).item()
 
     def trace(self) -> Scalar:

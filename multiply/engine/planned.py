@@ -99,6 +99,7 @@ class PlannedProduct:
             fetcher.release(stage)
         kernel = time.perf_counter() - began - fetcher.waited
         fetcher.finish()
+        call.c.home.charge(self.a.rows, schedule.row_flops, kernel)
         if self.cutoff is not None:
             call.c.home.trim(self.c, call.c.values, self.cutoff)
         return kernel, fetcher.waited

@@ -84,8 +84,8 @@ class Schedule:
         self.halo_ranks, self.messages = len({m.rank for m in messages}), len(messages)
 
         link_start, self._z_labels = _transcription(rows, z.halo)
-        triplets, self.visits, self.flops = indexing.count_triplets(x.table, z.table, link_start, self._z_labels)
-        self.triplets = int(triplets.sum())
+        triplets, self.visits, self.row_flops = indexing.count_triplets(x.table, z.table, link_start, self._z_labels)
+        self.triplets, self.flops = int(triplets.sum()), int(self.row_flops.sum())
 
         self._value_offsets = dtype.itemsize * _value_offsets(rows, row_offsets)
         self._remote = rows.of_site >= rows.own_rows

@@ -233,6 +233,7 @@ def screened_product(a: Stored, b: Stored, terms: Terms, options: Options) -> tu
     _multiply_in_rounds(product)
     pile, tally = product.pile(), product.tally
     del product
+    home.charge(rows, tally.flops, tally.arithmetic)
     if terms.hermitian:
         c = settle(_with_mirror_images(pile), home, rows, columns, dtype, options.threads)
     with home.team.together():

@@ -16,11 +16,16 @@ class Operator:
     """Takes and gives arrays with a line for each orbital of this rank's rows, in their order.
 
     With `k`, a point for each column, a column is multiplied by Σ exp(2πi k·image) block. The vectors
-    are then complex. A real matrix takes complex vectors as twice as many real ones.
+    are then complex. A real matrix takes complex vectors as twice as many real ones. Blocks under
+    the threshold are passed over.
     """
 
-    def __init__(self, a: Stored, columns: int, dtype: np.dtype, k: Array | None = None) -> None:
-        self._a, self._dtype, pattern = a, dtype, a.pattern
+    def __init__(self, a: Stored, columns: int, dtype: np.dtype, k: Array | None = None, threshold: float = 0) -> None:
+        pattern, addresses = a.pattern, a.addresses()
+        if threshold:
+            kept = ~(a.norms() < threshold)
+            pattern, addresses = pattern.selected(kept), addresses[kept]
+        self._a, self._dtype, self._pattern = a, dtype, pattern
         self._plan_exchange(pattern.columns, sites.places(pattern.halo))
         widths = pattern.table.widths
         self._phases = None
@@ -30,7 +35,7 @@ class Operator:
             )
         self._at_sites = allocate(len(self._lines) * columns, dtype).reshape(-1, columns)
         self._pairs = np.zeros((len(pattern) + lists.LOOKAHEAD, 2), np.int64)
-        self._pairs[: len(pattern), 0] = a.addresses()
+        self._pairs[: len(pattern), 0] = addresses
         self._pairs[: len(pattern), 1] = (
             self._at_sites.ctypes.data + columns * dtype.itemsize * starts(widths)[pattern.labels]
         )
@@ -59,7 +64,7 @@ class Operator:
         self._lines = ranges(first, sizes[site_places])
 
     def __call__(self, vectors: Array) -> Array:
-        team, pattern = self._a.home.team, self._a.pattern
+        team, pattern = self._a.home.team, self._pattern
         vectors = vectors.astype(self._dtype, copy=False)
         if team.size > 1:
             received = np.empty((self._counts[1].sum(), vectors.shape[1]), self._dtype)

@@ -30,6 +30,18 @@ def copy_blocks(source: Array, target: Array, offsets: Array, target_offsets: Ar
 
 
 @jit
+def block_offsets(rows: Rows) -> Array:
+    """Where each block's values start, and where the last one's end."""
+    offsets, offset = np.empty(len(rows.labels) + 1, np.int64), 0
+    for row in range(len(rows.heights)):
+        for block in range(np.uint64(rows.start[row]), np.uint64(rows.start[row + 1])):
+            offsets[block] = offset
+            offset += rows.heights[row] * rows.widths[rows.labels[block]]
+    offsets[-1] = offset
+    return offsets
+
+
+@jit
 def transpose_blocks(values: Array, rows: Rows, largest: int) -> None:
     """Blocks that hold a width × height array are rearranged, in place, to height × width."""
     scratch, offset = np.empty(largest, values.dtype), 0

@@ -37,11 +37,11 @@ def transcribe(y_start: Array, y_keys: Array, y_rows: Array, translations: Array
 
 
 @jit
-def count_triplets(x: Rows, z: Rows, link_start: Array, z_labels: Array) -> tuple[Array, int, int]:
-    """Useful triplets of each row, all visits, and useful flops counted as 2·n1·n2·n3."""
+def count_triplets(x: Rows, z: Rows, link_start: Array, z_labels: Array) -> tuple[Array, int, Array]:
+    """Useful triplets of each row, all visits, and useful flops of each row, counted as 2·n1·n2·n3."""
     one = 1 << 32
     weight = np.zeros(len(z.widths) + 1, np.int64)  # one sum carries both a count and a width
-    triplets, visits, flops = np.zeros(len(x.heights), np.int64), 0, 0
+    triplets, visits, flops = np.zeros(len(x.heights), np.int64), 0, np.zeros(len(x.heights), np.int64)
     for row in range(len(triplets)):
         own = z.labels[z.start[row] : z.start[row + 1]]
         for label in own:
@@ -52,7 +52,7 @@ def count_triplets(x: Rows, z: Rows, link_start: Array, z_labels: Array) -> tupl
                 total += weight[linked[n]]
             visits += len(linked)
             triplets[row] += total >> 32
-            flops += 2 * x.heights[row] * x.widths[site] * (total & one - 1)
+            flops[row] += 2 * x.heights[row] * x.widths[site] * (total & one - 1)
         for label in own:
             weight[label] = 0
     return triplets, visits, flops

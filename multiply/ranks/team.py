@@ -3,9 +3,11 @@
 import contextlib
 import functools
 import os
+import time
 import weakref
 import zlib
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, cast
 
 import numpy as np
@@ -34,6 +36,28 @@ def _attribute_key() -> int:
 def _free(comm: "MPI.Intracomm") -> None:
     if not mpi().Is_finalized():
         comm.Free()
+
+
+@dataclass
+class Traffic:
+    """What this process has asked of MPI, over all its teams."""
+
+    collectives: int = 0
+    collective_bytes: int = 0
+    received_bytes: int = 0  # from one rank each
+    waited: float = 0.0  # seconds
+
+
+traffic = Traffic()
+
+
+@contextlib.contextmanager
+def _collective(size: int) -> Iterator[None]:
+    began = time.perf_counter()
+    yield
+    traffic.waited += time.perf_counter() - began
+    traffic.collectives += 1
+    traffic.collective_bytes += size
 
 
 class Team:
@@ -90,8 +114,7 @@ class Team:
         if self.size == 1:
             return
         digest = zlib.crc32(repr(same).encode())
-        summary = np.array([failure is not None, digest, -digest], np.int64)
-        self.comm.Allreduce(mpi().IN_PLACE, summary, op=mpi().MAX)
+        summary = self.reduce([failure is not None, digest, -digest], "MAX")
         if summary[0]:
             raise self._shared_failure(failure)
         if summary[1] != -summary[2]:
@@ -145,6 +168,11 @@ class Team:
         """Every rank's item, on every rank."""
         return list(self._objects.allgather(item))
 
+    def collect(self, item: T) -> list[T]:
+        """Every rank's item on rank 0. The others get only their own."""
+        with _collective(0):
+            return list(self._objects.gather(item) or [item])
+
     @functools.cached_property
     def _objects(self) -> Any:
         """Messages of Python objects that may pass 2 GiB. Products never use them."""
@@ -155,7 +183,8 @@ class Team:
     def reduce(self, values: ArrayLike, operation: str = "SUM") -> Array:
         result = np.array(values)
         if self.size > 1:
-            self.comm.Allreduce(mpi().IN_PLACE, result, op=getattr(mpi(), operation))
+            with _collective(result.nbytes):
+                self.comm.Allreduce(mpi().IN_PLACE, result, op=getattr(mpi(), operation))
         return result
 
     def _pieces(self, array: Array) -> list[tuple[Array, Any]]:
@@ -170,10 +199,13 @@ class Team:
 
     def receive(self, array: Array, rank: int) -> list[Request]:
         """Start receiving. Messages between two ranks match in the order that they are started."""
+        traffic.received_bytes += array.nbytes
         return [self.comm.Irecv(piece, rank, 0) for piece in self._pieces(array)]
 
     def wait(self, requests: list[Request]) -> None:
+        began = time.perf_counter()
         mpi().Request.Waitall(requests)
+        traffic.waited += time.perf_counter() - began
 
     def test(self, requests: list[Request]) -> bool:
         return bool(mpi().Request.Testall(requests))
@@ -181,7 +213,8 @@ class Team:
     def counts_from(self, counts: Array) -> Array:
         """How much each rank has for this one, given how much this one has for each."""
         received = np.empty(self.size, np.int64)
-        self.comm.Alltoall(np.ascontiguousarray(counts, np.int64), received)
+        with _collective(received.nbytes):
+            self.comm.Alltoall(np.ascontiguousarray(counts, np.int64), received)
         return received
 
     def swap(self, sent: Array, counts: Array, received: Array, received_counts: Array) -> None:

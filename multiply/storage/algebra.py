@@ -1,5 +1,7 @@
 """One rank's share of the algebra apart from products. Nothing here sends a message."""
 
+import itertools
+
 import numpy as np
 
 from multiply.kernels import blockwise
@@ -7,7 +9,7 @@ from multiply.storage.blocking import Blocking
 from multiply.storage.distribution import Distribution
 from multiply.storage.pattern import Pattern
 from multiply.storage.stored import Stored
-from shared.base.arrays import Array, ranges, starts
+from shared.base.arrays import Array, ranges, run_starts, starts
 
 
 def identity(home: Distribution, blocking: Blocking, dtype: np.dtype) -> Stored:
@@ -66,13 +68,13 @@ def squared_norm(a: Stored) -> float:
     return float(blockwise.squared_norms(reals, offsets).sum())
 
 
-def dot(a: Stored, b: Stored) -> complex:
+def row_dots(a: Stored, b: Stored) -> Array:
     dtype = np.result_type(a.dtype, b.dtype)
     sums = np.zeros(len(a.pattern.rows.primary), np.result_type(dtype, np.float64))
     blockwise.dot_matching(
         a.pattern.table, a.values_as(dtype), a.pattern.relabelling(b.pattern), b.pattern.table, b.values_as(dtype), sums
     )
-    return sums.sum()
+    return sums
 
 
 def trace(a: Stored) -> complex:
@@ -92,3 +94,19 @@ def gershgorin(a: Stored) -> tuple[float, float]:
     centres = diagonal(a).astype(np.result_type(a.dtype, np.float64))
     radii = blockwise.absolute_row_sums(a.pattern.table, a.values) - np.abs(centres)
     return np.min(centres.real - radii, initial=np.inf), np.max(centres.real + radii, initial=-np.inf)
+
+
+def diagonal_factor(s: Stored) -> tuple[Stored, float]:
+    """The inverse adjoint of each diagonal block's Cholesky factor, and the most that a value differs from I's."""
+    result, distance = copied(s, Pattern.diagonal(s.pattern.rows), s.dtype), 0.0
+    table = result.pattern.table
+    for first, end in itertools.pairwise(run_starts(table.heights)):  # rows are in order of size
+        size = table.heights[first]
+        blocks = result.values[table.offset[first] : table.offset[end]].reshape(-1, size, size)
+        try:
+            lower = np.linalg.cholesky(blocks.astype(np.result_type(s.dtype, np.float64)))
+        except np.linalg.LinAlgError:
+            return result, np.inf
+        blocks[:] = np.linalg.inv(lower).conj().transpose(0, 2, 1)
+        distance = max(distance, np.abs(blocks - np.eye(size)).max())
+    return result, distance

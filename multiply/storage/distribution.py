@@ -46,6 +46,14 @@ class Tiled:
     blocking: Blocking  # of those atoms
 
 
+class Account:
+    """The arithmetic that this rank has done on some atoms' matrices."""
+
+    def __init__(self, atoms: int) -> None:
+        self.flops = np.zeros(atoms)  # by atom; a tile's are shared among its orbitals
+        self.seconds = 0.0
+
+
 class Distribution:
     """Nothing here sends a message. Blockings and patterns are shared for as long as a matrix uses them."""
 
@@ -55,7 +63,8 @@ class Distribution:
         self._blockings: weakref.WeakValueDictionary[bytes, Blocking] = weakref.WeakValueDictionary()
         self._patterns: weakref.WeakValueDictionary[tuple[Blocking, Blocking, float], Pattern]
         self._patterns = weakref.WeakValueDictionary()
-        self._tilings: dict[tuple[bytes, int], Tiling] = {}
+        self.tilings: dict[tuple[bytes, int], Tiling] = {}
+        self.account: Account = tiled.atoms.account if tiled else Account(len(self.geometry))
         self.default = self.blocking(system.sizes)
 
     def blocking(self, block_size: sizes.BlockSize | None) -> Blocking:
@@ -102,6 +111,17 @@ class Distribution:
         """This one, or for tiles the one that they were made from."""
         return self.tiled.atoms if self.tiled else self
 
+    def charge(self, rows: Blocking, flops: Array, seconds: float) -> None:
+        """Enter a product in the account. `flops` are by row."""
+        atoms = rows.primary_atoms
+        if self.tiled:
+            tiling = self.tiled.tiling
+            counts = tiling.start[atoms + 1] - tiling.start[atoms]
+            pieces = ranges(tiling.start[atoms], counts)
+            atoms, flops = tiling.atom[pieces], np.repeat(flops / tiling.sizes[atoms], counts) * tiling.count[pieces]
+        np.add.at(self.account.flops, atoms, flops.astype(float))
+        self.account.seconds += seconds
+
     def own_orbitals(self, blocking: Blocking) -> Array:
         """The orbitals of this rank's rows, in their order, by the numbers that users know them by."""
         atoms = blocking.primary_atoms
@@ -110,9 +130,9 @@ class Distribution:
 
     def tiles(self, blocking: Blocking, size: int) -> "Distribution":
         key = blocking.fingerprint, size
-        if key not in self._tilings:
-            self._tilings[key] = tile(self.geometry, blocking.sizes, size)
-        return self.on_tiles(self._tilings[key])
+        if key not in self.tilings:
+            self.tilings[key] = tile(self.geometry, blocking.sizes, size)
+        return self.on_tiles(self.tilings[key])
 
     def on_tiles(self, tiling: Tiling) -> "Distribution":
         """Each tile goes to the rank that has most of its orbitals."""

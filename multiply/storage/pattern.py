@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from multiply.kernels.blockwise import block_offsets
 from multiply.kernels.rows import Rows
 from multiply.storage.blocking import Blocking, digest
 from shared.base.arrays import Array, distinct, find, ranges, starts
@@ -85,7 +86,7 @@ class Pattern:
         return np.multiply(*self.block_shapes())
 
     def block_offsets(self) -> Array:
-        return starts(self.block_sizes())
+        return block_offsets(self.table)
 
     def diagonal_offsets(self) -> tuple[Array, Array]:
         """The rows that have their on-site block, and the offsets of those blocks' diagonal values."""

@@ -24,7 +24,13 @@ def doubt(message: str) -> None:
     warnings.warn(message, InputWarning, stacklevel=3)
 
 
+def _unwrapped(value: Any) -> Any:
+    """The number in an array of no dimensions, which is what `np.load` makes of one."""
+    return value.item() if getattr(value, "shape", None) == () else value
+
+
 def positive(name: str, value: object, *, or_zero: bool = False) -> float:
+    value = _unwrapped(value)
     if not isinstance(value, numbers.Real) or isinstance(value, bool) or not math.isfinite(value):
         raise InputError(f"{name} must be a finite number, not {value!r}")
     if value < 0 or (value == 0 and not or_zero):
@@ -33,12 +39,14 @@ def positive(name: str, value: object, *, or_zero: bool = False) -> float:
 
 
 def finite(name: str, value: object) -> float | complex:
+    value = _unwrapped(value)
     if not isinstance(value, numbers.Complex) or not cmath.isfinite(complex(value)):
         raise InputError(f"{name} must be a finite number, not {value!r}")
     return float(value) if isinstance(value, numbers.Real) else complex(value)
 
 
 def whole(name: str, value: Any, least: int = 1) -> int:
+    value = _unwrapped(value)
     if not isinstance(value, numbers.Integral) or isinstance(value, bool) or value < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
     return int(value)

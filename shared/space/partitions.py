@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -41,6 +41,11 @@ def check_grid(grid: object) -> Grid:
     return shape
 
 
+@cache
+def _curve_inside() -> Array:
+    return hilbert_index(np.indices((8, 8, 8)).reshape(3, -1).T)
+
+
 class Partitions:
     """The occupied partitions, numbered along a Hilbert curve so that near numbers are near in space.
 
@@ -66,9 +71,8 @@ class Partitions:
         self.of_atom = self._number[np.searchsorted(self._sorted_labels, labels)]
 
         # A curve inside each partition too: consecutive rows then share most of their neighbours.
-        inside = hilbert_index(np.indices((8, 8, 8)).reshape(3, -1).T)
         corner = np.ravel_multi_index(tuple(((scaled - boxes) * 8).astype(np.int64).T), (8, 8, 8))
-        self.order = Order.of(np.argsort(self.of_atom * 512 + inside[corner], kind="stable"))
+        self.order = Order.of(np.argsort(self.of_atom * 512 + _curve_inside()[corner], kind="stable"))
         self.start = run_starts(self.of_atom[self.order.atoms])
         self.counts = np.diff(self.start)
 

@@ -28,6 +28,7 @@ class Tiling:
     first: Array  # the first orbital, within its atom
     count: Array
     points: Array  # where the tile has the atom, which may be in another image than it was given in
+    made_with: float | None = None  # the mean radius before the atoms moved, if they have
 
     @cached_property
     def start(self) -> Array:
@@ -73,11 +74,15 @@ class Tiling:
         """The cells from each piece's atom, wrapped, to its place in the wrapped tile."""
         return _cells(self.atoms, self.points - self.atoms.wrapped[self.atom]) - self.geometry.wraps[self.tile]
 
+    @property
+    def first_radius(self) -> float:
+        return float(self.radii.mean()) if self.made_with is None else self.made_with
+
     def following(self, moved: Geometry) -> "Tiling":
         """The same groups of orbitals, once the atoms have moved a little, however they have been wrapped."""
         positions = moved.positions[self.atom]
         points = positions + _cells(moved, self.points - positions) @ moved.cell
-        return Tiling(moved, self.atom_sizes, self.tile, self.atom, self.first, self.count, points)
+        return Tiling(moved, self.atom_sizes, self.tile, self.atom, self.first, self.count, points, self.first_radius)
 
 
 def _cells(geometry: Geometry, separations: Array) -> Array:
