@@ -1,6 +1,7 @@
 """The flags and the set-up that the two commands share."""
 
 import argparse
+from collections.abc import Sequence
 
 from multiply.layout import Layout
 from multiply.ranks.team import Team
@@ -32,18 +33,18 @@ def make_layout(
     source: str,
     inputs: list[str | None],
     report: str | None = None,
-    matrix: str | None = None,
+    matrices: Sequence[str | None] = (),
 ) -> tuple[Layout, Bundles | None]:
     """Rank 0 reads the structure and the bundles, and makes sure that the outputs can be written."""
     team = Team.of()
 
     def load() -> tuple[System, Bundles | None]:
-        check_outputs([options.output, report, matrix], [source, options.bundles, *inputs])
+        check_outputs([options.output, report, *matrices], [source, options.bundles, *inputs])
         bundles = load_bundles(options.bundles)
         if bundles:
             bundles.check_ranks(team.size, source)
         system = load_system(source, options.block_size, options.repeat, Conventions.from_flags(options), bundles)
-        for path in filter(None, (options.output, matrix)):
+        for path in filter(None, (options.output, *matrices)):
             export.check_target(path, system.geometry)
         return system, bundles
 

@@ -2,146 +2,218 @@
 
 import argparse
 import os
-import time
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
 
-from multiply import Matrix
-from multiply.commands import common, launch
+import numpy as np
+
+from multiply import Layout, Matrix
+from multiply.commands import common, launch, measure, runfile
 from multiply.layout import home_of
-from multiply.solvers import Step, density_matrix
-from multiply.solvers.density import METHODS
+from multiply.solvers import Density, Step, density_matrix
+from multiply.solvers.truncated.solve import METHODS
 from shared.base import cli
 from shared.base.errors import InputError, doubt, whole
-from shared.base.output import to_json
+from shared.base.output import to_json, write_text
 from shared.formats.base import Header
-from shared.formats.matrices import MatrixFile
+from shared.formats.matrices import MatrixFile, format_of, split_name
 
 _EXAMPLES = """examples:
-  mpirun -n 2 python -m multiply density Si.TSHS --electrons 8 --cutoff 12 -o K.h5
+  mpirun -n 2 python -m multiply density Si.TSHS --electrons 8 --accuracy 3e-3 -o K.h5 --report solve.json
+  python -m multiply density graphene.TSHS --electrons 96 --accuracy 1e-3 --temperature 0.2
   python -m multiply density H.mtx --overlap S.mtx --electrons 10 -o K.mtx"""
+_SPINS = "up", "down"
+
+
+def _counts(word: str) -> list[float]:
+    try:
+        return [float(count) for count in word.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected a number such as 8, or two such as 5,3, not {word!r}") from None
 
 
 def _parser() -> cli.Parser:
     parser = cli.Parser(
         prog="python -m multiply density",
-        description="Find the density matrix K within a cut-off. K is for one spin: there are 2·Tr(KS) electrons.",
+        description="Find the density matrix K. K is for one spin: there are 2·Tr(KS) electrons.",
         epilog=_EXAMPLES,
     )
-    parser.add_argument(
-        "hamiltonian", metavar="FILE", help="H, as .TSHS, .HSX, .h5, .mtx or Hmatrix2.i00; FILE:NAME picks a spin"
-    )
-    parser.add_argument(
+    add = parser.add_argument
+    add("hamiltonian", metavar="FILE", help="H, as .TSHS, .HSX, .h5, .mtx or Hmatrix2.i00; FILE:NAME picks a spin")
+    add(
         "--overlap",
         metavar="FILE",
         help="S, or 'none' for an orthogonal basis (default: from FILE, or the Smatrix2 beside it)",
     )
-    parser.add_argument("--structure", metavar="FILE", help="the atoms, for a matrix file that has none")
-    parser.add_argument(
-        "--electrons", type=float, required=True, metavar="N", help="in FILE's cell, before any --repeat"
-    )
-    parser.add_argument("--cutoff", type=float, metavar="R", help="range of L, in Å; a periodic system needs one")
-    parser.add_argument("-o", "--output", metavar="FILE", help="write K as .h5, .mtx or a CONQUEST dump")
-    parser.add_argument("--auxiliary", metavar="FILE", help="write L too; CONQUEST restarts from Lmatrix2.i00")
-    group = parser.add_argument_group("solver")
-    group.add_argument(
-        "--method",
-        choices=METHODS,
-        default="lnv",
-        help="lnv (default) purifies and then minimises; purification stops there",
-    )
-    group.add_argument(
-        "--tolerance",
+    add("--spin-down", metavar="FILE", help="the second spin's H, unless FILE holds both")
+    add("--structure", metavar="FILE", help="the atoms, for a matrix file that has none")
+    add("-o", "--output", metavar="FILE", help="write K as .h5, .mtx or a CONQUEST dump")
+    add("--energy-weighted", metavar="FILE", help="write the energy-weighted density matrix, for forces")
+    add("--report", metavar="FILE", help="write the steps and each rank's times, for `python -m tools report`")
+
+    group = parser.add_argument_group("solver", "Energies are in H's units.")
+    add = group.add_mutually_exclusive_group(required=True).add_argument
+    add("--electrons", type=_counts, metavar="N", help="in FILE's cell, before any --repeat; UP,DOWN for two spins")
+    add("--chemical-potential", type=float, metavar="E", help="fill the states below E instead")
+    add = group.add_argument
+    add(
+        "--accuracy",
         type=float,
-        default=1e-6,
         metavar="E",
-        help="energy per state left to gain, in H's units (default 1e-6)",
+        help="of the band energy for each atom (default: 1e-5; a molecule to rounding)",
     )
-    group.add_argument(
-        "--idempotency",
-        type=float,
-        default=0.1,
-        metavar="X",
-        help="fail if K is further than this from idempotent (default 0.1)",
+    add(
+        "--temperature", type=float, default=0.0, metavar="E", help="kT, for Fermi–Dirac occupations; a metal needs one"
     )
-    group.add_argument(
+    add(
         "--threshold",
         type=float,
         default=0.0,
         metavar="X",
         help="first drop the blocks of H and S whose norm is under X",
     )
-    group.add_argument(
-        "--electrons-per-state", type=int, choices=(1, 2), help="default 2, or 1 for spinors and for one spin of two"
+    add("--electrons-per-state", type=int, choices=(1, 2), help="default 2, or 1 for spinors and for one spin of two")
+
+    add = parser.add_argument_group("within a cut-off", "--cutoff or --method chooses these solvers.").add_argument
+    add("--cutoff", type=float, metavar="R", help="range of L, in Å; a periodic system needs one")
+    add("--method", choices=METHODS, help="lnv (default) purifies and then minimises; purification stops there")
+    add("--tolerance", type=float, default=1e-6, metavar="E", help="energy per state left to gain (default 1e-6)")
+    add(
+        "--idempotency", type=float, default=0.1, metavar="X", help="fail if K is further from idempotent (default 0.1)"
     )
+    add("--auxiliary", metavar="FILE", help="write L too; CONQUEST restarts from Lmatrix2.i00")
     common.add_layout_options(parser)
     return parser
 
 
-def _overlap_and_header(options: argparse.Namespace) -> tuple[str | None, Header]:
-    file = MatrixFile(options.hamiltonian)
+def _files(options: argparse.Namespace) -> tuple[list[str], str | None, Header]:
+    """Those of each spin's H, that of S, and what the first says of itself."""
+    file, hamiltonians = MatrixFile(options.hamiltonian), [options.hamiltonian]
+    if options.spin_down:
+        hamiltonians.append(options.spin_down)
+    elif file.header.spins == 2 and split_name(options.hamiltonian)[1] is None:
+        hamiltonians = [f"{file.path}:{'H.' * (file.format == 'siesta')}{spin}" for spin in _SPINS]
     if options.overlap:
-        return None if options.overlap.lower() == "none" else options.overlap, file.header
-    if file.format == "siesta":
-        return f"{file.path}:S", file.header
-    if file.format == "conquest" and file.path.name.startswith("H"):
-        return str(file.path.with_name("S" + file.path.name[1:])), file.header
-    raise InputError(
-        f"{file.path} holds no overlap matrix: give --overlap FILE, or --overlap none for an orthogonal basis"
+        overlap = None if options.overlap.lower() == "none" else options.overlap
+    elif file.format == "siesta":
+        overlap = f"{file.path}:S"
+    elif file.format == "conquest" and file.path.name.startswith("H"):
+        overlap = str(file.path.with_name("S" + file.path.name[1:]))
+    else:
+        raise InputError(
+            f"{file.path} holds no overlap matrix: give --overlap FILE, or --overlap none for an orthogonal basis"
+        )
+    return hamiltonians, overlap, file.header
+
+
+class _Log:
+    """The monitor. It prints each step, and keeps this rank's time for each stage."""
+
+    def __init__(self, layout: Layout, unit: str, speaks: bool) -> None:
+        self._unit, self._speaks, self.meter = unit, speaks, measure.Meter(layout)
+        self.steps: list[dict[str, Any]] = []
+        self.busy: dict[str, float] = defaultdict(float)
+
+    def __call__(self, step: Step) -> None:
+        figures = self.meter.figures()
+        self.busy[step.stage] += figures["total_time"] - figures["wait_time"] - sum(self.busy.values())
+        self.steps.append(vars(step) | {"error": min(step.error, 1e300), "seconds": figures["total_time"]})
+        if self._speaks:
+            parts = [
+                f"{step.stage:<12} {step.iteration:3d}  error {step.error:8.2e}",
+                "" if step.fill is None else f"  fill {step.fill:7.0f}",
+                "" if step.energy is None else f"  energy {step.energy:.8f}{self._unit}",
+                "" if step.electrons is None else f"  electrons {step.electrons:.6f}",
+            ]
+            print("".join(parts), flush=True)
+
+
+def _write(path: str, matrices: list[Matrix]) -> None:
+    """Two spins share a CONQUEST dump; otherwise K.h5 becomes K.up.h5 and K.down.h5."""
+    if len(matrices) == 1 or format_of(Path(path)) == "conquest":
+        matrices[0].write(path, spin_down=matrices[1] if len(matrices) == 2 else None)
+    else:
+        for spin, matrix in zip(_SPINS, matrices, strict=True):
+            matrix.write(Path(path).with_suffix(f".{spin}{Path(path).suffix}"))
+
+
+def _summary(result: Density, cells: int, unit: str, seconds: float) -> str:
+    per_cell = f" ({result.energy / cells:.8f}{unit} for each of {cells:,} cells)" * (cells > 1)
+    error = "" if result.error is None else f", within about {result.error:.1e}{unit} for each atom"
+    lines = [f"\nband energy {result.energy:.8f}{unit}{per_cell}{error}"]
+    if result.entropy_term:
+        lines.append(
+            f"-TS {result.entropy_term:.8f}{unit}; free energy {result.energy + result.entropy_term:.8f}{unit}"
+        )
+    if edges := [
+        f"{name} {edge:.4f}{unit}" for name, edge in (("HOMO", result.homo), ("LUMO", result.lumo)) if edge is not None
+    ]:
+        lines.append("; ".join(edges) + " (estimates)")
+    lines.append(
+        f"electrons {result.electrons:.6f}; chemical potential {result.chemical_potential:.4f}{unit}; "
+        f"{result.idempotency:.1e} from idempotent; {seconds:.1f} s, compiling aside"
     )
+    return "\n".join(lines)
 
 
 def main(arguments: list[str]) -> None:
     options = launch.parse(_parser(), arguments)
     if options.threads is not None:
         os.environ["OMP_NUM_THREADS"] = str(whole("--threads", options.threads))
+    source, inputs = options.structure or options.hamiltonian, [options.hamiltonian, options.overlap, options.spin_down]
     layout, _ = common.make_layout(
-        options,
-        options.structure or options.hamiltonian,
-        [options.hamiltonian, options.overlap],
-        matrix=options.auxiliary,
+        options, source, inputs, options.report, [options.auxiliary, options.energy_weighted]
     )
-    overlap, header = home_of(layout).team.from_first(lambda: _overlap_and_header(options))
+    team = home_of(layout).team
+    hamiltonians, overlap, header = team.from_first(lambda: _files(options))
     if options.cutoff is not None and not layout.has_positions:
         doubt("--cutoff is ignored: the matrices have no positions, so every block is kept")
-        options.cutoff = None
-    h = Matrix.read(layout, options.hamiltonian).drop(options.threshold)
-    s = Matrix.read(layout, overlap).drop(options.threshold) if overlap else None
-    cells, steps, began = h.shape[0] // header.orbitals[0], [], time.perf_counter()
-    speaks, unit = layout.rank == 0 and not options.json, header.energy_unit and f" {header.energy_unit}"
+        options.cutoff, options.method = None, options.method or "lnv"
 
-    def monitor(step: Step) -> None:
-        steps.append(vars(step) | {"seconds": time.perf_counter() - began})
-        if speaks:
-            values = "" if step.energy is None else f"  energy {step.energy:.8f}{unit}  electrons {step.electrons:.6f}"
-            print(f"{step.stage:<12} {step.iteration:3d}  error {step.error:8.2e}{values}", flush=True)
+    def read(path: str) -> Matrix:
+        matrix = Matrix.read(layout, path)
+        return matrix.drop(options.threshold) if options.threshold else matrix
 
+    h, s = [read(path) for path in hamiltonians], read(overlap) if overlap else None
+    cells, unit = h[0].shape[0] // header.orbitals[0], header.energy_unit and f" {header.energy_unit}"
+    counts: Any = options.electrons and [count * cells for count in options.electrons]
+    log = _Log(layout, unit, speaks=layout.rank == 0 and not options.json)
     result = density_matrix(
-        h,
+        h[0] if len(h) == 1 else (h[0], h[1]),
         s,
-        options.electrons * cells,
-        options.cutoff,
-        method=options.method,
-        tolerance=options.tolerance,
-        idempotency=options.idempotency,
+        counts[0] if counts and len(counts) == 1 else counts,
         electrons_per_state=options.electrons_per_state or header.electrons_per_state,
-        monitor=monitor,
+        monitor=log,
+        **{
+            name: getattr(options, name)
+            for name in (
+                "cutoff",
+                "accuracy",
+                "temperature",
+                "chemical_potential",
+                "method",
+                "tolerance",
+                "idempotency",
+            )
+        },
     )
-    seconds = time.perf_counter() - began
-    for path, matrix in ((options.output, result.matrix), (options.auxiliary, result.auxiliary)):
-        if path:
-            matrix.write(path)
-    if speaks:
-        per_cell = f" ({result.energy / cells:.8f}{unit} for each of {cells:,} cells)" * (cells > 1)
-        print(f"\nband energy {result.energy:.8f}{unit}{per_cell}")
-        print(
-            f"electrons {result.electrons:.6f}; chemical potential {result.chemical_potential:.4f}{unit}; "
-            f"{result.idempotency:.1e} from idempotent; {seconds:.1f} s"
-        )
-    elif layout.rank == 0:
-        figures = {name: getattr(result, name) for name in ("energy", "electrons", "chemical_potential", "idempotency")}
-        print(
-            to_json(
-                figures
-                | {"unit": header.energy_unit, "atoms": len(layout), "cells": cells, "seconds": seconds, "steps": steps}
-            ),
-            end="",
-        )
+    figures, spins = log.meter.figures(), result.spins or (result,)
+    if options.output:
+        _write(options.output, [spin.matrix for spin in spins])
+    if options.auxiliary:
+        _write(options.auxiliary, [spin.auxiliary for spin in spins])
+    if options.energy_weighted:
+        _write(options.energy_weighted, [spin.energy_weighted() for spin in spins])
+
+    names = "energy", "electrons", "chemical_potential", "idempotency", "error", "homo", "lumo", "entropy_term"
+    solve = {name: getattr(result, name) for name in names}
+    solve |= {"unit": header.energy_unit, "atoms": len(layout), "cells": cells, "seconds": figures["total_time"]}
+    solve |= {"populations": np.round(np.asarray(result.populations), 10).tolist(), "steps": log.steps}
+    if options.report:
+        run = runfile.document(layout, source, figures | {"busy": log.busy})
+        by_rank = run["measured"].pop("busy")
+        run["solve"] = solve | {"stage_times": {stage: [own[stage] for own in by_rank] for stage in log.busy}}
+        team.from_first(lambda: write_text(options.report, to_json(run)))
+    if layout.rank == 0:
+        print(to_json(solve).rstrip() if options.json else _summary(result, cells, unit, figures["total_time"]))

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from multiply import Matrix, Plan
+from multiply import Layout, Matrix, Plan
 from multiply.engine.options import Options
 from multiply.engine.screened import Terms, screened_product
 from multiply.layout import home_of
 from multiply.matrix import agree_on_factors, stored_of, wrapped
-from shared.base import memory
+from multiply.ranks.team import traffic
 from shared.base.errors import InputError, positive
 from shared.base.jit import compiler_clock
 
@@ -31,6 +31,28 @@ class Measured:
 def seconds() -> float:
     """A clock that stands still while code is compiled or loaded."""
     return time.perf_counter() - compiler_clock.seconds()
+
+
+class Meter:
+    """This rank's figures, as the run file names them, since the meter was made."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._home = home_of(layout)
+        self._first = self._now()
+
+    def _now(self) -> Figures:
+        return {
+            "kernel_time": self._home.account.seconds,
+            "wait_time": traffic.waited,
+            "total_time": seconds(),
+            "flops": self._home.account.flops.sum(),
+            "fetched_bytes": traffic.received_bytes,
+        }
+
+    def figures(self) -> Figures:
+        figures = {name: float(value - self._first[name]) for name, value in self._now().items()}
+        figures["wait_time"] = min(figures["wait_time"], figures["total_time"])  # which leaves out compiling
+        return figures | {"threads": self._home.team.default_threads()}
 
 
 def _planned(a: Matrix, b: Matrix, cutoff: float | None, flags: argparse.Namespace) -> tuple[str, Call]:
@@ -85,5 +107,5 @@ def product(a: Matrix, b: Matrix, cutoff: float | None, flags: argparse.Namespac
     assert c
     figures = min(runs, key=lambda run: run[0])[1]
     result = c.redistribute(layout) if tiled else c
-    figures |= {"plan_time": planning, "compile_time": compiler_clock.seconds(), "peak_memory": memory.peak()}
+    figures |= {"plan_time": planning}
     return Measured(result, kernel, int(a.row_sizes.max()) if tiled else None, figures)

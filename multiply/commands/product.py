@@ -1,17 +1,15 @@
 """python -m multiply: one product, timed."""
 
 import argparse
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from multiply import Layout, Matrix
-from multiply.commands import common, launch, measure
+from multiply.commands import common, launch, measure, runfile
 from multiply.commands.check import Cutoffs, check
 from multiply.engine.options import KERNELS
-from multiply.kernels import target
 from multiply.kernels.blockwise import fill_radial
 from multiply.layout import home_of
 from multiply.matrix import stored_of
@@ -21,7 +19,6 @@ from shared.base.errors import InputError, positive, whole
 from shared.base.output import to_json, write_text
 from shared.formats.matrices import is_matrix_file
 
-FORMAT, VERSION = "halomul-run", 1
 _LISTED_RANKS = 8
 _EXAMPLES = """examples:
   mpirun -n 2 python -m multiply protein.pdb --bundles bundles.json --check --report run.json
@@ -123,23 +120,14 @@ def main(arguments: list[str]) -> None:
 
     tiled = options.tiles or options.tile_size is not None
     measured = measure.product(a, b, cutoffs[2], options, tiled, calls)
-    c, mine = measured.result, {"atoms": len(layout.primary)} | measured.figures
-    by_rank = team.gather(mine)
-    run = {
-        "format": FORMAT,
-        "version": VERSION,
-        "structure": Path(source).name,
-        "atoms": len(layout),
-        "ranks": layout.ranks,
-        "grid": list(layout.grid),
+    c = measured.result
+    run = runfile.document(layout, source, measured.figures) | {
         "cutoffs": list(cutoffs),
         "dtype": c.dtype.name,
         "kernel": measured.kernel,
         "threshold": options.threshold,
         "tile_size": measured.tile_size,
-        "vector_bits": 8 * target.host().vector_bytes,
         "calls": calls,
-        "measured": {name: [rank[name] for rank in by_rank] for name in mine},
     }
     if options.check:
         threshold = options.threshold or 0.0 if tiled else options.threshold

@@ -1,12 +1,13 @@
-"""Linear-scaling solvers, written on the public matrix interface.
+"""Linear-scaling solvers, written on the public matrix interface and on `multiply.workshop`.
 
 H and S are Hermitian. K describes one spin, as in CONQUEST: the electron count is 2·Tr(KS).
 """
 
 from multiply.solvers.common import ConvergenceError, Step
-from multiply.solvers.density import Density, density_matrix
-from multiply.solvers.inverse import inverse, inverse_sqrt
+from multiply.solvers.density import density_matrix
 from multiply.solvers.observables import band_energy, electron_count, mcweeny
+from multiply.solvers.result import Density
+from multiply.solvers.truncated.inverse import inverse, inverse_sqrt
 
 __all__ = [
     "ConvergenceError",

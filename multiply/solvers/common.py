@@ -8,6 +8,8 @@ import numpy as np
 from multiply import InputError, Matrix
 from shared.base.errors import Failure, positive
 
+ASYMMETRY = 1e-4  # the most that is put down to rounding
+
 
 class ConvergenceError(Failure):
     """An iteration did not reach an answer that can be trusted. The message names the likely cause."""
@@ -15,13 +17,17 @@ class ConvergenceError(Failure):
 
 @dataclass(frozen=True)
 class Step:
-    """One iteration. `error` is the quantity that its stage drives down."""
+    """One iteration. `error` is the quantity that its stage drives down.
+
+    `fill` is the number of values that this rank stores for each of its orbitals, in the matrix that the step made.
+    """
 
     stage: str
     iteration: int
     error: float
     energy: float | None = None
     electrons: float | None = None
+    fill: float | None = None
 
 
 Monitor = Callable[[Step], object]
@@ -40,19 +46,31 @@ def precision(matrix: Matrix) -> float:
     return float(np.finfo(matrix.dtype).eps)
 
 
-def checked_hermitian(name: str, matrix: Matrix, cutoff: float | None) -> Matrix:
-    """The matrix without the rounding-level asymmetry that files have."""
+def checked_matrix(name: str, matrix: object) -> Matrix:
     if not isinstance(matrix, Matrix):
-        raise InputError(f"{name} must be a Matrix, not a {type(matrix).__name__}")
+        hint = "; Matrix.from_scipy(layout, array) makes one from a dense or sparse array" * hasattr(matrix, "shape")
+        raise InputError(f"{name} must be a Matrix, not a {type(matrix).__name__}{hint}")
+    return matrix
+
+
+def require_cutoff(matrix: Matrix, cutoff: float | None) -> None:
     if cutoff is not None:
         positive("the cut-off", cutoff)
     elif matrix.layout.periodic:
         raise InputError("a periodic system needs a cut-off: without one the range would grow without end")
-    result = matrix.symmetrised()
-    size, asymmetry = result.norm(), (result - matrix).norm()
-    if not 0 < size < np.inf:
+
+
+def checked_norm(name: str, matrix: Matrix) -> float:
+    if not 0 < (size := matrix.norm()) < np.inf:
         raise InputError(f"{name} is zero or not finite")
-    if asymmetry > 1e-4 * size:
+    return size
+
+
+def checked_hermitian(name: str, matrix: Matrix) -> Matrix:
+    """The matrix without the rounding-level asymmetry that files have."""
+    result = matrix.symmetrised()
+    size, asymmetry = checked_norm(name, result), (result - matrix).norm()
+    if asymmetry > ASYMMETRY * size:
         raise InputError(
             f"{name} is not Hermitian: it differs from its conjugate transpose by {2 * asymmetry / size:.1e} of "
             "its norm"

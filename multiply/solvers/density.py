@@ -1,105 +1,150 @@
-"""The density matrix from H, S and an electron count."""
+"""The density matrix from H, S and an electron count: the arguments, and the choice of solver."""
 
-import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import replace
 
-from multiply import InputError, Matrix, product
-from multiply.solvers.common import ConvergenceError, Monitor, checked_hermitian, silent
-from multiply.solvers.inverse import inverse
-from multiply.solvers.lnv import minimise
-from multiply.solvers.observables import band_energy, electron_count, mcweeny
-from multiply.solvers.purify import Problem, purify
-from shared.base.errors import doubt, one_of, positive
+import numpy as np
 
-METHODS = ("lnv", "purification")
-_DOUBTFUL = 0.015
-_INVERSE_TOLERANCE = 0.3  # S⁻¹ only starts and steers the search, so it may be rough
+from multiply import InputError, Layout, Matrix
+from multiply.solvers import channel
+from multiply.solvers.accurate.problem import Filling, Problem
+from multiply.solvers.accurate.progress import Progress
+from multiply.solvers.common import ConvergenceError, Monitor, checked_matrix, silent
+from multiply.solvers.result import Density, solution_of
+from multiply.solvers.truncated.solve import METHODS, Settings
+from multiply.workshop import agreeing, check_alike, on_atoms
+from shared.base.errors import finite, one_of, positive
+
+_HOTTEST = 10  # times H's energy scale; a temperature above it was surely meant in kelvin
 
 
-@dataclass(frozen=True)
-class Density:
-    """`matrix` is K and `auxiliary` is L; after purification alone they are the same.
+def _fillings(
+    electrons: float | Sequence[float] | None, mu: float | None, temperature: float, hamiltonians: int
+) -> list[Filling]:
+    """One, or one for each spin. They count electrons, not yet states."""
+    if (electrons is None) == (mu is None):
+        raise InputError("give either the number of electrons or chemical_potential=")
+    if mu is not None:
+        if isinstance(level := finite("the chemical potential", mu), complex):
+            raise InputError(f"the chemical potential must be real, not {mu!r}")
+        return [Filling(None, level, temperature)] * hamiltonians
+    if isinstance(electrons, tuple | list) or (isinstance(electrons, np.ndarray) and electrons.ndim):
+        counts = [positive("a spin's number of electrons", count, or_zero=True) for count in electrons]
+        if len(counts) != 2 or not any(counts):
+            raise InputError(f"the electrons are a positive number, or a pair of them for two spins, not {electrons!r}")
+        return [Filling(count, None, temperature) for count in counts]
+    if hamiltonians == 2:
+        raise InputError("a Hamiltonian for each spin needs a pair of electron counts, or chemical_potential=")
+    return [Filling(positive("the number of electrons", electrons), None, temperature)]
 
-    `idempotency` is the root mean square of f·(1 − f) over K's occupations f, per occupied state. It
-    is zero for an exact answer.
-    """
 
-    matrix: Matrix
-    auxiliary: Matrix
-    energy: float
-    electrons: float
-    chemical_potential: float
-    idempotency: float
+def _in_states(filling: Filling, per_state: int, orbitals: int, may_fill: bool) -> Filling:
+    if (electrons := filling.states) is None:
+        return filling
+    states = electrons / per_state
+    if states > orbitals or (states == orbitals and not may_fill):
+        raise InputError(
+            f"{electrons:g} electrons leave no state empty: the {orbitals} orbitals hold {per_state * orbitals}"
+        )
+    if states in (0, orbitals):
+        return Filling(states)  # at any temperature
+    if not filling.temperature and abs(states - round(states)) > 1e-6:
+        is_odd = per_state == 2 and abs(electrons - round(electrons)) < 1e-6
+        pair = f" For two spins give a pair, such as ({(electrons + 1) / 2:g}, {(electrons - 1) / 2:g})." * is_odd
+        raise ConvergenceError(
+            f"{electrons:g} electrons leave a state partly filled, as in a metal, so no idempotent density matrix "
+            f"exists.{pair} Check the electron count, or give a temperature"
+        )
+    return replace(filling, states=states if filling.temperature else round(states))
+
+
+def _starts(start: Density | None) -> list[Density | None]:
+    if start is not None and not isinstance(start, Density):
+        raise InputError(f"start must be an earlier result of density_matrix, not a {type(start).__name__}")
+    return list(start.spins) if start and start.spins else [start, start]
+
+
+def _on(layout: Layout, density: Density) -> Density:
+    if density.matrix.layout is layout:
+        return density
+    k = density.matrix.redistribute(layout)
+    return replace(
+        density,
+        matrix=k,
+        auxiliary=k if density.auxiliary is density.matrix else density.auxiliary.redistribute(layout),
+    )
 
 
 def density_matrix(
-    hamiltonian: Matrix,
+    hamiltonian: Matrix | tuple[Matrix, Matrix],
     overlap: Matrix | None,
-    electrons: float,
+    electrons: float | tuple[float, float] | None = None,
     cutoff: float | None = None,
     *,
-    method: str = "lnv",
+    accuracy: float | None = None,
+    temperature: float = 0.0,
+    chemical_potential: float | None = None,
+    start: Density | None = None,
+    method: str | None = None,
     electrons_per_state: int = 2,
     tolerance: float = 1e-6,
     idempotency: float = 0.1,
     monitor: Monitor = silent,
 ) -> Density:
-    """Canonical purification and then, unless `method` is "purification", the LNV minimisation.
+    """K for one spin, with its band energy right to `accuracy` for each atom, in H's units.
 
-    `overlap` is None for an orthogonal basis. `tolerance` is the energy per state that may be left
-    to gain. Raises ConvergenceError if the result is further from idempotent than `idempotency`.
+    `overlap` is None for an orthogonal basis. A pair of electron counts, with one H or a pair, is for
+    two spins. `temperature` is kT in H's units. `start` is an earlier result, for an H or atoms that
+    have changed a little. With no `accuracy`, a molecule is solved to rounding and a periodic system
+    to 1e-5. Raises ConvergenceError where there is no gap or S cannot be inverted.
+
+    With a `cutoff` or a `method`, it is instead canonical purification and then, unless `method` is
+    "purification", the LNV minimisation. `tolerance` is then the energy per state that may be left to
+    gain, and a result further from idempotent than `idempotency` is an error.
     """
-    h = checked_hermitian("H", hamiltonian, cutoff)
-    s = (
-        Matrix.identity(h.layout, h.dtype, block_size=h.row_sizes)
-        if overlap is None
-        else checked_hermitian("S", overlap, cutoff)
-    )
-    method, tolerance = one_of("method", method, METHODS), positive("the tolerance", tolerance)
-    limit = positive("idempotency", idempotency)
-    if electrons_per_state not in (1, 2):
-        raise InputError(f"a state holds 1 or 2 electrons, not {electrons_per_state!r}")
-    states = positive("the number of electrons", electrons) / electrons_per_state
-    if states >= h.shape[0]:
-        raise InputError(
-            f"{electrons:g} electrons leave no state empty: the {h.shape[0]} orbitals hold "
-            f"{electrons_per_state * h.shape[0]}"
+    given = list(hamiltonian) if isinstance(hamiltonian, tuple | list) and len(hamiltonian) == 2 else [hamiltonian]
+    matrices = [checked_matrix("H", h) for h in given]
+    layout, is_truncated = matrices[0].layout, cutoff is not None or method is not None
+    with agreeing(layout) as same:
+        settings = Settings(
+            None if cutoff is None else positive("the cut-off", cutoff),
+            one_of("method", "lnv" if method is None else method, METHODS),
+            positive("the tolerance", tolerance),
+            positive("idempotency", idempotency),
         )
-    if abs(states - round(states)) > 1e-6:
-        raise ConvergenceError(
-            f"{electrons:g} electrons leave a state partly filled, as in a metal, so no idempotent density matrix "
-            "exists: check the electron count"
-        )
-
-    t = inverse(s, cutoff, tolerance=_INVERSE_TOLERANCE, monitor=monitor)
-    problem = Problem(h, s, t, cutoff, states, electrons_per_state, monitor)
-    start = purify(problem)
-    auxiliary, mu = start.matrix, start.chemical_potential
-
-    try:
-        k = auxiliary
-        if method == "lnv":
-            auxiliary, mu = minimise(problem, start, tolerance)
-            k = mcweeny(auxiliary, s, pattern=auxiliary + s + h)
-        if not (error := _idempotency(k, s, cutoff)) <= limit:
-            raise ConvergenceError(
-                f"the density matrix did not converge: it stays {error:.2g} from idempotent, and the limit is {limit:g}"
+        accuracy = None if accuracy is None else positive("the accuracy", accuracy)
+        temperature = positive("the temperature", temperature, or_zero=True)
+        if is_truncated and (accuracy or temperature or chemical_potential is not None or start):
+            raise InputError(
+                "accuracy, temperature, chemical_potential and start are for the default solver, which finds its own "
+                "range: leave out cutoff and method"
             )
-    except ConvergenceError as failure:
-        raise ConvergenceError(f"{failure}. {_likely_cause(cutoff)}") from None
-    if error > _DOUBTFUL and h.layout.rank == 0:
-        doubt(f"the density matrix is {error:.2g} from idempotent, so its energy is rough. {_likely_cause(cutoff)}")
-    return Density(
-        k, auxiliary, band_energy(k, h, electrons_per_state), electron_count(k, s, electrons_per_state), mu, error
-    )
+        if electrons_per_state not in (1, 2):
+            raise InputError(f"a state holds 1 or 2 electrons, not {electrons_per_state!r}")
+        fillings, starts = _fillings(electrons, chemical_potential, temperature, len(matrices)), _starts(start)
+        same["the solver's arguments"] = settings, accuracy, fillings, electrons_per_state, start is None
+        for name, matrix in (("the other spin's H", matrices[-1]), ("S", overlap)):
+            if matrix is not None:
+                check_alike(matrices[0], checked_matrix(name, matrix), name)
+    spins = len(fillings)
+    per_state = 1 if spins == 2 else electrons_per_state
+    fillings = [_in_states(filling, per_state, matrices[0].shape[0], spins == 2) for filling in fillings]
 
-
-def _idempotency(k: Matrix, s: Matrix, cutoff: float | None) -> float:
-    ks = k @ s
-    excess = product(ks, ks, cutoff and 1.5 * cutoff) - ks
-    return math.sqrt(abs(excess.dot(excess.T) / ks.trace()))
-
-
-def _likely_cause(cutoff: float | None) -> str:
-    no_gap = "the system has no gap at this electron count (a metal, or a degenerate level)"
-    return f"Either the cut-off of {cutoff:g} Å is too short, or {no_gap}" if cutoff else f"Most likely {no_gap}"
+    matrices = [on_atoms(h) for h in matrices]
+    first = matrices[0]
+    s = Matrix.identity(first.layout, first.dtype, block_size=first.row_sizes) if overlap is None else on_atoms(overlap)
+    results: list[Density] = []
+    progress = Progress(monitor, per_state)
+    for h, filling, earlier in zip((matrices * 2)[:spins], fillings, starts, strict=False):
+        problem = Problem(h, s, filling, per_state, progress)
+        if temperature > _HOTTEST * problem.scale:
+            raise InputError(
+                f"the temperature is kT in H's units, whose scale is {problem.scale:.2g}, so {temperature:g} is absurd"
+            )
+        if is_truncated:
+            results.append(channel.within_cutoff(problem, settings, monitor))
+        else:  # the second spin can at least take the first one's factor of S
+            solution = solution_of(earlier or (results[0] if results else None))
+            results.append(channel.to_accuracy(problem, accuracy and accuracy / spins, settings.tolerance, solution))
+    results = [_on(layout, result) for result in results]
+    return channel.both_spins(*results) if spins == 2 else results[0]

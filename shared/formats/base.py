@@ -19,6 +19,7 @@ class Header:
     widths: Array | None = None
     electrons_per_state: int = 2
     energy_unit: str = ""
+    spins: int = 1  # with a matrix each
 
 
 @dataclass(frozen=True, eq=False)

@@ -161,7 +161,9 @@ class Reader:
                 f"{self.info.name} announces"
             )
         widths = np.where(widths > 0, widths, heights)
-        return Header((int(heights.sum()), int(widths.sum())), geometry, heights, widths, 2 // file.spins, "Ha")
+        return Header(
+            (int(heights.sum()), int(widths.sum())), geometry, heights, widths, 2 // file.spins, "Ha", file.spins
+        )
 
     def blocks(self, atoms: Atoms, part: int, parts: int) -> Blocks | None:
         shares = []

@@ -90,7 +90,12 @@ class Reader:
     def header(self) -> Header:
         matrix, path = self._loaded[0], self.path
         theirs, orbitals = matrix.geometry, matrix.no * self._components
-        header = Header((orbitals, orbitals), electrons_per_state=1 + matrix.spin.is_unpolarized, energy_unit="eV")
+        header = Header(
+            (orbitals, orbitals),
+            electrons_per_state=1 + matrix.spin.is_unpolarized,
+            energy_unit="eV",
+            spins=1 + matrix.spin.is_polarized,
+        )
         if self.is_density:  # it has no atoms of its own, but the same run's H is usually beside it
             siblings = [
                 file

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from balance.summary import METHOD_NAMES
-from multiply.commands import product
 from shared import bundles as bundle_file
+from shared import runs
 from shared.base.arrays import Array
 from shared.base.errors import InputError, positive, whole
 from shared.bundles import Bundles, numbers, read_document
@@ -18,6 +18,16 @@ from shared.formats import text
 
 PREDICTED = ("atoms", "occupied_partitions", "compute", "communication", "flops", "fetched_bytes", "memory")
 MEASURED = ("atoms", "kernel_time", "wait_time", "total_time", "flops", "fetched_bytes", "peak_memory")
+
+
+@dataclass(frozen=True)
+class Solve:
+    """The steps of a density solve, and each stage's time by rank. `fill` is zero where it is not known."""
+
+    stages: list[str]
+    error: Array
+    fill: Array
+    stage_times: dict[str, Array]
 
 
 @dataclass
@@ -32,6 +42,7 @@ class Case:
     compared: dict[str, float] = field(default_factory=dict)  # T of the plain splits
     history: dict[str, Array] = field(default_factory=dict)
     links: dict[str, Array] = field(default_factory=dict)
+    solve: Solve | None = None
 
     @property
     def predicted_times(self) -> Array:
@@ -69,11 +80,21 @@ def _from_bundles(name: str, bundles: Bundles) -> Case:
     return case
 
 
+def _solve(section: Any, ranks: int) -> Solve | None:
+    if section is None:
+        return None
+    steps, times = (section.get(name) if isinstance(section, dict) else None for name in ("steps", "stage_times"))
+    if not (isinstance(steps, list) and all(isinstance(step, dict) for step in steps) and isinstance(times, dict)):
+        raise InputError("'solve' must hold a list of 'steps', and 'stage_times' by stage")
+    error, fill = (numbers([step.get(name) or 0 for step in steps], name, (len(steps),)) for name in ("error", "fill"))
+    times = {stage: numbers(by_rank, stage, (ranks,)).clip(0) for stage, by_rank in times.items()}
+    return Solve([str(step.get("stage")) for step in steps], error, fill, times)
+
+
 def load(paths: list[str]) -> list[Case]:
     """A run belongs to the latest bundle file before it that has the same ranks, grid and atoms by rank."""
     documents = [
-        read_document(path, {bundle_file.FORMAT: bundle_file.VERSION, product.FORMAT: product.VERSION})
-        for path in paths
+        read_document(path, {bundle_file.FORMAT: bundle_file.VERSION, runs.FORMAT: runs.VERSION}) for path in paths
     ]
     short = len({Path(path).name for path in paths}) == len(set(paths))
     cases: list[Case] = []
@@ -85,6 +106,7 @@ def load(paths: list[str]) -> list[Case]:
                 continue
             ranks = whole("ranks", document.get("ranks"))
             measured = _columns(document.get("measured") or {"atoms": None}, MEASURED, ranks)
+            solve = _solve(document.get("solve"), ranks)
         fitting = [
             case
             for case in cases
@@ -95,8 +117,9 @@ def load(paths: list[str]) -> list[Case]:
         ] or fitting
         if same and not same[-1].measured:
             same[-1].name, same[-1].measured = f"{same[-1].name} with {name}", measured
+            same[-1].solve = solve
         elif same or not any(case.bundles for case in cases):
-            cases.append(Case(name, ranks, measured=measured))
+            cases.append(Case(name, ranks, measured=measured, solve=solve))
         else:
             raise InputError(
                 f"{path} is a run on {ranks} ranks and grid {document.get('grid')}, which fits no bundle file "
@@ -144,7 +167,7 @@ def verdict(case: Case) -> list[str]:
         lines.append(
             f"Measured: the slowest rank is {busy.argmax()}, at {1e3 * busy.max():.4g} ms without waiting; "
             f"max/mean is {spread(busy):.3f}. "
-            f"The product took {1e3 * case.measured['total_time'].max():.4g} ms."
+            f"The {'solve' if case.solve else 'product'} took {1e3 * case.measured['total_time'].max():.4g} ms."
         )
     return lines or ["This bundle file records no predictions."]
 

@@ -203,11 +203,43 @@ def _memory(case: Case, axes: Axes) -> None:
     _legend(axes)
 
 
+def _stage_colours(case: Case) -> dict[str, str]:
+    assert case.solve
+    stages = dict.fromkeys([*case.solve.stages, *case.solve.stage_times])
+    return {stage: PALETTE[n % len(PALETTE)] for n, stage in enumerate(stages)}
+
+
+def _by_step(name: str, meaning: str, case: Case, axes: Axes) -> None:
+    assert case.solve
+    values, stages = getattr(case.solve, name), np.array(case.solve.stages)
+    for stage, colour in _stage_colours(case).items():
+        own = (stages == stage) & (values > 0)
+        axes.plot(np.arange(len(values)), np.where(own, values, np.nan), "o-", color=colour, markersize=4, label=stage)
+    axes.set(xlabel="step", ylabel=meaning)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    if name == "error" and values.any():
+        axes.set_yscale("log")
+        axes.yaxis.set_major_formatter("{x:.0e}")
+        axes.minorticks_off()
+    _legend(axes)
+
+
+def _stages(case: Case, axes: Axes) -> None:
+    assert case.solve
+    colours, times = _stage_colours(case), case.solve.stage_times
+    layers = [(stage, colours[stage], seconds) for stage, seconds in times.items()]
+    _sorted_stack(axes, layers, np.sum(list(times.values()), axis=0), "seconds, without waiting")
+    _legend(axes)
+
+
 def panels(case: Case) -> list[Panel]:
-    wanted = [
+    wanted: list[tuple[str, Callable[[Case, Axes], None], object]] = [
+        ("Convergence", partial(_by_step, "error", "error of the stage"), case.solve),
+        ("Fill", partial(_by_step, "fill", "values for each orbital, on rank 0"), case.solve and case.solve.fill.any()),
+        ("Time by stage and rank", _stages, case.solve and case.solve.stage_times),
         ("Predicted time per rank", _predicted, case.predicted),
         ("Measured time per rank", _measured, case.measured),
-        ("Predicted against measured", _against, case.predicted and case.measured),
+        ("Predicted against measured", _against, case.predicted and case.measured and not case.solve),
         ("Bundles in the cell", _bundles, case.bundles),
         ("Annealing", _annealing, case.history),
         ("Who talks to whom", _traffic, case.links and case.links["bytes"].any()),

@@ -3,6 +3,7 @@
 import csv
 import json
 import re
+from pathlib import Path
 
 import ase.io
 import numpy as np
@@ -171,6 +172,51 @@ def test_density_failures_name_their_cause_and_write_nothing(folder):
             ranks=2,
         )
     assert not list(folder.iterdir())
+
+
+def test_density_to_an_accuracy_with_a_report(folder):
+    source = Path(data("hamiltonians/water-sz"))
+    flags = ("--overlap", source / "S.h5", "--electrons", 512, "--repeat", 2, 1, 1, "--accuracy", 1e-5)
+    outputs = ("-o", "K.h5", "--energy-weighted", "W.h5", "--report", "run.json")
+    out = succeeds("multiply", "density", source / "H.h5", *flags, *outputs, ranks=2)
+    assert re.search(r"^purification +3 .* fill ", out, re.M) and "HOMO -0.40" in out
+    run, exact, layout = (
+        json.loads((folder / "run.json").read_text()),
+        json.loads((source / "exact.json").read_text()),
+        Layout("K.h5"),
+    )
+    assert run["solve"]["populations"] == pytest.approx(2 * exact["mulliken"], abs=1e-3)
+    for ours, theirs in (("K.h5", "H.h5"), ("W.h5", "S.h5")):
+        energy = Matrix.read(layout, ours).dot(
+            Matrix.read(Layout(source / theirs, repeat=(2, 1, 1)), source / theirs).redistribute(layout)
+        )
+        assert energy == pytest.approx(exact["band_energy"], abs=192e-5 if ours == "K.h5" else 0.02)
+    assert "The solve took" in succeeds("tools", "report", "run.json", "-o", "r.html")
+    assert re.findall('alt="(.*?)"', (folder / "r.html").read_text())[:3] == [
+        "Convergence",
+        "Fill",
+        "Time by stage and rank",
+    ]
+
+
+def test_density_for_two_spins_at_a_temperature(folder):
+    import sisl
+
+    h = sisl.Hamiltonian(sisl.geom.graphene(), spin="polarized")
+    h.construct([(0.1, 1.5), ((0.3, -0.3), (-2.7, -2.1))])
+    h.write("g.TSHS")
+    points = (np.indices((60, 60, 1)).reshape(3, -1).T + 0.5) / 60
+    levels = np.array([h.eigh(k, spin=spin) for k in points for spin in (0, 1)])
+    f = 1 / (1 + np.exp((levels - 0.2) / 0.4))
+    flags = ("--chemical-potential", 0.2, "--temperature", 0.4, "--accuracy", 1e-4, "-o", "K.h5", "--json")
+    result = json.loads(succeeds("multiply", "density", "g.TSHS", *flags))
+    assert (result["energy"], result["electrons"]) == pytest.approx(
+        ((f * levels).sum() / 3600, f.sum() / 3600), abs=2e-4
+    )
+    assert Matrix.read(Layout("K.down.h5"), "K.down.h5").trace() == pytest.approx(f[1::2].sum() / 3600, abs=2e-4)
+    assert json.loads(succeeds("multiply", "density", "g.TSHS", "--electrons", "1.2,0.7", *flags[2:]))[
+        "electrons"
+    ] == pytest.approx(1.9)
 
 
 def test_conquest_users_get_a_partition_file(folder):

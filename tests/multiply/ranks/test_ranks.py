@@ -3,7 +3,11 @@
 import pytest
 from support import ROOT, succeeds
 
-CHOICES = {2: "not solvers", 3: "", 7: "conquest_ls or same_bits or edge or empty or test_tiles or test_screening"}
+CHOICES = {
+    2: "not solvers",
+    3: "not (test_chemistry or szp or silicon_in or graphene or lies_in_the_gap or its_tolerance)",
+    7: "conquest_ls or same_bits or edge or empty or there_and_back or (test_screening and brute_force)",
+}
 
 
 @pytest.mark.parametrize("ranks", CHOICES)

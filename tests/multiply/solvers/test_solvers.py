@@ -1,3 +1,4 @@
+import hamiltonians
 import numpy as np
 import pytest
 import scipy.io
@@ -6,7 +7,7 @@ from ase import Atoms
 from reference import distribute, pairs_within
 from support import data
 
-from multiply import InputError, Layout, Matrix
+from multiply import InputError, InputWarning, Layout, Matrix
 from multiply.solvers import (
     ConvergenceError,
     band_energy,
@@ -98,10 +99,33 @@ def test_a_degenerate_level_is_an_error():
 def test_impossible_problems_are_refused():
     h, s = chain(1)
     lopsided = h + distribute(h.layout, {(0, 1, (0, 0, 0)): np.ones((1, 1))})
+    with pytest.raises(InputError, match="needs a cut-off"):
+        density_matrix(h, s, 2, method="lnv")
     for arguments, words in (
-        ((h, s, 2), "needs a cut-off"),
         ((h, s, 4, 5), "no state empty"),
         ((lopsided, s, 2, 5), "not Hermitian"),
     ):
         with pytest.raises(InputError, match=words):
             density_matrix(*arguments)
+
+
+def test_purification_stops_at_its_tolerance():
+    case, steps = hamiltonians.stored("trpcage"), []
+    result = density_matrix(*case.matrices(), case.electrons, 9, method="purification", monitor=steps.append)
+    assert sum(step.stage == "purification" for step in steps) < 40
+    assert result.energy == pytest.approx(case.exact.energy, abs=1e-4 * len(case.atoms))
+
+
+def test_the_chemical_potential_lies_in_the_gap():
+    case = hamiltonians.stored("trpcage")
+    result = density_matrix(*case.matrices(), case.electrons, 8)
+    assert -0.36056 < result.chemical_potential < -0.25675
+    assert (result.homo, result.lumo) == pytest.approx((-0.36056, -0.25675), abs=0.01)
+    assert np.abs(result.populations - case.exact.populations).max() < 0.01
+
+
+def test_a_rough_purification_says_so(recwarn):
+    case = hamiltonians.made("water dimer, def2-SVP")
+    result = density_matrix(*case.matrices(), case.electrons, 3.3, method="purification")
+    assert 1e-3 < abs(result.energy - case.exact.energy) / 6 < result.error
+    assert any(warning.category is InputWarning for warning in recwarn) == (result.matrix.layout.rank == 0)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 from multiply import Matrix, product
 from multiply.solvers.common import ConvergenceError, precision, trace_product
-from multiply.solvers.purify import Problem, Purified
+from multiply.solvers.truncated.purify import Problem, Purified
 
 _HISTORY = 8
 _MOST_ITERATIONS = 300

@@ -10,6 +10,7 @@ from multiply import Matrix, product
 from multiply.solvers.common import Monitor, Step, precision, trace_product
 
 _MOST_ITERATIONS = 200
+_STALLED = 0.02  # an error that, if it has stopped halving, is the cut-off's
 
 
 @dataclass(frozen=True)
@@ -49,8 +50,11 @@ def _half_filled_level(fixed_points: list[float]) -> float:
     return float(start[np.abs(occupation - 0.5).argmin()])
 
 
-def purify(problem: Problem) -> Purified:
-    """Each step keeps Tr(PS) and lowers Tr(PH). When truncation makes the energy rise, it stops."""
+def purify(problem: Problem, tolerance: float) -> Purified:
+    """Each step keeps Tr(PS) and lowers Tr(PH). It stops when truncation makes the energy rise.
+
+    It also stops once truncation has stalled it, with less than `tolerance` for each state gained in a step.
+    """
     h, s, t, cutoff = problem.h, problem.s, problem.t, problem.cutoff
     th = t @ h
     tht = product(th, t, cutoff).symmetrised()
@@ -79,6 +83,8 @@ def purify(problem: Problem) -> Purified:
         following = x * p + y * psp + z * pspsp
         lowered = trace_product(following, h)
         if not lowered < energy and not error < min(least / 2, 1e-4):
+            break
+        if cutoff is not None and least / 2 < error < _STALLED and energy - lowered < tolerance * problem.states:
             break
         p, energy, least = following, lowered, error
         fixed_points.append(c)

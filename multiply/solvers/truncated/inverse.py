@@ -3,7 +3,16 @@
 import math
 
 from multiply import Matrix, product
-from multiply.solvers.common import ConvergenceError, Monitor, Step, checked_hermitian, precision, silent
+from multiply.solvers.common import (
+    ConvergenceError,
+    Monitor,
+    Step,
+    checked_hermitian,
+    checked_matrix,
+    precision,
+    require_cutoff,
+    silent,
+)
 from shared.base.errors import positive
 
 _MOST_ITERATIONS = 100
@@ -33,7 +42,8 @@ def inverse(
 
     Raises unless ‖I − TS‖ / √orbitals has then come under `tolerance`.
     """
-    s, tolerance = checked_hermitian("S", overlap, cutoff), positive("the tolerance", tolerance)
+    require_cutoff(checked_matrix("S", overlap), cutoff)
+    s, tolerance = checked_hermitian("S", overlap), positive("the tolerance", tolerance)
     one = _identity(s)
     best = t = one / max(map(abs, s.gershgorin()))
     least = math.inf
@@ -58,7 +68,8 @@ def inverse_sqrt(
 
     Raises unless ‖I − ZSZ‖ / √orbitals comes under `tolerance`.
     """
-    s, tolerance = checked_hermitian("S", overlap, cutoff), positive("the tolerance", tolerance)
+    require_cutoff(checked_matrix("S", overlap), cutoff)
+    s, tolerance = checked_hermitian("S", overlap), positive("the tolerance", tolerance)
     one, scale = _identity(s), max(map(abs, s.gershgorin()))
     y, z = s / scale, one
     best, least = z, math.inf

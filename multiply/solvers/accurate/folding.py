@@ -1,0 +1,67 @@
+"""Rubensson's scale-and-fold: quadratic steps that stretch one part of a spectrum and fold the rest away."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from multiply import Matrix
+from multiply.solvers.accurate.spectrum import Spectrum
+from multiply.solvers.common import ConvergenceError
+from multiply.workshop import Moments, Workshop
+from shared.base.arrays import Array
+
+_LONGEST_RANGE = 400.0  # Å
+_MOST_CELLS = 250
+_MOST_FILL, _SPREAD = 3e5, 10  # values in a row; or so many times F's, if that is more
+
+
+class OutOfBounds(ConvergenceError):
+    """A level may have lain outside the bounds that were assumed for it, so caution might still succeed."""
+
+
+@dataclass(frozen=True)
+class Fold:
+    """Maps [0, 1] onto itself. It keeps the order of all but the first `edge` of it, which is folded in two.
+
+    It squares, and so lowers the levels; or it does the same from the other end, and raises them.
+    """
+
+    lowers: bool
+    edge: float
+
+    @property
+    def coefficients(self) -> tuple[float, float, float]:
+        """Of I, X and X²."""
+        turn = self.edge / 2
+        scale = 1 / (1 - turn) ** 2
+        return (scale * turn**2, -2 * scale * turn, scale) if self.lowers else (0, 2 / (1 - turn), -scale)
+
+    def __call__(self, level: float) -> float:
+        constant, linear, quadratic = self.coefficients
+        return constant + linear * level + quadratic * level**2
+
+    def undone(self, levels: Array) -> Array:
+        turn = self.edge / 2
+        return turn + (1 - turn) * np.sqrt(levels) if self.lowers else (1 - turn) * (1 - np.sqrt(1 - levels))
+
+    def applied(self, shop: Workshop, x: Matrix, threshold: float) -> Matrix:
+        constant, linear, quadratic = self.coefficients
+        return shop.product(x, x, threshold, quadratic, (linear, x), constant, hermitian=True)
+
+
+def level_of(spectrum: Spectrum, energy: float) -> float:
+    """Where an energy lies when the spectrum is turned over into [0, 1]."""
+    return min(max((spectrum.high - energy) / spectrum.width, 0), 1)
+
+
+def turned_over(shop: Workshop, f: Matrix, spectrum: Spectrum) -> Matrix:
+    return shop.sum((-1 / spectrum.width, f), shift=spectrum.high / spectrum.width)
+
+
+def is_boundless(shop: Workshop, moments: Moments, first_fill: float) -> bool:
+    """Whether a periodic matrix has spread as only a metal's does. Raises if a level has escaped [0, 1]."""
+    if not moments.worst < 1:
+        raise OutOfBounds("the expansion diverged: H or S may be too ill-conditioned")
+    period = shop.periods.min()
+    far = moments.cells > _MOST_CELLS or (moments.cells - 1) * period > _LONGEST_RANGE if moments.cells > 1 else False
+    return bool(far or (np.isfinite(period) and moments.fill > max(_MOST_FILL, _SPREAD * first_fill)))

@@ -1,0 +1,185 @@
+"""Fermi–Dirac occupations of F's states.
+
+Only a window of some thirty kT around μ is partly filled. Purification steps stretch it over most of [0, 1] in a
+logarithmic number of products, and a short Chebyshev series does the rest, summed as Paterson and Stockmeyer
+do. The traces of its terms give the count and the entropy at any μ in the window for no more products.
+
+Nothing is folded: the folded states would oscillate in every term, and so reach much further.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, optimize, special
+
+from multiply import Matrix
+from multiply.solvers.accurate.folding import Fold, is_boundless, level_of, turned_over
+from multiply.solvers.accurate.problem import Filling
+from multiply.solvers.accurate.progress import Progress
+from multiply.solvers.accurate.spectrum import Spectrum
+from multiply.solvers.common import ConvergenceError, trace_product
+from multiply.workshop import Workshop
+from shared.base.arrays import Array
+
+_LEEWAY = 4.0  # kT by which μ may move within one window
+_STRETCHED = 0.7  # the share of Chebyshev's angle at which the window is wide enough
+_GROWTH = 3  # of an error in one term, through those made from it
+_LOOSEST = 1e-3
+_NODES = 2048
+_MOST_WINDOWS = 40
+_SERIES = 0.03  # the size of the terms left out, over the threshold
+
+
+@dataclass(frozen=True)
+class Thermal:
+    x: Matrix
+    chemical_potential: float
+    entropy: float  # over Boltzmann's constant, with one electron in each state
+
+
+def _occupation(excess: Array) -> Array:
+    return special.expit(-excess)
+
+
+def _entropy(excess: Array) -> Array:
+    return special.entr(special.expit(excess)) + special.entr(special.expit(-excess))
+
+
+def _angle(level: float) -> float:
+    return math.acos(1 - 2 * min(max(level, 0), 1)) / math.pi
+
+
+class _Window:
+    """Functions of F that are flat outside an interval of energy, as series in a stretched F."""
+
+    def __init__(self, shop: Workshop, spectrum: Spectrum, centre: float, temperature: float, threshold: float) -> None:
+        self.shop, self.spectrum, self.temperature, self.threshold = shop, spectrum, temperature, threshold
+        tolerance = max(_SERIES * threshold, 1e-14)
+        self.reach = reach = (_LEEWAY + math.log(1 / tolerance)) * temperature
+        empty, full = level_of(spectrum, centre + reach), level_of(spectrum, centre - reach)
+        self._folds: list[tuple[Fold, float]] = []
+        while 0 < _angle(full) - _angle(empty) < _STRETCHED:
+            fold = Fold(lowers=_angle(empty) > 1 - _angle(full), edge=0)
+            empty, full = fold(empty), fold(full)
+            self._folds.append((fold, full - empty))
+
+        levels = np.clip((1 + np.cos(np.pi * (np.arange(_NODES) + 0.5) / _NODES)) / 2, empty, full)
+        for fold, _ in reversed(self._folds):
+            levels = fold.undone(levels)
+        self._energies = spectrum.high - spectrum.width * levels
+        sizes = [self._chebyshev(_entropy, centre + shift * _LEEWAY * temperature) for shift in (-1, 0, 1)]
+        self._tails = np.cumsum(np.abs(sizes).max(axis=0)[::-1])[::-1]  # how much the terms from each on matter
+        terms = int(np.flatnonzero(np.abs(sizes).max(axis=0) > tolerance).max(initial=2)) + 1
+        self._short = max(math.ceil(math.sqrt(2 * terms)), 2)
+        self._long = max(-(-terms // self._short), 2)
+
+    def _chebyshev(self, function: Callable[[Array], Array], mu: float) -> Array:
+        coefficients = fft.dct(function((self._energies - mu) / self.temperature)) / _NODES
+        coefficients[0] /= 2
+        return coefficients
+
+    def _coefficients(self, function: Callable[[Array], Array], mu: float) -> Array:
+        """Of T_i·T_jm, by j and i, where m is the number of short terms: 2·T_i·T_jm is T_jm+i + T_jm−i."""
+        table = self._chebyshev(function, mu)[: self._long * self._short].reshape(self._long, self._short)
+        for j in range(self._long - 1, 0, -1):
+            table[j - 1, 1:] -= table[j, :0:-1]
+            table[j, 1:] *= 2
+        return table
+
+    def _next(self, factor: Matrix, last: Matrix, before: Matrix, degree: int, progress: Progress) -> Matrix:
+        threshold = min(self.threshold / min(_GROWTH * self._tails[degree], 1), max(_LOOSEST, self.threshold))
+        result = self.shop.product(factor, last, threshold, 2, (-1, before), hermitian=True)
+        progress.step("series", self._tails[degree], result)
+        return result
+
+    def expand(self, f: Matrix, progress: Progress) -> None:
+        """Make the short terms, and find the traces of their products with the long ones."""
+        shop, x = self.shop, turned_over(self.shop, f, self.spectrum)
+        for fold, width in self._folds:
+            x = fold.applied(shop, x, self.threshold * width)
+            moments = shop.moments(x)
+            progress.step("stretching", 1 - width, x)
+            if is_boundless(shop, moments, shop.mean_fill(f)):
+                raise ConvergenceError("the density matrix reaches too far at this temperature: raise it")
+        self._terms = terms = [shop.identity(), shop.sum((2, x), shift=-1)]
+        while len(terms) <= self._short:
+            terms.append(self._next(terms[1], terms[-1], terms[-2], len(terms), progress))
+        self._stride = terms.pop()
+        longs, traces = [terms[0], self._stride], []
+        for j in range(self._long):
+            if j > 1:
+                longs = [longs[1], self._next(self._stride, longs[1], longs[0], (j - 1) * self._short, progress)]
+            traces.append([trace_product(term, longs[min(j, 1)]) for term in terms])
+        self._traces = np.array(traces)
+
+    def trace(self, function: Callable[[Array], Array], mu: float) -> float:
+        return float((self._coefficients(function, mu) * self._traces).sum())
+
+    def occupations(self, mu: float, progress: Progress) -> Matrix:
+        """By Clenshaw's recurrence in the first long term."""
+        shop, table = self.shop, self._coefficients(_occupation, mu)
+        last = shop.sum(*zip(table[-1], self._terms, strict=True), threshold=_SERIES * self.threshold)
+        before: list[tuple[float, Matrix]] = []
+        for j in range(self._long - 2, -1, -1):
+            rest = shop.sum(*zip(table[j], self._terms, strict=True), *before, threshold=_SERIES * self.threshold)
+            before = [(-1.0, last)]
+            last = shop.product(self._stride, last, self.threshold, 2 if j else 1, (1, rest), hermitian=True)
+            progress.step("occupations", float(np.abs(table[j]).max()), last)
+        return last
+
+
+def _first_guess(spectrum: Spectrum, states: float, temperature: float) -> float:
+    blur = max(temperature, spectrum.width / 100)
+
+    def excess(mu: float) -> float:
+        return (
+            float(spectrum.orbitals * (spectrum.weights * _occupation((spectrum.levels - mu) / blur)).sum(1).mean())
+            - states
+        )
+
+    return float(optimize.brentq(excess, spectrum.low - 50 * blur, spectrum.high + 50 * blur))
+
+
+def _root(window: _Window, states: float, low: float, high: float) -> float:
+    """Of the count, or the end that is nearer to it."""
+
+    def excess(mu: float) -> float:
+        return window.trace(_occupation, mu) - states
+
+    if excess(low) >= 0 or excess(high) <= 0:
+        return low if excess(low) >= 0 else high
+    return float(optimize.brentq(excess, low, high, xtol=1e-12 * window.temperature))
+
+
+def occupy(
+    shop: Workshop,
+    f: Matrix,
+    spectrum: Spectrum,
+    filling: Filling,
+    guess: float | None,
+    threshold: float,
+    progress: Progress,
+) -> Thermal:
+    temperature, states, mu = filling.temperature, filling.states, filling.chemical_potential
+    if states is not None:
+        mu = _first_guess(spectrum, states, temperature) if guess is None else guess
+    assert mu is not None
+    low, high, stride = -math.inf, math.inf, 0.0
+    for _ in range(_MOST_WINDOWS):
+        window, centre = _Window(shop, spectrum, mu, temperature, threshold), mu
+        window.expand(f, progress)
+        if states is not None:
+            mu = _root(window, states, centre - _LEEWAY * temperature, centre + _LEEWAY * temperature)
+        if states is None or abs(excess := window.trace(_occupation, mu) - states) < 0.1 * threshold * states:
+            return Thermal(window.occupations(mu, progress), mu, max(window.trace(_entropy, mu), 0))
+        # Further out the count is rough, but it still shows where to look next.
+        low, high = (low, mu) if excess > 0 else (mu, high)
+        mu = _root(window, states, centre - window.reach, centre + window.reach)
+        if abs(mu - centre) > 0.9 * window.reach:
+            stride = max(2 * stride, 2 * window.reach)
+            mu = centre - math.copysign(stride, excess)
+        if not low < mu < high:
+            mu = (low + high) / 2 if math.isfinite(low + high) else centre - math.copysign(window.reach, excess)
+    raise ConvergenceError("no chemical potential was found that gives this electron count")

@@ -1,0 +1,226 @@
+"""What the solvers need beyond the public interface: fused steps on tiles, and vectors spread over the ranks.
+
+None of it is promised to users. Every call is collective unless it says otherwise.
+"""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from multiply.engine.options import Options
+from multiply.engine.screened import Terms, screened_product
+from multiply.engine.vectors import Operator
+from multiply.layout import Layout, home_of, layout_of
+from multiply.matrix import Matrix, partner, stored_of, wrapped
+from multiply.storage import algebra, assemble, retile
+from multiply.storage.blocking import digest
+from multiply.storage.pile import Pile, settle, settle_own
+from multiply.storage.stored import Stored
+from shared.base.arrays import Array, starts
+from shared.base.errors import InputError
+from shared.space import sites
+
+_LOOSENED = 1.25  # tiles are made anew once moving atoms have spread them by this much
+
+Apply = Callable[[Array], Array]
+
+
+class Moments(NamedTuple):
+    """Of a Hermitian X."""
+
+    trace: float
+    square: float  # Tr(X²)
+    worst: float  # the largest |X − X²| on the diagonal, averaged over a tile
+    fill: float  # values stored for each orbital
+    cells: int  # how many away its farthest block lies
+
+
+def total(layout: Layout, values: ArrayLike, operation: str = "SUM") -> Array:
+    """Over the ranks."""
+    return home_of(layout).team.reduce(values, operation)
+
+
+def on_atoms(matrix: Matrix) -> Matrix:
+    stored = stored_of(matrix)
+    return wrapped(layout_of(stored.home.of_atoms), retile.to_atoms(stored)) if stored.home.tiled else matrix
+
+
+def agreeing(layout: Layout) -> AbstractContextManager[dict[str, object]]:
+    """A block that sends no messages, raises on all ranks or none, and fills a dict that they must share."""
+    return home_of(layout).team.together()
+
+
+def check_alike(matrix: Matrix, other: Matrix, name: str) -> None:
+    """That both are square, with the same layout and block sizes. Sends no messages."""
+    pattern = partner(matrix, other, name).pattern
+    if not pattern.rows.matches(pattern.columns):
+        raise InputError(f"H and S need the same block sizes along rows and columns, unlike {other!r}")
+
+
+def fill(matrix: Matrix) -> float:
+    """The values that this rank stores for each of its orbitals. Sends no messages."""
+    pattern = stored_of(matrix).pattern
+    return pattern.value_count / max(int(pattern.table.heights.sum()), 1)
+
+
+def checksum(matrix: Matrix) -> bytes:
+    """Of this rank's rows. Sends no messages."""
+    stored = stored_of(matrix)
+    return stored.home.domain.fingerprint + stored.pattern.fingerprint + digest(stored.values)
+
+
+def traces_by_atom(a: Matrix, b: Matrix) -> Array:
+    """Each atom's share of Tr(AB), for a Hermitian B."""
+    left, team = stored_of(a), home_of(a.layout).team
+    right = stored_of(b.conj() if b.dtype.kind == "c" else b)
+    with team.together():
+        result = np.zeros(len(a.layout))
+        result[left.pattern.rows.primary_atoms] = algebra.row_dots(right, left).real
+    return team.reduce(result)
+
+
+def diagonal_factor(s: Matrix) -> tuple[Matrix, float]:
+    """The block-diagonal Z that makes ZᴴSZ's diagonal blocks the identity, and how far its values are from I's.
+
+    That distance is infinite if a block is not positive definite.
+    """
+    stored = stored_of(s)
+    with stored.home.team.together():
+        factor, distance = algebra.diagonal_factor(stored)
+    return wrapped(s.layout, factor), float(total(s.layout, distance, "MAX"))
+
+
+def rescale(matrix: Matrix, factor: float) -> None:
+    """In place, and in double precision, so that a factor within rounding of 1 still tells. Sends no messages."""
+    stored = stored_of(matrix)
+    np.multiply(stored.values, np.float64(factor), out=stored.values, casting="same_kind")
+    stored.known_norms = None
+
+
+class Workshop:
+    """Square matrices of one dtype on one set of tiles."""
+
+    def __init__(self, tiles: Layout, dtype: np.dtype) -> None:
+        self.tiles, self.dtype, self._home = tiles, dtype, home_of(tiles)
+        self._blocking, self._options = self._home.default, Options(self._home.team.default_threads())
+        self.orbitals = int(self._blocking.sizes.sum())
+        self.is_single = np.finfo(dtype).bits == 32
+
+    def following(self, matrix: Matrix) -> "Workshop | None":
+        """The same tiles for the atoms of another matrix, if those are these atoms moved a little."""
+        assert self._home.tiled
+        old, stored = self._home.tiled.tiling, stored_of(matrix)
+        geometry = stored.home.geometry
+        if not (
+            stored.home.team is self._home.team
+            and np.array_equal(stored.pattern.rows.sizes, old.atom_sizes)
+            and np.array_equal(geometry.pbc, old.atoms.pbc)
+        ):
+            return None
+        if stored.home is self._home.of_atoms:
+            return Workshop(self.tiles, self.dtype)
+        new = old.following(geometry)
+        if new.radii.mean() > _LOOSENED * new.first_radius + 0.1:
+            return None
+        return Workshop(layout_of(stored.home.on_tiles(new)), self.dtype)
+
+    def carried(self, matrix: Matrix) -> Matrix:
+        """A matrix of the workshop that this one follows, or of any that is on the very same atoms."""
+        stored = stored_of(matrix)
+        if stored.home is self._home and stored.dtype == self.dtype:
+            return matrix
+        if stored.home.of_atoms is self._home.of_atoms:
+            return self._settled(retile.piled_tiles(retile.to_atoms(stored), self._home, self.dtype))
+        return self._wrapped(assemble.from_list(self._home, stored.blocks()))
+
+    def _wrapped(self, stored: Stored) -> Matrix:
+        return wrapped(self.tiles, stored)
+
+    def _settled(self, pile: Pile, is_own: bool = False) -> Matrix:
+        where = self._home, self._blocking, self._blocking, self.dtype, self._options.threads
+        if not is_own:
+            return self._wrapped(settle(pile, *where))
+        with self._home.team.together():
+            return self._wrapped(settle_own(pile, *where))
+
+    def hermitian_part(self, matrix: Matrix) -> Matrix:
+        """From atom blocks."""
+        half = retile.piled_tiles(stored_of(matrix), self._home, self.dtype).weighted(0.5)
+        return self._settled(Pile.joined(half, half.mirrored(conjugate=True)))
+
+    def give(self, matrix: Matrix, layout: Layout, dtype: np.dtype) -> Matrix:
+        """To atom blocks."""
+        stored = retile.to_atoms(stored_of(matrix), dtype)
+        return wrapped(layout, Stored(home_of(layout), stored.pattern, stored.values))
+
+    def identity(self) -> Matrix:
+        return self._wrapped(algebra.identity(self._home, self._blocking, self.dtype))
+
+    def product(
+        self,
+        a: Matrix,
+        b: Matrix,
+        threshold: float,
+        alpha: float = 1,
+        plus: tuple[float, Matrix] | None = None,
+        shift: float = 0,
+        hermitian: bool = False,
+    ) -> Matrix:
+        """alpha·A·B, plus a multiple of a matrix, plus shift·I."""
+        beta, addend = (float(plus[0]), stored_of(plus[1])) if plus and plus[0] else (1, None)
+        terms = Terms(float(threshold), float(alpha), beta, addend, float(shift), hermitian)
+        return self._wrapped(screened_product(stored_of(a), stored_of(b), terms, self._options)[0])
+
+    def sum(self, *terms: tuple[float, Matrix], shift: float = 0, threshold: float = 0) -> Matrix:
+        """Of multiples of matrices and of I, in one pass. Tiles that would add less than the threshold do not."""
+        terms += ((shift, self.identity()),) if shift else ()
+        return self._settled(Pile.joined(*(_pile(weight, m, threshold) for weight, m in terms)), is_own=True)
+
+    def plus_adjoint(self, matrix: Matrix, weight: float = 1, *more: tuple[float, Matrix]) -> Matrix:
+        """weight·(M + Mᴴ), plus multiples of other matrices."""
+        pile = _pile(weight, matrix, 0)
+        return self._settled(Pile.joined(pile, pile.mirrored(conjugate=True), *(_pile(*term, 0) for term in more)))
+
+    def moments(self, x: Matrix) -> Moments:
+        stored = stored_of(x)
+        pattern, heights = stored.pattern, stored.pattern.table.heights
+        traces = np.diff(np.r_[0, np.cumsum(algebra.diagonal(stored).real, dtype=float)][starts(heights)])
+        squares = np.diff(np.r_[0, np.cumsum(stored.norms() ** 2)][pattern.start])
+        trace, square, values = total(self.tiles, [traces.sum(), squares.sum(), pattern.value_count])
+        worst = np.nan_to_num(np.abs(traces - squares) / heights, nan=np.inf).max(initial=0)
+        worst, cells = total(self.tiles, [worst, sites.farthest(pattern.halo)], "MAX")
+        return Moments(float(trace), float(square), float(worst), float(values / self.orbitals), int(cells))
+
+    def mean_fill(self, matrix: Matrix) -> float:
+        return float(total(self.tiles, stored_of(matrix).pattern.value_count) / self.orbitals)
+
+    def norms(self, matrix: Matrix) -> tuple[float, float]:
+        """The RMS of the norms of the rows, and the largest such RMS within a tile."""
+        stored = stored_of(matrix)
+        squares = np.bincount(stored.pattern.neighbours.rows(), stored.norms() ** 2, len(self._blocking.primary))
+        largest = total(self.tiles, (squares / stored.pattern.table.heights).max(initial=0), "MAX")
+        return float(np.sqrt(total(self.tiles, squares.sum()) / self.orbitals)), float(np.sqrt(largest))
+
+    @property
+    def periods(self) -> Array:
+        """The distance between opposite faces of the cell; infinite along an open axis."""
+        return np.where(self._home.geometry.pbc, self._home.geometry.heights, np.inf)
+
+    @property
+    def own_orbitals(self) -> Array:
+        """Which orbital each line of this rank's share of a vector is. Sends no messages."""
+        return self._home.own_orbitals(self._blocking)
+
+    def operator(self, matrix: Matrix, columns: int, k: Array | None, roughness: float = 0) -> Apply:
+        """Passes over the tiles that are under `roughness` times the norm of a typical row."""
+        dtype = self.dtype if k is None else np.result_type(self.dtype, np.complex64)
+        return Operator(stored_of(matrix), columns, dtype, k, roughness and roughness * self.norms(matrix)[0])
+
+
+def _pile(weight: float, matrix: Matrix, threshold: float) -> Pile:
+    stored = stored_of(matrix)
+    pile = Pile.of(stored).weighted(float(weight))
+    return pile[~(abs(weight) * stored.norms() < threshold)] if threshold else pile
