@@ -19,6 +19,10 @@ SUITES = {
     "predictions": "balancer.predictions",
     "paper": "paper.run",
     "density": "density.run",
+    "screening": "screening.run",
+    "solver": "solver.run",
+    "crystals": "solver.crystals",
+    "large": "solver.large",
 }
 EXAMPLES = {"random": 4096, "crystal": 1728, "slab": 12288, "cluster": 2000}
 

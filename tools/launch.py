@@ -30,6 +30,13 @@ def run_json(ranks: int, *arguments: object) -> Any:
     return json.loads(done.stdout)
 
 
+def reported(ranks: int, *arguments: object) -> Any:
+    """The run file of `python -m ...`."""
+    with tempfile.TemporaryDirectory() as folder:
+        run_json(ranks, *arguments, "--report", path := Path(folder, "run.json"))
+        return json.loads(path.read_text())
+
+
 def real_product(atoms: Any, ranks: int, *flags: object, bundles: Bundles | None = None, threads: int = 1) -> Any:
     """The measurements by rank of `python -m multiply`, on a file's path or on atoms."""
     with tempfile.TemporaryDirectory() as folder:

@@ -1,8 +1,11 @@
 """Benchmarks. Each suite yields rows: dicts from column heading to value. Speed targets live here."""
 
+import argparse
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
+from shared.base.errors import InputError
 from tools.emulate import Radii
 
 Rows = Iterator[dict[str, Any]]
@@ -20,3 +23,9 @@ def judged(what: str, value: float, least: float | None = None, most: float | No
     met = (least is None or value >= least) and (most is None or value <= most)
     target = " and ".join(f"{sign} {bound:g}" for sign, bound in (("≥", least), ("≤", most)) if bound is not None)
     return {"figure": what, "value": value, "target": target, "met": met if target else None}
+
+
+def data_folder(options: argparse.Namespace, name: str) -> Path:
+    if not options.data or not Path(options.data, name).is_dir():
+        raise InputError(f"this benchmark needs --data, a folder of real inputs that holds {name}")
+    return Path(options.data, name)

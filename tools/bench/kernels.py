@@ -19,8 +19,8 @@ _SHORT: Radii = (7.0, 5.0, 12.0)
 _WATER: Radii = (6.0, 5.0, 11.0)
 
 
-def dgemm_rate(repeats: int = 1, threads: int = 1) -> float:
-    left, right, out = np.ones((3, _DGEMM_SIZE, _DGEMM_SIZE))
+def gemm_rate(repeats: int = 1, threads: int = 1, dtype: str = "float64") -> float:
+    left, right, out = np.ones((3, _DGEMM_SIZE, _DGEMM_SIZE), dtype)
     with threadpool_limits(threads):
         return 2 * _DGEMM_SIZE**3 / quickest(lambda: np.matmul(left, right, out=out), repeats)
 
@@ -53,7 +53,7 @@ def _case(
     a, b = radial(layout, radii[0], dtype), radial(layout, radii[1], dtype)
     plan = Plan(a, b, radii[2], threads=1)
     c = plan(a, b)
-    rounds = [(plan.flops / quickest(lambda: plan(a, b, out=c), 2), dgemm_rate()) for _ in range(4)]
+    rounds = [(plan.flops / quickest(lambda: plan(a, b, out=c), 2), gemm_rate()) for _ in range(4)]
     rate, dgemm = np.max(rounds, axis=0)
     row = {
         "case": name,

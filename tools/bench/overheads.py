@@ -12,7 +12,7 @@ from multiply.commands.product import radial
 from shared.pairs import SILICON_DENSITY
 from tools import launch, systems
 from tools.bench import LS, WIDE, Rows, judged, radius_flags
-from tools.bench.kernels import dgemm_rate
+from tools.bench.kernels import gemm_rate
 from tools.emulate import quickest
 
 
@@ -27,7 +27,7 @@ def _two_cores(atoms: object) -> Rows:
     one, threads, ranks = np.min(rounds, axis=0)
     yield judged("WIDE: gain from 2 threads", one / threads, least=1.8)
     yield judged("WIDE: gain from 2 ranks", one / ranks, least=1.8)
-    yield judged("dgemm: gain from 2 threads", dgemm_rate(5, 2) / dgemm_rate(5, 1))
+    yield judged("dgemm: gain from 2 threads", gemm_rate(5, 2) / gemm_rate(5, 1))
 
 
 def _planning(atoms: object) -> Rows:

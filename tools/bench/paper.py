@@ -12,7 +12,7 @@ from shared import pairs
 from shared.system import load_system
 from tools import launch, scaling, style, systems
 from tools.bench import LS, MINIMAL, WIDE, Rows
-from tools.bench.kernels import dgemm_rate
+from tools.bench.kernels import gemm_rate
 from tools.emulate import emulate
 
 _ATOMS_PER_RANK = 80
@@ -98,7 +98,7 @@ def run(options: argparse.Namespace) -> Rows:
     kernel = emulate(crystal, balance(crystal, 16, *WIDE, grid=(4, 4, 4), effort=0.1), WIDE, machine)
     rate = float(np.mean(kernel.flops / kernel.compute))
     yield _row("1,728 crystalline atoms, 16 emulated ranks: kernel GFLOP/s", rate / 1e9, 0.1014)
-    yield _row("the same, in % of dgemm (the paper: of peak)", 100 * rate / dgemm_rate(5), 8.4)
+    yield _row("the same, in % of dgemm (the paper: of peak)", 100 * rate / gemm_rate(5), 8.4)
 
     whole = Bundles((1, 1, 1), [np.zeros(1, np.int64)])
     for radii in ((8.46, 4.23, 10.5), (8.46, 4.23, 8.46), (8.46, 8.46, 8.46), (10.5, 4.23, 8.46)):

@@ -1,0 +1,159 @@
+"""The default density solver beside diagonalisation, from atom-blocked H and S to atom-blocked K."""
+
+import argparse
+import json
+import os
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numpy as np
+from ase import Atoms
+from scipy.spatial import KDTree
+from threadpoolctl import threadpool_limits
+
+from multiply import Layout, Matrix
+from multiply.layout import home_of
+from multiply.solvers import Density, density_matrix
+from shared.base.arrays import Array, ranges, starts
+from tools import launch
+from tools.bench import Rows, data_folder, judged
+from tools.bench.kernels import gemm_rate
+from tools.chemistry import Molecule, crystallite
+from tools.emulate import quickest
+
+_ACCURACY = 1e-5  # Ha
+_WATER_ELECTRONS = 512
+_LATE_CHANGE = 3e-4  # Ha, the RMS shift of the atoms' potentials in a late step of self-consistency
+# From diagonalising on k-grids of 24×24×24 and 16×16×16.
+_CRYSTALS = ("Si_pdos", 8, -78.09959, 3e-3), ("SrTiO3", 40, -790.36502, 5e-3)
+
+
+def _timed(h: Matrix, s: Matrix, electrons: float, **options: Any) -> tuple[Density, float]:
+    """The tiling is made again every time."""
+    home_of(h.layout).tilings.clear()
+    began = time.perf_counter()
+    return density_matrix(h, s, electrons, **{"accuracy": _ACCURACY} | options), time.perf_counter() - began
+
+
+def _errors(result: Density, energy: float, populations: Array | None) -> dict[str, Any]:
+    atoms = len(result.matrix.layout)
+    row = {
+        "atoms": atoms,
+        "error/atom": f"{abs(result.energy - energy) / atoms:.1e}",
+        "estimated": f"{result.error:.1e}",
+    }
+    return row | ({} if populations is None else {"charge": f"{np.abs(result.populations - populations).max():.1e}"})
+
+
+def _against_eigh(name: str, case: Molecule, target: float, rounds: int) -> dict[str, Any]:
+    h, s = case.matrices()
+    result, _ = _timed(h, s, case.electrons)
+    times = [
+        (min(_timed(h, s, case.electrons)[1] for _ in range(3)), quickest(case.diagonalised, 1)) for _ in range(rounds)
+    ]
+    ours, theirs = np.min(times, axis=0)
+    row = {"case": name, "seconds": ours} | _errors(result, case.exact.energy, case.exact.populations)
+    return row | {
+        "eigh (s)": theirs,
+        "× eigh": theirs / ours,
+        "target": f"{target:g}×",
+        "met": bool(theirs / ours >= target),
+    }
+
+
+def _water(folder: Path, repeat: int) -> tuple[Matrix, Matrix]:
+    layout = Layout(folder / "H.h5", repeat=(repeat,) * 3)
+    return Matrix.read(layout, folder / "H.h5"), Matrix.read(layout, folder / "S.h5")
+
+
+def _droplet(folder: Path, molecules: int) -> Molecule:
+    """The molecules nearest the middle of 3×3×3 cells, with their parts of H and S."""
+    h, s = _water(folder, 3)
+    geometry, sizes = home_of(h.layout).geometry, h.row_sizes
+    oxygens = np.flatnonzero(sizes > 1)
+    owner = KDTree(geometry.wrapped[oxygens]).query(geometry.wrapped)[1]
+    nearest = np.argsort(np.linalg.norm(geometry.wrapped[oxygens] - geometry.cell.sum(axis=0) / 2, axis=1))
+    kept = np.flatnonzero(np.isin(owner, nearest[:molecules]))
+    orbitals = ranges(starts(sizes)[kept], sizes[kept])
+    h_part, s_part = (matrix.to_scipy()[orbitals][:, orbitals].toarray() for matrix in (h, s))
+    atoms = Atoms(numbers=np.where(sizes[kept] > 1, 8, 1), positions=geometry.wrapped[kept])
+    return Molecule(atoms, sizes[kept], (h_part + h_part.T) / 2, (s_part + s_part.T) / 2, 8 * molecules)
+
+
+def _periodic(folder: Path, repeat: int, target: float) -> dict[str, Any]:
+    exact, (h, s), cells = json.loads((folder / "exact.json").read_text()), _water(folder, repeat), repeat**3
+    result, _ = _timed(h, s, _WATER_ELECTRONS * cells)
+    rounds = [(_timed(h, s, _WATER_ELECTRONS * cells)[1], 1 / gemm_rate(2)) for _ in range(3)]
+    seconds, per_flop = np.min(rounds, axis=0)
+    cost = seconds / per_flop / len(h.layout) / 1e6
+    row = {"case": f"{folder.name} {repeat}×{repeat}×{repeat}", "seconds": seconds}
+    row |= _errors(result, cells * exact["band_energy"], np.tile(exact["mulliken"], cells))
+    return row | {"MFLOP/atom": cost, "target": target, "met": bool(cost <= target)}
+
+
+def _late_step(case: Molecule, seed: int) -> dict[str, Any]:
+    potential = np.repeat(np.random.default_rng(seed).normal(0, _LATE_CHANGE, len(case.atoms)), case.sizes)
+    (h, s), later = case.matrices(), replace(case, h=case.h + case.s * (potential[:, None] + potential) / 2)
+    start, h = _timed(h, s, case.electrons)[0], Matrix.from_scipy(h.layout, later.h)
+    result, _ = _timed(h, s, case.electrons, start=start)
+    rounds = [[_timed(h, s, case.electrons, start=given)[1] for given in (start, None)] for _ in range(5)]
+    warm, cold = np.min(rounds, axis=0)
+    row = {"case": "water900, a late step", "seconds": warm} | _errors(
+        result, later.exact.energy, later.exact.populations
+    )
+    return row | {"of cold": warm / cold, "target": "0.5", "met": bool(warm <= cold / 2)}
+
+
+def run(options: argparse.Namespace) -> Rows:
+    folder = data_folder(options, "hamiltonians")
+    with threadpool_limits(1), mock.patch.dict(os.environ, OMP_NUM_THREADS="1"):
+        for name, target in (("water300", 1), ("trpcage", 1), ("water900", 4.5)):
+            yield _against_eigh(name, Molecule.read(folder / f"{name}.npz"), target, 4)
+        yield _late_step(Molecule.read(folder / "water900.npz"), options.seed)
+        yield _against_eigh("a droplet of water-sz", _droplet(folder / "water-sz", 667), 18, 1)
+        yield _against_eigh("a diamond crystallite", Molecule.by_tight_binding(crystallite("C", 345)), 0.5, 2)
+        yield _periodic(folder / "water-sz", 3, 30)
+        yield _periodic(folder / "water-szp", 1, 700)
+
+
+def crystals(options: argparse.Namespace) -> Rows:
+    for name, electrons, exact, accuracy in _CRYSTALS:
+        layout = Layout(path := data_folder(options, "siesta") / f"{name}.TSHS")
+        h, s = Matrix.read(layout, f"{path}:H"), Matrix.read(layout, f"{path}:S")
+        result, seconds = _timed(h, s, electrons, accuracy=accuracy)
+        met = abs(result.energy - exact) / len(layout) <= accuracy
+        yield {"case (eV)": name, "seconds": seconds} | _errors(result, exact, None) | {"target": accuracy, "met": met}
+
+
+def large(options: argparse.Namespace) -> Rows:
+    """Through the command, on two ranks."""
+    folder = data_folder(options, "hamiltonians/water-sz")
+    exact, per_atom = json.loads((folder / "exact.json").read_text()), []
+    for repeat, calls in ((3, 3), (8, 1)):
+        flags = (
+            folder / "H.h5",
+            "--overlap",
+            folder / "S.h5",
+            "--electrons",
+            _WATER_ELECTRONS,
+            "--repeat",
+            *[repeat] * 3,
+        )
+        runs = [
+            launch.reported(2, "multiply", "density", *flags, "--accuracy", _ACCURACY, "--threads", 1)
+            for _ in range(calls)
+        ]
+        run, name = min(runs, key=lambda run: run["solve"]["seconds"]), f"{192 * repeat**3:,} atoms"
+        solve = run["solve"]
+        per_atom.append(solve["seconds"] / solve["atoms"])
+        yield judged(f"{name}: seconds", solve["seconds"])
+        yield judged(
+            f"{name}: µHa per atom off", 1e6 * abs(solve["energy"] / repeat**3 - exact["band_energy"]) / 192, most=10
+        )
+        worst = np.abs(np.reshape(solve["populations"], (-1, 192)) - exact["mulliken"]).max()
+        yield judged(f"{name}: worst charge, in thousandths", 1e3 * worst, most=1)
+        yield judged(f"{name}: peak memory of both ranks (GB)", sum(run["measured"]["peak_memory"]) / 1e9, most=16)
+    yield judged("time per atom, the larger over the smaller", per_atom[1] / per_atom[0], most=1.2)
