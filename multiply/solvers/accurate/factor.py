@@ -25,6 +25,8 @@ _LAST_BUT_ONE = 0.15  # a residual from which one step can finish
 _UNRESOLVED = 0.003  # the least eigenvalue that so few steps of Lanczos can tell from zero
 _ROUNDINGS = 4  # that an element of δ suffers, each magnified by the size of Z squared
 _NEGATIVE = 300  # thresholds by which screening may take an eigenvalue of ZᴴSZ below zero
+_SCREENING_NOISE = 10  # thresholds, under which single precision's rounding is lost among the errors of screening
+_USUAL_FILL = 3000
 _LOST = 0.01  # rounding of this size in δ leaves nothing to refine
 _OVERSHOT = 5  # no step should leave a residual over 3
 _SAFETY = 0.1  # of the spectrum's width, added once a step has overshot
@@ -119,7 +121,7 @@ def inverse_factor(shop: Workshop, s: Matrix, threshold: float, progress: Progre
         residual, least = max(-spectrum.low, spectrum.high), 1 - spectrum.levels.max()  # of ZᴴSZ's eigenvalues
         progress.step("overlap", residual, delta)
         rounding = _ROUNDINGS * np.finfo(shop.dtype).eps * factor.size**2
-        if not rounding < (tight if shop.is_single else _LOST):
+        if not rounding < (_SCREENING_NOISE * tight if shop.is_single else _LOST):
             break
         if least < -max(_NEGATIVE * screen, rounding) * factor.size**2 or (step and not residual < _OVERSHOT):
             if care < _MOST_CARE:
@@ -135,7 +137,8 @@ def inverse_factor(shop: Workshop, s: Matrix, threshold: float, progress: Progre
         )
         if screen == tight and left <= goal:
             return _refined(shop, factor, delta, residual, coefficients, tight)
-        loose = max(tight, care * _LOOSE * min(left, 1 / factor.size**2, 3 * max(least, _UNRESOLVED)))
+        loose = care * _LOOSE * min(left, 1 / factor.size**2, 3 * max(least, _UNRESOLVED))
+        loose = max(tight, loose * min(_USUAL_FILL / max(shop.mean_fill(delta), 1), 1))  # long rows skip more triplets
         before, factor = factor, _refined(shop, factor, delta, residual, coefficients, loose)
         loose *= left > _LAST_BUT_ONE
     raise failure(_ILL_CONDITIONED)
