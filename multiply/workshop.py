@@ -19,7 +19,7 @@ from multiply.storage import algebra, assemble, retile
 from multiply.storage.blocking import digest
 from multiply.storage.pile import Pile, settle, settle_own
 from multiply.storage.stored import Stored
-from shared.base.arrays import Array, starts
+from shared.base.arrays import Array
 from shared.base.errors import InputError
 from shared.space import sites
 
@@ -187,8 +187,7 @@ class Workshop:
     def moments(self, x: Matrix) -> Moments:
         stored = stored_of(x)
         pattern, heights = stored.pattern, stored.pattern.table.heights
-        traces = np.diff(np.r_[0, np.cumsum(algebra.diagonal(stored).real, dtype=float)][starts(heights)])
-        squares = np.diff(np.r_[0, np.cumsum(stored.norms() ** 2)][pattern.start])
+        traces, squares = algebra.row_moments(stored)
         trace, square, values = total(self.tiles, [traces.sum(), squares.sum(), pattern.value_count])
         worst = np.nan_to_num(np.abs(traces - squares) / heights, nan=np.inf).max(initial=0)
         worst, cells = total(self.tiles, [worst, sites.farthest(pattern.halo)], "MAX")
@@ -200,7 +199,7 @@ class Workshop:
     def norms(self, matrix: Matrix) -> tuple[float, float]:
         """The RMS of the norms of the rows, and the largest such RMS within a tile."""
         stored = stored_of(matrix)
-        squares = np.bincount(stored.pattern.neighbours.rows(), stored.norms() ** 2, len(self._blocking.primary))
+        squares = algebra.row_moments(stored)[1]
         largest = total(self.tiles, (squares / stored.pattern.table.heights).max(initial=0), "MAX")
         return float(np.sqrt(total(self.tiles, squares.sum()) / self.orbitals)), float(np.sqrt(largest))
 

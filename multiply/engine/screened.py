@@ -21,7 +21,7 @@ from shared.base.errors import InputError
 from shared.space import sites
 from shared.space.neighbours import require_positions
 
-_PAGE_BYTES = 1 << 23
+_PAGE_BYTES = 6 << 20
 _CHUNKS_PER_THREAD = 16
 _SCRATCH_BYTES = 100  # for each triplet of a row
 _NOTHING = np.empty(0, np.int64)

@@ -127,6 +127,20 @@ def absolute_row_sums(rows: Rows, values: Array) -> Array:
 
 
 @jit
+def row_moments(rows: Rows, own_labels: Array, values: Array, norms: Array) -> Array:
+    """The real part of each row's trace, and the sum of its blocks' squared norms."""
+    result = np.zeros((2, len(rows.heights)))
+    for row in range(len(rows.heights)):
+        height, offset = rows.heights[row], rows.offset[row]
+        for block in range(rows.start[row], rows.start[row + 1]):
+            result[1, row] += norms[block] ** 2
+            for n in range(height if rows.labels[block] == own_labels[row] else 0):
+                result[0, row] += values[offset + n * (height + 1)].real
+            offset += height * rows.widths[rows.labels[block]]
+    return result
+
+
+@jit
 def fill_radial(rows: Rows, centres: Array, points: Array, cutoff: float, phase: Array, values: Array) -> None:
     """Blocks that decay with distance, and that differ from their transposes and from their mirror images."""
     offset = 0

@@ -7,12 +7,14 @@ import weakref
 import numpy as np
 from numpy.typing import DTypeLike
 
+from shared.base import memory
 from shared.base.arrays import Array
 
 _ALIGNMENT = 64
 _WORTH_RECYCLING = 1 << 17  # bytes; the C library recycles smaller buffers itself
-_MOST_IDLE = 1 << 29  # bytes
+_MOST_IDLE = 1 << 30  # bytes
 _idle: list[mmap.mmap] = []  # oldest first. Only single list operations touch it, so threads need no lock
+memory.on_shortage.append(_idle.clear)
 
 
 def real_of(dtype: np.dtype) -> Array:

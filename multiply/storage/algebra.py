@@ -81,6 +81,11 @@ def trace(a: Stored) -> complex:
     return a.values[a.pattern.diagonal_offsets()[1]].sum(dtype=np.result_type(a.dtype, np.float64))
 
 
+def row_moments(a: Stored) -> Array:
+    """Each row's trace, and its squared norm."""
+    return blockwise.row_moments(a.pattern.table, a.pattern.own_labels(), a.values, a.norms())
+
+
 def diagonal(a: Stored) -> Array:
     """For the orbitals of this rank's rows, in their order."""
     heights = a.pattern.table.heights

@@ -80,7 +80,7 @@ class Pattern:
         return self.halo[self.labels]
 
     def block_shapes(self) -> tuple[Array, Array]:
-        return np.repeat(self.table.heights, np.diff(self.start)), self.table.widths[self.labels]
+        return self.table.heights.repeat(self.start[1:] - self.start[:-1]), self.table.widths[self.labels]
 
     def block_sizes(self) -> Array:
         return np.multiply(*self.block_shapes())
@@ -88,10 +88,13 @@ class Pattern:
     def block_offsets(self) -> Array:
         return block_offsets(self.table)
 
+    def own_labels(self) -> Array:
+        """Of each row's own site; `len(halo)` if no row has it."""
+        return find(self.halo, sites.keys(self.rows.primary))
+
     def diagonal_offsets(self) -> tuple[Array, Array]:
         """The rows that have their on-site block, and the offsets of those blocks' diagonal values."""
-        own = find(self.halo, sites.keys(self.rows.primary))
-        blocks = np.flatnonzero(self.labels == np.repeat(own, np.diff(self.start)))
+        blocks = np.flatnonzero(self.labels == np.repeat(self.own_labels(), np.diff(self.start)))
         rows = np.searchsorted(self.start, blocks, side="right") - 1
         size = self.table.heights[rows]
         along = ranges(np.zeros_like(size), size)

@@ -11,7 +11,7 @@ Array = NDArray[Any]
 def starts(counts: Array) -> Array:
     """Where each of consecutive runs of these lengths starts, and where the last one ends."""
     result = np.zeros(len(counts) + 1, np.int64)
-    np.cumsum(counts, out=result[1:])
+    np.add.accumulate(counts, dtype=np.int64, out=result[1:])
     return result
 
 

@@ -7,13 +7,14 @@ import os
 import re
 import resource
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from shared.base.errors import InputError
 
 _UNITS = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
 _ALWAYS_FITS = 1 << 24  # below this, asking the system costs more than the allocation
+on_shortage: list[Callable[[], None]] = []  # each frees memory that was only being kept for reuse
 _sharers = contextvars.ContextVar("sharers", default=1)
 
 
@@ -81,7 +82,11 @@ def available() -> int:
 
 
 def require(size: float, what: str) -> None:
-    if size > _ALWAYS_FITS and size > (room := available()):
+    if size <= _ALWAYS_FITS or size <= available():
+        return
+    for free in on_shortage:
+        free()
+    if size > (room := available()):
         raise InputError(
             f"{what} would take about {format_bytes(min(size, 1e300))} of memory, and "
             f"{format_bytes(room)} is available to this process (HALOMUL_MEMORY overrides that figure)"

@@ -14,7 +14,7 @@ from shared.space.partitions import Partitions, automatic_grid
 
 _BOND_TO_HYDROGEN = 1.6  # Å
 _PARTNERS = 12  # the nearest tiles, with which each may trade
-_ROUNDS, _SWEEPS = 2, 3  # of finding the partners; of trading with them
+_SWEEPS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,11 +164,10 @@ def _tightened(points: Array, order: Array, size: int) -> Array:
 
     edges = np.r_[np.arange(0, len(order), size), len(order)]
     centres = np.add.reduceat(points[order], edges[:-1]) / np.diff(edges)[:, None]
-    for _ in range(_ROUNDS if len(centres) > 1 else 0):
-        near = KDTree(centres).query(centres, min(_PARTNERS + 1, len(centres)))[1]
-        pairs = np.column_stack([np.repeat(np.arange(len(near)), near.shape[1]), near.ravel()])
-        for _ in range(_SWEEPS):
-            _trade(points, order, size, pairs[pairs[:, 0] < pairs[:, 1]], centres)
+    near = KDTree(centres).query(centres, range(1, min(_PARTNERS + 1, len(centres)) + 1))[1]
+    pairs = np.column_stack([np.repeat(np.arange(len(near)), near.shape[1]), near.ravel()])
+    for _ in range(_SWEEPS):
+        _trade(points, order, size, pairs[pairs[:, 0] < pairs[:, 1]], centres)
     return order[np.lexsort((order, np.arange(len(order)) // size))]
 
 

@@ -73,10 +73,11 @@ def _droplet(folder: Path, molecules: int) -> Molecule:
     """The molecules nearest the middle of 3×3×3 cells, with their parts of H and S."""
     h, s = _water(folder, 3)
     geometry, sizes = home_of(h.layout).geometry, h.row_sizes
-    oxygens = np.flatnonzero(sizes > 1)
-    owner = KDTree(geometry.wrapped[oxygens]).query(geometry.wrapped)[1]
-    nearest = np.argsort(np.linalg.norm(geometry.wrapped[oxygens] - geometry.cell.sum(axis=0) / 2, axis=1))
-    kept = np.flatnonzero(np.isin(owner, nearest[:molecules]))
+    edges, oxygens = np.diag(geometry.cell), np.flatnonzero(sizes > 1)
+    owner = KDTree(geometry.wrapped[oxygens] % edges, boxsize=edges).query(geometry.wrapped % edges)[1]
+    is_whole = np.bincount(owner, np.linalg.norm(geometry.wrapped - geometry.wrapped[oxygens][owner], axis=1)) < 3
+    distance = np.linalg.norm(geometry.wrapped[oxygens] - edges / 2, axis=1)
+    kept = np.flatnonzero(np.isin(owner, np.argsort(np.where(is_whole, distance, np.inf))[:molecules]))
     orbitals = ranges(starts(sizes)[kept], sizes[kept])
     h_part, s_part = (matrix.to_scipy()[orbitals][:, orbitals].toarray() for matrix in (h, s))
     atoms = Atoms(numbers=np.where(sizes[kept] > 1, 8, 1), positions=geometry.wrapped[kept])

@@ -15,7 +15,7 @@ from multiply.solvers.accurate.spectrum import Spectrum, gap_edges
 from multiply.solvers.common import trace_product
 from multiply.workshop import Workshop
 
-_LANCZOS_STEPS = 20
+_LANCZOS_STEPS = 16
 _CHANGE_STEPS = 5
 _SMALL_CHANGE = 0.05  # of the gap: up to here the first order serves
 _POLISH = 0.03, 0.3  # the least and the most that a polish tightens the threshold by
@@ -25,7 +25,7 @@ _MOST_TILT = 1.2  # of the goal; the defect adds a little to what is measured as
 # the whole row. Those that it leaves near by tend to have one sign, so they also show in the electron count.
 # The weights are empirical, from molecules, liquids, and covalent and ionic solids in minimal to diffuse bases.
 _NEAR = 150
-_TILT_WEIGHT, _DEFECT_WEIGHT, _BIAS_WEIGHT = 0.4, 1.5, 4.0
+_TILT_WEIGHT, _DEFECT_WEIGHT, _BIAS_WEIGHT = 0.4, 1.5, 6.0
 _USUAL_SPAN, _MOST_SPAN = 4, 30  # transition energies over the gap: as those weights assume, and the most credited
 _MARGIN = 2  # for the noise in the closer look
 

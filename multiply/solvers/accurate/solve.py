@@ -17,7 +17,7 @@ from multiply.solvers.common import ConvergenceError, trace_product
 from multiply.workshop import Workshop, traces_by_atom
 from shared.base.arrays import Array
 
-_FIRST_THRESHOLD = 4.0  # over the accuracy as a share of the energy scale: enough for most insulators
+_FIRST_THRESHOLD = 5.5  # over the accuracy as a share of the energy scale: enough for most insulators
 _CHARGE_PER_THRESHOLD = 16  # about the most that a charge is off by in a covalent solid
 _ROUNDING = 1e-9  # a threshold under which it may be rounding that stops the errors from falling
 _LOOSEST, TIGHTEST = 1e-3, 1e-15
@@ -141,7 +141,12 @@ def _observed(problem: Problem, solution: Solution) -> list[Array | float]:
 def _at_a_temperature(problem: Problem, goal: Errors, threshold: float, start: Solution | None) -> Solution:
     """There is no idempotency to audit, so each attempt is compared with a looser one."""
     basis, guess = (start.basis, start.chemical_potential) if start else (None, None)
-    threshold, before, last, weight = threshold / _THERMAL_STEP / 4, None, math.inf, problem.electrons_per_state
+    threshold, before, last, weight = (
+        threshold / _THERMAL_STEP / _FIRST_THRESHOLD,
+        None,
+        math.inf,
+        problem.electrons_per_state,
+    )
     threshold = min(max(threshold, TIGHTEST / _THERMAL_STEP), _LOOSEST)
     for _ in range(_MOST_ATTEMPTS):
         basis = orthonormal(problem, threshold, basis)

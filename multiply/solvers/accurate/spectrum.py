@@ -17,7 +17,7 @@ _MARGIN = 0.005  # of the width, beyond the bounds found
 _SIGMAS = 4  # of the noise in a count of states that a quantile allows for
 _EDGE_ROUGHNESS = 50  # over the threshold
 _EDGE_STEPS = 12, 240  # the least and the most, in the search for the gap's edges
-_EDGE_RESOLUTION = 7  # steps for each square root of the width over the gap
+_EDGE_RESOLUTION = 6  # steps for each square root of the width over the gap
 _SPREAD_EVENLY = np.array([0.8191725134, 0.6710436067, 0.5497004779])  # powers of the root of x⁴ = x + 1
 
 
