@@ -34,8 +34,9 @@ _CRYSTALS = ("Si_pdos", 8, -78.09959, 3e-3), ("SrTiO3", 40, -790.36502, 5e-3)
 def _timed(h: Matrix, s: Matrix, electrons: float, **options: Any) -> tuple[Density, float]:
     """The tiling is made again every time."""
     home_of(h.layout).tilings.clear()
+    options.setdefault("accuracy", _ACCURACY)
     began = time.perf_counter()
-    return density_matrix(h, s, electrons, **{"accuracy": _ACCURACY} | options), time.perf_counter() - began
+    return density_matrix(h, s, electrons, **options), time.perf_counter() - began
 
 
 def _errors(result: Density, energy: float, populations: Array | None) -> dict[str, Any]:
