@@ -79,16 +79,18 @@ def _audited(problem: Problem, solution: Solution, goal: Errors | None, bias: fl
     return _Verdict(replace(solution, errors=errors, idempotency=idempotency, tilted=tilted), states - surplus, bias)
 
 
-def _unaudited(problem: Problem, basis: Orthonormal, spectrum: Spectrum, x: Matrix, k: Matrix) -> Solution:
+def _unaudited(
+    problem: Problem, basis: Orthonormal, spectrum: Spectrum, x: Matrix, k: Matrix, is_ours: bool = True
+) -> Solution:
     problem.progress.step("transform", basis.threshold, k)
-    edges, mu = gap_edges(basis.shop, basis.f, x, spectrum, basis.screen), problem.filling.chemical_potential
+    edges, mu = gap_edges(basis.shop, basis.f, x, spectrum, basis.screen, is_ours), problem.filling.chemical_potential
     mu = sum(edges) / 2 if mu is None else mu
     return Solution(basis, problem.filling, spectrum, x, k, mu, Errors(math.inf, math.inf), math.inf, edges)
 
 
 def assessed(problem: Problem, basis: Orthonormal, spectrum: Spectrum, x: Matrix, k: Matrix) -> Solution:
     """Another solver's K, as it is."""
-    return _audited(problem, _unaudited(problem, basis, spectrum, x, k), None).solution
+    return _audited(problem, _unaudited(problem, basis, spectrum, x, k, is_ours=False), None).solution
 
 
 def _judged(problem: Problem, basis: Orthonormal, spectrum: Spectrum, x: Matrix, k: Matrix, goal: Errors) -> Solution:

@@ -137,10 +137,13 @@ class Spectrum:
         return float(under.max(initial=self.low)), float(over.min(initial=self.high))
 
 
-def gap_edges(shop: Workshop, f: Matrix, x: Matrix, spectrum: Spectrum, threshold: float) -> tuple[float, float]:
+def gap_edges(
+    shop: Workshop, f: Matrix, x: Matrix, spectrum: Spectrum, threshold: float, commutes: bool
+) -> tuple[float, float]:
     """The highest level of F in the range of the projector X, and the lowest outside it. Both err outwards.
 
     Half the columns seek each. Whatever leaks from the other subspace has the least eigenvalue, zero.
+    Unless X nearly `commutes` with F, it must stand on both sides, or the operator is far from Hermitian.
     """
     probes = Probes(shop, seed=1)
     if probes.k is not None:
@@ -158,7 +161,11 @@ def gap_edges(shop: Workshop, f: Matrix, x: Matrix, spectrum: Spectrum, threshol
     def project(vectors: Array) -> Array:
         return times_x(vectors) - is_empty * vectors  # X, or X − I
 
-    lanczos = Lanczos(probes, lambda v: project(times_f(v) - origin * v), project(probes.vectors))
+    def apply(vectors: Array) -> Array:
+        inside = vectors if commutes else project(vectors) * (1 - 2 * is_empty)
+        return project(times_f(inside) - origin * inside)
+
+    lanczos = Lanczos(probes, apply, project(probes.vectors))
     steps = _EDGE_STEPS[0]
     while True:
         tops = lanczos.run(steps).ritz()[0][:, -1]

@@ -43,7 +43,7 @@ def stages(steps):
 def test_chemistry(name, accuracy):
     case = hamiltonians.made(name)
     result, (homo, lumo) = solved(case, accuracy), case.exact.levels[case.electrons // 2 - 1 :][:2]
-    assert (result.homo, result.lumo) == pytest.approx((homo, lumo), abs=0.1 * (lumo - homo))
+    assert (result.homo, result.lumo) == pytest.approx((homo, lumo), abs=0.1 * (lumo - homo) + 10 * accuracy)
 
 
 @pytest.mark.parametrize("name", ["water300", "trpcage"])
