@@ -6,15 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from shared.base.arrays import Array, ranges, run_starts, starts
-from shared.base.jit import inner, jit
 from shared.space import sites
 from shared.space.geometry import Geometry
+from shared.space.groups import compact_order
 from shared.space.neighbours import find_neighbours, site_positions
 from shared.space.partitions import Partitions, automatic_grid
 
 _BOND_TO_HYDROGEN = 1.6  # Å
-_PARTNERS = 12  # the nearest tiles, with which each may trade
-_SWEEPS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,73 +109,12 @@ def _anchors(geometry: Geometry, sizes: Array) -> tuple[Array, Array]:
     return anchors, points
 
 
-def _bisected(points: Array, size: int) -> Array:
-    """An order in which each run of `size` points is compact. Points at one spot stay together, in order."""
-    order, edges = np.arange(len(points)), np.array([0, len(points)])
-    while (lengths := np.diff(edges)).max() > size:
-        here, part = points[order], np.repeat(np.arange(len(lengths)), lengths)
-        here -= (np.add.reduceat(here, edges[:-1]) / lengths[:, None])[part]
-        spread = np.add.reduceat(here * here, edges[:-1])
-        order = order[np.lexsort((here[np.arange(len(here)), spread.argmax(axis=1)[part]], part))]
-        edges = np.union1d(edges, edges[:-1] + -(-lengths // size) // 2 * size)
-    return order
-
-
-@inner
-def _centre(points: Array, order: Array, size: int, tile: int, centres: Array) -> None:
-    members = order[tile * size : (tile + 1) * size]
-    for axis in range(3):
-        total = 0.0
-        for member in members:
-            total += points[member, axis]
-        centres[tile, axis] = total / len(members)
-
-
-@jit
-def _trade(points: Array, order: Array, size: int, pairs: Array, centres: Array) -> None:
-    """Let each pair of tiles share out their points again, across the line between their centres."""
-    members, along = np.empty(2 * size, np.int64), np.empty(2 * size)
-    for first, second in pairs:
-        count, traded = 0, False
-        for tile in (first, second):
-            for member in order[tile * size : (tile + 1) * size]:
-                position = 0.0
-                for axis in range(3):
-                    position += points[member, axis] * (centres[second, axis] - centres[first, axis])
-                n = count  # an insertion sort, which is stable, and quick as most points stay
-                while n and along[n - 1] > position:
-                    members[n], along[n] = members[n - 1], along[n - 1]
-                    n -= 1
-                members[n], along[n] = member, position
-                traded |= n < size <= count
-                count += 1
-        if traded:
-            for n in range(count):
-                order[first * size + n if n < size else (second - 1) * size + n] = members[n]
-            _centre(points, order, size, first, centres)
-            _centre(points, order, size, second, centres)
-
-
-def _tightened(points: Array, order: Array, size: int) -> Array:
-    """Bisection leaves some tiles long and thin. This is Lloyd's algorithm, two tiles at a time so that sizes hold."""
-    from scipy.spatial import KDTree
-
-    edges = np.r_[np.arange(0, len(order), size), len(order)]
-    centres = np.add.reduceat(points[order], edges[:-1]) / np.diff(edges)[:, None]
-    near = KDTree(centres).query(centres, range(1, min(_PARTNERS + 1, len(centres)) + 1))[1]
-    pairs = np.column_stack([np.repeat(np.arange(len(near)), near.shape[1]), near.ravel()])
-    for _ in range(_SWEEPS):
-        _trade(points, order, size, pairs[pairs[:, 0] < pairs[:, 1]], centres)
-    return order[np.lexsort((order, np.arange(len(order)) // size))]
-
-
 def tile(geometry: Geometry, sizes: Array, size: int) -> Tiling:
     """Tiles of `size` orbitals. An atom may straddle tiles, so that all but one are full."""
     anchors, points = _anchors(geometry, sizes)
     by_anchor = np.lexsort((anchors != np.arange(len(anchors)), anchors))
     atoms, within = np.repeat(by_anchor, sizes[by_anchor]), ranges(np.zeros_like(sizes), sizes[by_anchor])
-    spots = points[anchors[atoms]]
-    order = _tightened(spots, _bisected(spots, size), size)
+    order = compact_order(points[anchors[atoms]], size)
     atoms, within, tiles = atoms[order], within[order], np.arange(len(order)) // size
     runs = run_starts(tiles, atoms, within - np.arange(len(order)))
     heads = runs[:-1]
