@@ -1,6 +1,7 @@
 """What the code generator needs to know of a processor."""
 
 import functools
+import platform
 from typing import NamedTuple
 
 import numpy as np
@@ -21,8 +22,10 @@ AVX512 = Target(64, 32)
 
 @functools.cache
 def host() -> Target:
+    if platform.machine().lower() in ("aarch64", "arm64"):  # all have NEON, though LLVM lists nothing on Apple's
+        return NEON
     features = host_features().split(",")
-    for feature, target in (("+avx512f", AVX512), ("+avx", AVX2), ("+neon", NEON)):
+    for feature, target in (("+avx512f", AVX512), ("+avx", AVX2)):
         if feature in features:
             return target
     return SSE2
