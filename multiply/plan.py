@@ -90,8 +90,8 @@ class Plan:
     ) -> None:
         with _checking(a, b) as same:
             options = _options(a, same, cutoff, pattern, kernel, threads, receive_budget)
-        self._planned = PlannedProduct(stored_of(a), stored_of(b), options)
         self._home, self._dtypes = home_of(a.layout), (a.dtype, b.dtype)
+        self._planned = PlannedProduct(self._home.team.private(), stored_of(a), stored_of(b), options)
         self._busy = threading.Lock()
         self._buffers: Buffers | None = None
         self.timing: Timing | None = None
@@ -101,19 +101,24 @@ class Plan:
         return self._planned.kernel
 
     @property
+    def path(self) -> str:
+        """How the triplets are taken: in "runs", "lists", "panels" or "tiles". It is the same on all ranks."""
+        return self._planned.choice.path
+
+    @property
     def threads(self) -> int:
         return self._planned.schedule.threads
 
     @property
     def flops(self) -> int:
         """This rank's useful flops per call: 2·n1·n2·n3 for each real triplet, whatever the dtype."""
-        return int(self._planned.schedule.flops)
+        return int(self._planned.row_flops.sum())
 
     @property
     def efficiency(self) -> float:
         """The paper's η on this rank: the share of the triplets visited that contribute."""
-        schedule = self._planned.schedule
-        return schedule.triplets / schedule.visits if schedule.visits else 1.0
+        planned = self._planned
+        return planned.triplets / planned.visits if planned.visits else 1.0
 
     @property
     def fetched_bytes(self) -> int:
@@ -132,9 +137,9 @@ class Plan:
     def __repr__(self) -> str:
         planned = self._planned
         return (
-            f"<Plan: {self.kernel} kernel, {planned.dtype}, {self.threads} threads; rank {planned.team.rank} does "
-            f"{self.flops / 1e9:.3g} GFLOP at η = {self.efficiency:.2f} and fetches {format_bytes(self.fetched_bytes)} "
-            f"from {self.halo_ranks} ranks in {len(planned.schedule.stages)} stages>"
+            f"<Plan: {self.kernel} kernel in {self.path}, {planned.dtype}, {self.threads} threads; rank "
+            f"{planned.team.rank} does {self.flops / 1e9:.3g} GFLOP at η = {self.efficiency:.2f} and fetches "
+            f"{format_bytes(self.fetched_bytes)} from {self.halo_ranks} ranks in {len(planned.schedule.stages)} stages>"
         )
 
     def __call__(

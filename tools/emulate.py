@@ -10,14 +10,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from balance import Bundles, Machine
-from multiply.engine import halo
+from multiply.engine import choice, halo
 from multiply.engine.schedule import Schedule
-from multiply.kernels.blockwise import copy_blocks
+from multiply.engine.triplets import Triplets
 from multiply.kernels.buffers import allocate
 from multiply.kernels.rows import Values
 from multiply.storage.blocking import Blocking, Domain
 from multiply.storage.pattern import Pattern
-from shared.base.arrays import Array, distinct
+from shared.base.arrays import Array
 from shared.system import System
 
 Radii = tuple[float, float, float]
@@ -55,54 +55,41 @@ def _filled(count: int) -> Array:
     return values
 
 
-def _halo_rows(x: Pattern, y: Pattern, rb: float) -> halo.HaloRows:
+def _halo_rows(a: Pattern, b: Pattern, rb: float) -> halo.HaloRows:
     """What `fetch_index` would learn from the other ranks, from one stand-in that owns all their packets."""
-    blocking, partitions = y.rows, y.rows.domain.partitions
-    packets = halo.remote_packets(x)
+    blocking, partitions = b.rows, b.rows.domain.partitions
+    packets = halo.remote_packets(a)
     places = halo.packet_places(blocking, packets)
     owners = np.ones(len(partitions), np.int64)
     owners[partitions.of_atom[blocking.order.atoms[places]]] = 0
     theirs = Blocking(Domain(partitions, owners, 0), blocking.sizes)
-    return halo.HaloRows(x, y, packets, *halo.encode(Pattern.within(theirs, theirs, rb), theirs.row_of(places)))
+    return halo.HaloRows(a, b, packets, *halo.encode(Pattern.within(theirs, theirs, rb), theirs.row_of(places)))
 
 
 def _one_rank(blocking: Blocking, radii: Radii, minimal: bool, machine: Machine, repeats: int) -> tuple[float, ...]:
     a, b, c = (Pattern.within(blocking, blocking, cutoff) for cutoff in radii)
-    x, z = (c, a) if minimal else (a, c)
-    schedule = Schedule(_halo_rows(x, b, radii[1]), z, minimal, np.dtype(np.float64), None, 1)
-    values = [_filled(count) for count in (a.value_count, b.value_count, schedule.buffer_length, c.value_count)]
-    moved, messages = schedule.fetched_bytes, schedule.messages
-    regroup = None
-    if minimal:  # Bᵀ has B's pattern. Its blocks are copied by column, and those of other ranks' columns travel.
-        offsets, sizes, by_column = b.block_offsets()[:-1], b.block_sizes(), np.argsort(b.labels, kind="stable")
-        regroup = (
-            _filled(b.value_count),
-            values[1],
-            offsets[by_column],
-            np.cumsum(sizes[by_column]) - sizes[by_column],
-            sizes[by_column],
-        )
-        owners = blocking.owner_at[blocking.order.places[b.pairs()[1]]]
-        moved += 8 * sizes[owners != blocking.domain.rank].sum()
-        messages += len(distinct(owners)) - 1
+    dtype, triplets = np.dtype(np.float64), Triplets(_halo_rows(a, b, radii[1]), c, minimal)
+    count = int(triplets.of_row.sum())
+    counts = triplets.counts(np.array([len(a), len(b), len(c), count]) / max(len(blocking.primary), 1), dtype)
+    schedule = Schedule(triplets, choice.on_atoms(counts, minimal), dtype, None, 1)
+    values = Values(_filled(a.value_count), _filled(c.value_count), np.array([1.0, 0.0]))
+    own, fetched = _filled(b.value_count), _filled(schedule.buffer_length)
 
     def call() -> None:
-        if regroup:
-            copy_blocks(*regroup)
-        schedule.point_at(values[1], values[2])
+        schedule.path.begin(values, own, fetched)
         for stage in (None, 0):
-            schedule.multiply(stage, Values(values[0], values[3], np.array([1.0, 0.0])), bool)
+            schedule.multiply(stage, values, bool)
 
-    index_bytes = schedule.index_bytes + a.index_bytes + b.index_bytes + c.index_bytes
-    communication = moved / machine.bandwidth + messages * machine.latency
+    index_bytes = schedule.path.index_bytes + a.index_bytes + b.index_bytes + c.index_bytes
+    communication = schedule.fetched_bytes / machine.bandwidth + schedule.messages * machine.latency
     return (
         quickest(call, repeats + 1),
         communication,
-        schedule.flops,
+        triplets.row_flops.sum(),
         len(c),
         index_bytes,
-        schedule.triplets,
-        schedule.visits,
+        count,
+        triplets.visits,
     )
 
 

@@ -30,8 +30,8 @@ class Workload:
     x: Operand  # whose halo is fetched: A, or C for the minimal kernel
     flops: Array
     c_blocks: Array
-    fetched: Array  # the atom's row of B, or of Bᵀ
-    stored: Array  # its rows of A, B and C, and of Bᵀ if that is made
+    fetched: Array  # the atom's row of B, or for the minimal kernel its column
+    stored: Array  # its rows of A, B and C
 
 
 def in_chunks(operand: Operand, partitions: Partitions) -> Iterator[tuple[Array, Neighbours]]:
@@ -139,7 +139,6 @@ def count(partitions: Partitions, a: Operand, b: Operand, rc: float | None, weig
     stored = a.heights * (a_widths + c_widths) + fetched
     if kernel == "minimal":
         fetched = b.widths * _column_heights(b, partitions)
-        stored += fetched
     return Workload(
         weight, kernel, c if kernel == "minimal" else a, 2 * a.heights * products, c_blocks, fetched, stored
     )

@@ -24,6 +24,7 @@ Call = Callable[[Matrix | None], tuple[Matrix, Figures]]  # takes the last resul
 class Measured:
     result: Matrix  # on atoms
     kernel: str
+    path: str
     tile_size: int | None
     figures: Figures  # this rank's, as the run file names them
 
@@ -55,7 +56,7 @@ class Meter:
         return figures | {"threads": self._home.team.default_threads()}
 
 
-def _planned(a: Matrix, b: Matrix, cutoff: float | None, flags: argparse.Namespace) -> tuple[str, Call]:
+def _planned(a: Matrix, b: Matrix, cutoff: float | None, flags: argparse.Namespace) -> tuple[str, str, Call]:
     plan = Plan(a, b, cutoff, flags.kernel, threads=flags.threads, receive_budget=flags.receive_budget)
 
     def call(out: Matrix | None) -> tuple[Matrix, Figures]:
@@ -65,10 +66,10 @@ def _planned(a: Matrix, b: Matrix, cutoff: float | None, flags: argparse.Namespa
         names = "threads", "flops", "fetched_bytes", "halo_ranks", "efficiency"
         return c, times | {name: getattr(plan, name) for name in names}
 
-    return plan.kernel, call
+    return plan.kernel, plan.path, call
 
 
-def _screened(a: Matrix, b: Matrix, cutoff: float | None, flags: argparse.Namespace) -> tuple[str, Call]:
+def _screened(a: Matrix, b: Matrix, cutoff: float | None, flags: argparse.Namespace) -> tuple[str, str, Call]:
     if flags.kernel == "minimal":
         raise InputError("the minimal kernel takes no --threshold: leave out --kernel")
     agree_on_factors(a, b)
@@ -89,7 +90,7 @@ def _screened(a: Matrix, b: Matrix, cutoff: float | None, flags: argparse.Namesp
             "efficiency": 1.0,
         }
 
-    return "screened", call
+    return "screened", "lists", call
 
 
 def product(a: Matrix, b: Matrix, cutoff: float | None, flags: argparse.Namespace, tiled: bool, calls: int) -> Measured:
@@ -98,7 +99,7 @@ def product(a: Matrix, b: Matrix, cutoff: float | None, flags: argparse.Namespac
     if tiled:
         tiles = layout.tiled(flags.tile_size, np.result_type(a.dtype, b.dtype), block_size=a.row_sizes)
         a, b = a.redistribute(tiles), b.redistribute(tiles)
-    kernel, call = (_planned if flags.threshold is None else _screened)(a, b, cutoff, flags)
+    kernel, path, call = (_planned if flags.threshold is None else _screened)(a, b, cutoff, flags)
     planning, c, runs = seconds() - began, None, []
     for _ in range(calls):
         team.comm.Barrier()
@@ -108,4 +109,4 @@ def product(a: Matrix, b: Matrix, cutoff: float | None, flags: argparse.Namespac
     figures = min(runs, key=lambda run: run[0])[1]
     result = c.redistribute(layout) if tiled else c
     figures |= {"plan_time": planning}
-    return Measured(result, kernel, int(a.row_sizes.max()) if tiled else None, figures)
+    return Measured(result, kernel, path, int(a.row_sizes.max()) if tiled else None, figures)

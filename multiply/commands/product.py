@@ -125,6 +125,7 @@ def main(arguments: list[str]) -> None:
         "cutoffs": list(cutoffs),
         "dtype": c.dtype.name,
         "kernel": measured.kernel,
+        "path": measured.path,
         "threshold": options.threshold,
         "tile_size": measured.tile_size,
         "calls": calls,
@@ -169,7 +170,8 @@ def _summary(run: dict[str, Any]) -> str:
         counted = "GFLOP/s in all, counting the flops that were not screened out" + ", zeros in tiles too" * bool(tiles)
     lines = [
         f"{run['atoms']:,} atoms on {run['ranks']} ranks × {measured['threads'].max()} threads; {run['kernel']} "
-        f"kernel{tiles}, {run['dtype']}, {run['vector_bits']}-bit vectors; quickest of {run['calls']} calls",
+        f"kernel in {run['path']}{tiles}, {run['dtype']}, {run['vector_bits']}-bit vectors; quickest of "
+        f"{run['calls']} calls",
         "",
         cli.table(["rank", "atoms", "kernel (ms)", "wait (ms)", "total (ms)", "fetched", "GFLOP", "GFLOP/s"], rows),
         "",

@@ -1,4 +1,4 @@
-"""The messages of a product: Y's index once, when planning, and Y's values on every call."""
+"""The messages of a product: B's index once, when planning, and B's values on every call."""
 
 import time
 from typing import NamedTuple
@@ -23,14 +23,14 @@ def _totals(lengths: Array, counts: Array) -> Array:
     return np.diff(starts(lengths)[starts(counts)])
 
 
-def fetch_index(team: Team, x: Pattern, y: Pattern) -> HaloRows:
-    """Learn from their owners which neighbours the rows of Y in X's halo have."""
-    blocking = y.rows
-    packets = halo.remote_packets(x)
+def fetch_index(team: Team, a: Pattern, b: Pattern) -> HaloRows:
+    """Learn from their owners which neighbours the rows of B in A's halo have."""
+    blocking = b.rows
+    packets = halo.remote_packets(a)
     asked, asked_counts = _ask_owners(team, blocking.packet_owner[packets], packets)
     rows = blocking.row_of(halo.packet_places(blocking, asked))
     row_counts = _totals(blocking.packet_start[asked + 1] - blocking.packet_start[asked], asked_counts)
-    lengths, neighbours = halo.encode(y, rows)
+    lengths, neighbours = halo.encode(b, rows)
     neighbours, _ = team.exchange(neighbours, _totals(lengths, row_counts))
     lengths, _ = team.exchange(lengths, row_counts)
 
@@ -38,12 +38,12 @@ def fetch_index(team: Team, x: Pattern, y: Pattern) -> HaloRows:
     arrival = inverse(np.argsort(blocking.owner_at[halo.packet_places(blocking, packets)], kind="stable"))
     neighbours = neighbours[ranges(starts(lengths)[arrival], lengths[arrival])]
     with team.together():
-        return HaloRows(x, y, packets, lengths[arrival], neighbours)
+        return HaloRows(a, b, packets, lengths[arrival], neighbours)
 
 
 class _Send(NamedTuple):
     rank: int
-    is_packed: bool  # taken from the packing buffer, not from Y itself
+    is_packed: bool  # taken from the packing buffer, not from B itself
     first: int
     end: int
 
@@ -52,15 +52,17 @@ def _hear_requests(team: Team, messages: list[Message]) -> tuple[Array, Array, A
     """Tell the owners what is wanted. Returns the stretches that others want: who, in which message, and which."""
     counts = [len(message.stretches) for message in messages]
     numbers = np.repeat(np.arange(len(messages)), counts)
-    stretches = np.concatenate([np.empty((0, 2), np.int64), *(message.stretches for message in messages)])
+    stretches = np.concatenate([np.empty((0, 3), np.int64), *(message.stretches for message in messages)])
     owners = np.repeat(np.array([message.rank for message in messages], np.int64), counts)
     asked, asked_counts = _ask_owners(team, owners, np.column_stack([numbers, stretches]))
     return np.repeat(np.arange(team.size), asked_counts), asked[:, 0], asked[:, 1:]
 
 
-def _plan_sends(y: Pattern, ranks: Array, numbers: Array, stretches: Array) -> tuple[list[_Send], Copies]:
-    """A message of one stretch goes straight from Y. One of several is packed first, by the copies returned."""
-    first, end = y.table.offset[np.searchsorted(y.rows.primary, y.rows.packet_start[stretches])].T
+def _plan_sends(b: Pattern, ranks: Array, numbers: Array, stretches: Array) -> tuple[list[_Send], Copies]:
+    """A message of one stretch goes straight from B. One of several is packed first, by the copies returned."""
+    places, offsets, lengths = stretches.T
+    first = b.table.offset[b.rows.row_of(places)] + offsets
+    end = first + lengths
     messages = run_starts(ranks, numbers)
     heads, is_packed = messages[:-1], np.diff(messages) > 1
     packed = np.repeat(is_packed, np.diff(messages))
@@ -71,12 +73,12 @@ def _plan_sends(y: Pattern, ranks: Array, numbers: Array, stretches: Array) -> t
 
 
 class Fetcher:
-    """Moves Y's values. Sends all start at once, as in the paper, so no rank waits for another's stages."""
+    """Moves B's values. Sends all start at once, as in the paper, so no rank waits for another's stages."""
 
-    def __init__(self, team: Team, y: Pattern, stages: list[Stage]) -> None:
+    def __init__(self, team: Team, b: Pattern, stages: list[Stage]) -> None:
         self.team, self.stages = team, stages
         requests = _hear_requests(team, [message for stage in stages for message in stage.messages])
-        self._sends, self._pack = _plan_sends(y, *requests)
+        self._sends, self._pack = _plan_sends(b, *requests)
         self.packed_length = int(self._pack.sizes.sum())
         self._sending: list[Request] = []
         self._receiving: dict[int, list[Request]] = {}

@@ -1,30 +1,35 @@
-"""A product on fixed patterns. This file joins the exchange of Y's rows to the arithmetic on them."""
+"""A product on fixed patterns. This file joins the exchange of B's rows to the arithmetic on them."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from multiply.engine import choice
 from multiply.engine.exchange import Fetcher, fetch_index
 from multiply.engine.halo import HaloRows
 from multiply.engine.options import Options
 from multiply.engine.reuse import PlanCache
-from multiply.engine.schedule import Schedule, full_product
-from multiply.kernels.buffers import allocate
+from multiply.engine.schedule import Schedule
+from multiply.engine.triplets import Triplets, full_product
+from multiply.kernels import target
+from multiply.kernels.buffers import allocate, recycled
 from multiply.kernels.rows import Values
 from multiply.ranks.team import Team
+from multiply.storage import algebra, retile
+from multiply.storage.distribution import Distribution
 from multiply.storage.pattern import Pattern
-from multiply.storage.routing import Route
-from multiply.storage.stored import Stored, zero_values
+from multiply.storage.stored import Stored
 from shared.base import memory
 from shared.base.arrays import Array
+from shared.base.errors import InputError
 from shared.pairs import choose_kernel
 
 
 @dataclass(frozen=True)
 class Timing:
-    """One call on one rank, in seconds. `total` also covers checks and the minimal kernel's Bᵀ."""
+    """One call on one rank, in seconds. `total` also covers checks and packing what is sent."""
 
     kernel: float
     wait: float
@@ -34,7 +39,6 @@ class Timing:
 class Buffers(NamedTuple):
     fetched: Array
     packed: Array
-    transposed: Array
 
 
 class Call(NamedTuple):
@@ -47,29 +51,48 @@ class Call(NamedTuple):
 
 
 class PlannedProduct:
-    """All the indexing for these patterns and dtypes. It has a communicator of its own, and keeps no values."""
+    """All the indexing for these patterns and dtypes. It keeps no values."""
 
-    def __init__(self, a: Stored, b: Stored, options: Options) -> None:
-        self.team = team = a.home.team.private()
+    def __init__(self, team: Team, a: Stored, b: Stored, options: Options) -> None:
+        self.team, self.cutoff = team, options.cutoff
         self.a, self.b, self.dtype = a.pattern, b.pattern, np.result_type(a.dtype, b.dtype)
-        self.c, b_rows = _result_pattern(team, a, b, options)
-        self.kernel, self.cutoff = options.kernel, options.cutoff
-        if self.kernel == "auto":
-            self.kernel = "maximal" if b_rows else choose_kernel(*team.reduce([len(self.a), len(self.c)]))
-
-        self.route = Route.transposing(team, self.b) if self.kernel == "minimal" else None
-        if self.route:
-            y_rows, z = fetch_index(team, self.c, self.route.pattern), self.a
-        else:
-            y_rows, z = b_rows or fetch_index(team, self.a, self.b), self.c
+        b_rows = fetch_index(team, self.a, self.b)
         with team.together():
-            self.schedule = Schedule(y_rows, z, self.kernel == "minimal", self.dtype, options.budget, options.threads)
-            self.schedule.load()
-        self.fetcher = Fetcher(team, y_rows.y, self.schedule.stages)
+            self.c = _result_pattern(a, b_rows, options, self.dtype)
+        blocks = team.reduce([len(self.a), len(self.b), len(self.c)])
+        self.kernel = options.kernel
+        if self.kernel == "auto":
+            is_full = options.pattern is None and options.cutoff is None
+            self.kernel = "maximal" if is_full else choose_kernel(blocks[0], blocks[2])
+        with team.together():
+            triplets = Triplets(b_rows, self.c, self.kernel == "minimal")
+        self.row_flops, self.triplets, self.visits = triplets.row_flops, int(triplets.of_row.sum()), triplets.visits
+
+        in_all, self.flops_in_all = team.reduce([self.triplets, self.row_flops.sum()])
+        counts = triplets.counts(np.append(blocks, in_all) / len(a.home.geometry), self.dtype)
+        self.choice = choice.on_atoms(counts, self.kernel == "minimal")
+        self._on_tiles: _OnTiles | None = None
+        if options.kernel == "auto" and not a.home.tiled and choice.tiles_may_win(counts, self.choice):
+            self._try_tiles(a.home, options, counts)
+        if not self._on_tiles:
+            with team.together():
+                self.schedule = Schedule(triplets, self.choice, self.dtype, options.budget, options.threads)
+            self.fetcher = Fetcher(team, self.b, self.schedule.stages)
+
+    def _try_tiles(self, home: Distribution, options: Options, counts: choice.Counts) -> None:
+        """The estimate that led here took the patterns for spheres. This one goes by the real tiles."""
+        try:
+            on_tiles = _OnTiles(self, home, options)
+        except InputError:  # for want of memory or of a receive budget, on every rank
+            return
+        cycles = choice.tile_cycles(counts, on_tiles.product.flops_in_all / self.flops_in_all)
+        if cycles < self.choice.cycles:
+            self.choice, self._on_tiles = choice.Choice("tiles", cycles), on_tiles
+            self.schedule, self.fetcher = on_tiles.product.schedule, on_tiles.product.fetcher
 
     @property
     def index_bytes(self) -> int:
-        return sum(part.index_bytes for part in (self.a, self.b, self.c, self.schedule, self.route) if part is not None)
+        return sum(part.index_bytes for part in (self.a, self.b, self.c, self.schedule.path))
 
     def prepare(self, a: Stored, b: Stored, out: Stored | None = None, buffers: Buffers | None = None) -> Call:
         """Allocate what is not given. Call it inside `together`."""
@@ -79,19 +102,22 @@ class PlannedProduct:
     def _buffers(self) -> Buffers:
         length = self.schedule.buffer_length
         memory.require(length * self.dtype.itemsize, "the halo's rows of B, which a receive budget can cap,")
-        transposed = zero_values(self.route.pattern, self.dtype) if self.route else allocate(0, self.dtype)
-        return Buffers(allocate(length, self.dtype), allocate(self.fetcher.packed_length, self.dtype), transposed)
+        return Buffers(allocate(length, self.dtype), allocate(self.fetcher.packed_length, self.dtype))
 
     def run(self, call: Call, alpha: complex = 1, beta: complex = 0) -> tuple[float, float]:
         """Returns the seconds spent on arithmetic and on waiting."""
-        schedule, fetcher, buffers, y = self.schedule, self.fetcher, call.buffers, call.b
-        if self.route:
-            self.route.move(y, buffers.transposed)
-            y = buffers.transposed
-        fetcher.start(y, buffers.packed, buffers.fetched)
+        kernel, waited = (self._on_tiles.run if self._on_tiles else self._run)(call, alpha, beta)
+        call.c.home.charge(self.a.rows, self.row_flops, kernel)
+        if self.cutoff is not None:
+            call.c.home.trim(self.c, call.c.values, self.cutoff)
+        return kernel, waited
+
+    def _run(self, call: Call, alpha: complex, beta: complex) -> tuple[float, float]:
+        schedule, fetcher, buffers = self.schedule, self.fetcher, call.buffers
+        fetcher.start(call.b, buffers.packed, buffers.fetched)
         began = time.perf_counter()
         values = Values(call.a, call.c.values, np.array([alpha, beta], self.dtype))
-        schedule.point_at(y, buffers.fetched)
+        schedule.path.begin(values, call.b, buffers.fetched)
         schedule.multiply(None, values, fetcher.progress)
         for stage in range(len(schedule.stages)):
             fetcher.arrive(stage)
@@ -99,30 +125,51 @@ class PlannedProduct:
             fetcher.release(stage)
         kernel = time.perf_counter() - began - fetcher.waited
         fetcher.finish()
-        call.c.home.charge(self.a.rows, schedule.row_flops, kernel)
-        if self.cutoff is not None:
-            call.c.home.trim(self.c, call.c.values, self.cutoff)
         return kernel, fetcher.waited
 
 
-def _result_pattern(team: Team, a: Stored, b: Stored, options: Options) -> tuple[Pattern, HaloRows | None]:
-    """C's pattern, and B's halo rows if they had to be fetched to find it."""
-    rows, columns = a.pattern.rows, b.pattern.columns
+class _OnTiles:
+    """The same product by way of tiles, to which every call moves A and B, and from which it takes C."""
+
+    def __init__(self, planned: PlannedProduct, home: Distribution, options: Options) -> None:
+        team, dtype, self._patterns = planned.team, planned.dtype, (planned.a, planned.b)
+        with team.together():
+            self._atoms = Distribution(team, home.system, home.domain)
+            self._tiles = self._atoms.tiles(planned.a.rows, target.tile_size(dtype))
+            zeros = [Stored.zeros(self._atoms, pattern, dtype) for pattern in (*self._patterns, planned.c)]
+        a, b, c = (retile.to_tiles(matrix, self._tiles) for matrix in zeros)
+        with team.together():
+            memory.require(planned.c.value_count * dtype.itemsize + 2 * c.values.nbytes, "the way back from tiles")
+        self.product = PlannedProduct(team, a, b, replace(options, cutoff=None, pattern=c.pattern))
+
+    def run(self, call: Call, alpha: complex, beta: complex) -> tuple[float, float]:
+        given = (Stored(self._atoms, *pair) for pair in zip(self._patterns, (call.a, call.b), strict=True))
+        a, b = (retile.to_tiles(matrix, self._tiles) for matrix in given)
+        with self.product.team.together():
+            c = Stored(self._tiles, self.product.c, recycled(self.product.c.value_count, a.dtype))
+        times = self.product.run(Call(a.values, b.values, c, call.buffers))
+        del a, b
+        if beta == 0:
+            call.c.values[:] = 0
+        elif beta != 1:
+            call.c.values *= beta
+        algebra.add_into(call.c, retile.to_atoms(c), alpha)
+        return times
+
+
+def _result_pattern(a: Stored, b_rows: HaloRows, options: Options, dtype: np.dtype) -> Pattern:
+    rows, columns = a.pattern.rows, b_rows.b.columns
     if options.pattern is not None:
-        with team.together():
-            return options.pattern.with_blockings(rows, columns), None
+        return options.pattern.with_blockings(rows, columns)
     if options.cutoff is not None:
-        with team.together():
-            return a.home.within(rows, columns, options.cutoff, np.result_type(a.dtype, b.dtype)), None
-    b_rows = fetch_index(team, a.pattern, b.pattern)
-    with team.together():
-        return full_product(b_rows), b_rows
+        return a.home.within(rows, columns, options.cutoff, dtype)
+    return full_product(b_rows)
 
 
 def multiply_once(plans: PlanCache, a: Stored, b: Stored, options: Options) -> Stored:
     """A·B, by a recent plan if one fits. An idle plan keeps its index alone."""
     description = a.pattern.fingerprint, b.pattern.fingerprint, a.dtype, b.dtype, options.description()
-    planned = plans.get(description, lambda: PlannedProduct(a, b, options))
+    planned = plans.get(description, lambda: PlannedProduct(a.home.team.private(), a, b, options))
     with planned.team.together():
         call = planned.prepare(a, b)
     planned.run(call)

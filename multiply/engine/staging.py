@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from multiply.engine.halo import HaloRows
-from shared.base.arrays import Array, run_starts, starts
+from shared.base.arrays import Array, ranges, run_starts, starts
 from shared.base.errors import InputError
 from shared.base.memory import format_bytes
 from shared.space import sites
@@ -17,7 +17,7 @@ _LONG_STRETCH = 1 << 17  # bytes; copying this much costs more than a message of
 
 @dataclass(frozen=True, eq=False)
 class Message:
-    """Rows from one rank. Each stretch, (first packet, end packet), is contiguous in that rank's values."""
+    """Blocks from one rank. A stretch of its values is given by a row's place, an offset from there and a length."""
 
     rank: int
     stretches: Array
@@ -27,7 +27,7 @@ class Message:
 
 @dataclass(frozen=True)
 class Stage:
-    """A range of X's halo labels whose rows of Y are all in memory at once."""
+    """A range of A's halo labels whose rows of B are all in memory at once."""
 
     first_label: int
     end_label: int
@@ -38,20 +38,31 @@ class _Stretches(NamedTuple):
     """Runs of fetched packets that follow each other at one owner, and are needed in one stage."""
 
     first: Array  # among the fetched packets
-    packets: Array
     values: Array
     owner: Array
     stage: Array
     alone: Array  # 0 for the short ones, which share a message; a long one has a number of its own
 
 
-def plan_stages(rows: HaloRows, itemsize: int, budget: int | None) -> tuple[list[Stage], Array, int]:
-    """The stages, the offset of each own and fetched row, and the length of the receive buffer.
+class _Pieces(NamedTuple):
+    """What each of those runs takes from its owner's values, as a `Message` names it."""
 
-    With several stages the buffer has two halves: one fills while the other is multiplied.
+    start: Array
+    table: Array
+
+
+def plan_stages(
+    rows: HaloRows, wanted: Array | None, itemsize: int, budget: int | None
+) -> tuple[list[Stage], Array, int]:
+    """The stages, the offset of each block of the own and fetched rows, and the length of the receive buffer.
+
+    `wanted` says which of those blocks are used, if not all. With several stages the buffer has two
+    halves: one fills while the other is multiplied.
     """
-    blocking, packets = rows.y.rows, rows.packets
-    row_offset = starts((rows.heights * (rows.counts @ rows.y.columns.classes))[rows.own_rows :])
+    blocking, packets, own = rows.b.rows, rows.packets, len(rows.b)
+    sizes, row_start = rows.fetched_sizes(), rows.start[rows.own_rows :] - own
+    block_offset = starts(sizes if wanted is None else sizes * wanted[own:])
+    row_offset = block_offset[row_start]
     packet_rows = blocking.packet_start[packets + 1] - blocking.packet_start[packets]
     offset = row_offset[starts(packet_rows)]
     cuts, half = _fit_budget(offset, itemsize, budget)
@@ -62,9 +73,25 @@ def plan_stages(rows: HaloRows, itemsize: int, budget: int | None) -> tuple[list
     landing[order] = starts(stretches.values[order])[:-1]
     landing += stretches.stage % 2 * half - offset[cuts][stretches.stage]
 
-    stages = _stages(rows, cuts, stretches, order, landing)
-    moved = np.repeat(np.repeat(landing - offset[stretches.first], stretches.packets), packet_rows)
-    return stages, np.concatenate([rows.y.table.offset[:-1], row_offset[:-1] + moved]), half * min(len(stages), 2)
+    first_rows = starts(packet_rows)[np.append(stretches.first, len(packets))]
+    if wanted is None:
+        whole = np.column_stack([rows.places[first_rows[:-1]], np.zeros_like(landing), stretches.values])
+        pieces = _Pieces(np.arange(len(whole) + 1), whole)
+    else:
+        pieces = _wanted_pieces(rows.places, row_start, sizes, wanted[own:], first_rows)
+    moved = np.repeat(landing - offset[stretches.first], np.diff(row_start[first_rows]))
+    offsets = np.concatenate([rows.b.block_offsets()[:-1], block_offset[:-1] + moved])
+    return _stages(rows, cuts, stretches, pieces, order, landing), offsets, half * min(len(cuts) - 1, 2)
+
+
+def _wanted_pieces(places: Array, row_start: Array, sizes: Array, wanted: Array, first_rows: Array) -> _Pieces:
+    """The runs of wanted blocks within each row."""
+    row_of, offset = np.repeat(np.arange(len(places)), np.diff(row_start)), starts(sizes)
+    edges = run_starts(row_of, wanted)
+    first, end = edges[:-1][wanted[edges[:-1]]], edges[1:][wanted[edges[:-1]]]
+    rows = row_of[first]
+    table = np.column_stack([places[rows], offset[first] - offset[row_start[rows]], offset[end] - offset[first]])
+    return _Pieces(np.searchsorted(rows, first_rows), table)
 
 
 def _fit_budget(offset: Array, itemsize: int, budget: int | None) -> tuple[list[int], int]:
@@ -85,23 +112,27 @@ def _fit_budget(offset: Array, itemsize: int, budget: int | None) -> tuple[list[
 
 
 def _stretches(rows: HaloRows, offset: Array, cuts: list[int], itemsize: int) -> _Stretches:
-    stage_of, owners = np.repeat(np.arange(len(cuts) - 1), np.diff(cuts)), rows.y.rows.packet_owner[rows.packets]
+    stage_of, owners = np.repeat(np.arange(len(cuts) - 1), np.diff(cuts)), rows.b.rows.packet_owner[rows.packets]
     runs = run_starts(stage_of, owners, rows.packets - np.arange(len(rows.packets)))
     first, values = runs[:-1], np.diff(offset[runs])
     alone = np.where(values * itemsize >= _LONG_STRETCH, first + 1, 0)
-    return _Stretches(first, np.diff(runs), values, owners[first], stage_of[first], alone)
+    return _Stretches(first, values, owners[first], stage_of[first], alone)
 
 
-def _stages(rows: HaloRows, cuts: list[int], stretches: _Stretches, order: Array, landing: Array) -> list[Stage]:
+def _stages(
+    rows: HaloRows, cuts: list[int], stretches: _Stretches, pieces: _Pieces, order: Array, landing: Array
+) -> list[Stage]:
     """`order` is that in which the stretches land, and `landing` is where."""
-    halo, first_packet = rows.x.halo, rows.packets[stretches.first]
-    edges = np.searchsorted(sites.places(halo), rows.y.rows.packet_start[rows.packets[cuts[1:-1]]])
+    halo, piece_counts = rows.a.halo, np.diff(pieces.start)
+    edges = np.searchsorted(sites.places(halo), rows.b.rows.packet_start[rows.packets[cuts[1:-1]]])
     stages = [Stage(low, high, []) for low, high in itertools.pairwise([0, *edges.tolist(), len(halo)])]
-    limits = np.column_stack([first_packet, first_packet + stretches.packets])
     messages = run_starts(stretches.alone[order], stretches.owner[order], stretches.stage[order])
     for low, high in itertools.pairwise(messages):
         members, head = order[low:high], order[low]
         begin, length = int(landing[head]), int(stretches.values[members].sum())
-        message = Message(int(stretches.owner[head]), limits[members], begin, begin + length)
-        stages[stretches.stage[head]].messages.append(message)
+        if length:
+            table = pieces.table[ranges(pieces.start[members], piece_counts[members])]
+            stages[stretches.stage[head]].messages.append(
+                Message(int(stretches.owner[head]), table, begin, begin + length)
+            )
     return stages

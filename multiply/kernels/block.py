@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from multiply.kernels.emit import Emitter, Value, whole_register
+from multiply.kernels.emit import Emitter, Value, even_split, whole_register
 from multiply.kernels.target import Target
 
 _IN_FLIGHT = 8  # independent multiply-adds that keep two four-cycle pipes busy
@@ -49,11 +49,6 @@ class _Vector(NamedTuple):
     lanes: int
 
 
-def _even_split(total: int, most: int) -> list[int]:
-    pieces = -(-total // most)
-    return [total // pieces + (n < total % pieces) for n in range(pieces)]
-
-
 def _vectors(strip: tuple[int, ...]) -> list[_Vector]:
     """A short last vector overlaps its neighbour if it can: both then store the same values there."""
     vectors = [_Vector(n * strip[0], used, whole_register(used)) for n, used in enumerate(strip)]
@@ -78,7 +73,7 @@ class BlockProduct:
         thin = reused_a and rest <= lanes // 4 and not shape.is_complex
         self.edge = rest if thin and shape.n1 > 2 * rest and shape.n1 * shape.n3 <= _GATHERED else 0
         vectors = [lanes] * full + [rest] * (rest > self.edge)
-        counts = min((_even_split(len(vectors), most) for most in range(1, 7)), key=self._cycles)
+        counts = min((even_split(len(vectors), most) for most in range(1, 7)), key=self._cycles)
         ends = list(itertools.accumulate(counts))
         self.strips = [tuple(vectors[end - count : end]) for end, count in zip(ends, counts, strict=True)]
         self._held: list[Value] = []
@@ -86,7 +81,7 @@ class BlockProduct:
 
     def _heights(self, vectors: int) -> list[int]:
         most = (self.target.registers - vectors - self.shape.parts) // vectors
-        return _even_split(self.shape.n1, most) if self.shape.n1 else [min(most, 4)]
+        return even_split(self.shape.n1, most) if self.shape.n1 else [min(most, 4)]
 
     def _cycles(self, counts: list[int]) -> float:
         """A tile's step takes its multiply-adds, its loads or their latency, whichever is longest."""
@@ -160,9 +155,12 @@ class BlockProduct:
                     c, element, emit.ir.fadd(emit.load(c, element, 1), emit.shuffle(emit.ir.load(total), [lane]))
                 )
 
-    def add_many(self, c: Value, operands: Operands) -> None:
-        """Add every product that the loop visits, while C stays in registers."""
-        few_sums = self._single_tile and len(self.strips[0]) == 1 and self.n1 < _IN_FLIGHT
+    def add_many(self, c: Value, operands: Operands, in_order: bool) -> None:
+        """Add every product that the loop visits, while C stays in registers.
+
+        `in_order` keeps one chain of sums for each value, so that the bits do not depend on where lists are cut.
+        """
+        few_sums = not in_order and self._single_tile and len(self.strips[0]) == 1 and self.n1 < _IN_FLIGHT
         if few_sums and not self.shape.is_complex and self.n3 % 2 == 0 and self.width in (2, 4, 8, 16):
             self._paired_tile(c, operands)
         else:

@@ -15,6 +15,11 @@ def whole_register(lanes: int) -> int:
     return 1 << (lanes - 1).bit_length()
 
 
+def even_split(total: int, most: int) -> list[int]:
+    pieces = -(-total // most)
+    return [total // pieces + (n < total % pieces) for n in range(pieces)]
+
+
 class Emitter:
     """Addresses are byte pointers; offsets count elements of the type that is read or written."""
 
@@ -53,6 +58,16 @@ class Emitter:
     def read(self, pointer: Value, index: Value, kind: Any = I64) -> Value:
         value = self.ir.load(self._typed(self.bytes_on(pointer, self.mul(index, kind.width // 8)), kind))
         return value if kind is I64 else self.ir.sext(value, I64)
+
+    def read_unsigned(self, pointer: Value, index: Value, size: int) -> Value:
+        address = self._typed(self.bytes_on(pointer, self.mul(index, size)), ir.IntType(8 * size))
+        return self.ir.zext(self.ir.load(address), I64)
+
+    def choose(self, condition: Value, yes: Value, no: Value) -> Value:
+        """Without a branch, which LLVM would otherwise be free to make of it."""
+        chosen = self.ir.select(condition, yes, no)
+        chosen.set_metadata("unpredictable", self.ir.module.add_metadata([]))
+        return chosen
 
     def write(self, pointer: Value, index: Value, value: Value) -> None:
         self.ir.store(value, self._typed(self.bytes_on(pointer, self.mul(index, value.type.width // 8)), value.type))
@@ -125,6 +140,22 @@ class Emitter:
             if have == lanes
             else self.shuffle(vector, [min(n, have) for n in range(lanes)], vector.type(ir.Undefined))
         )
+
+    def picked(self, picks: list[tuple[Value, int]]) -> Value:
+        """A vector of these lanes of other vectors, merged two at a time."""
+        sources = list({id(vector): vector for vector, _ in picks}.values())
+        lanes = max(whole_register(len(picks)), *(vector.type.count for vector in sources))
+        parts = [
+            (self.resized(vector, lanes), {n: lane for n, (source, lane) in enumerate(picks) if source is vector})
+            for vector in sources
+        ]
+        while len(parts) > 1:
+            (left, from_left), (right, from_right), *parts = parts
+            wanted = from_left | {n: lanes + lane for n, lane in from_right.items()}
+            merged = self.shuffle(left, [wanted.get(n, n) for n in range(lanes)], right)
+            parts.append((merged, {n: n for n in wanted}))
+        vector, places = parts[0]
+        return self.shuffle(vector, [places[n] for n in range(len(picks))])
 
     def broadcast(self, pointer: Value, offset: Value, lanes: int) -> Value:
         return self.shuffle(self.load(pointer, offset, 1), [0] * lanes)

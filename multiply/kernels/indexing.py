@@ -38,7 +38,10 @@ def transcribe(y_start: Array, y_keys: Array, y_rows: Array, translations: Array
 
 @jit
 def count_triplets(x: Rows, z: Rows, link_start: Array, z_labels: Array) -> tuple[Array, int, Array]:
-    """Useful triplets of each row, all visits, and useful flops of each row, counted as 2·n1·n2·n3."""
+    """Useful triplets of each row, all visits, and useful flops of each row, counted as 2·n1·n2·n3.
+
+    X is walked and Z is looked up: A and C in the maximal kernel, and the other way round in the minimal.
+    """
     one = 1 << 32
     weight = np.zeros(len(z.widths) + 1, np.int64)  # one sum carries both a count and a width
     triplets, visits, flops = np.zeros(len(x.heights), np.int64), 0, np.zeros(len(x.heights), np.int64)

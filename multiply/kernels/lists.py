@@ -18,7 +18,7 @@ from shared.base.jit import inner, jit
 LOOKAHEAD = 8  # pairs that a kernel may read, to prefetch from, past the end of its list
 _LINE = 64
 _IN_FIRST_CACHE = 12_000  # bytes of A and B; as much again is on its way in
-_MOST_SHAPES = 27  # beyond this, kernels are compiled per n2 only, and take n1 and n3 at run time
+MOST_SHAPES = 27  # beyond this, kernels are compiled per n2 only, and take n1 and n3 at run time
 
 
 class Arguments(NamedTuple):
@@ -34,7 +34,7 @@ def add_products(kernel: int, c: int, pairs: int, length: int, n1: int, n3: int)
     raw.call(kernel, (c, pairs, length, n1, n3, 0, 0, 0, 0, 0))
 
 
-def emit_kernel(builder: Any, shape: Shape, target: targets.Target, arguments: list[Value]) -> Value:
+def emit_kernel(builder: Any, shape: Shape, target: targets.Target, in_order: bool, arguments: list[Value]) -> Value:
     """A block too large for the registers takes several passes, so the list is cut into parts that stay in cache."""
     emit, given = Emitter(builder, shape.real_bytes), Arguments(*arguments[: len(Arguments._fields)])
     product = BlockProduct(emit, shape, target, given.n1, given.n3, reused_a=False)
@@ -60,7 +60,7 @@ def emit_kernel(builder: Any, shape: Shape, target: targets.Target, arguments: l
                 yield block(entry, 0), block(entry, 1)
             builder.store(emit.add(done, 1), passes)
 
-        product.add_many(emit.pointer(given.c), operands)
+        product.add_many(emit.pointer(given.c), operands, in_order)
 
     emit.align_stack()
     if shape.n1 and product.passes == 1:
@@ -73,21 +73,27 @@ def emit_kernel(builder: Any, shape: Shape, target: targets.Target, arguments: l
 
 
 @functools.cache
-def compiled(shape: Shape, target: targets.Target) -> Any:
-    return raw.generated(lambda builder, arguments: emit_kernel(builder, shape, target, arguments), (shape, target))
+def compiled(shape: Shape, target: targets.Target, in_order: bool) -> Any:
+    variant = shape, target, in_order
+    return raw.generated(lambda builder, arguments: emit_kernel(builder, *variant, arguments), variant)
 
 
 @functools.cache
 def addresses(
-    heights: tuple[int, ...], depths: tuple[int, ...], widths: tuple[int, ...], dtype: np.dtype, rare: frozenset[int]
+    heights: tuple[int, ...],
+    depths: tuple[int, ...],
+    widths: tuple[int, ...],
+    dtype: np.dtype,
+    rare: frozenset[int],
+    in_order: bool = False,
 ) -> Array:
     """A kernel for each n1, n3 and n2. Sizes in `rare` do not earn kernels of their own."""
     table = np.empty((len(heights), len(depths), len(widths)), np.int64)
     for row, inner_class, column in np.ndindex(table.shape):
         n1, n3, n2 = heights[row], depths[inner_class], widths[column]
-        if table.size > _MOST_SHAPES or rare & {n1, n3, n2}:
+        if table.size > MOST_SHAPES or rare & {n1, n3, n2}:
             n1 = n3 = 0
-        table[row, inner_class, column] = compiled(Shape.of(n1, n3, n2, dtype), targets.host()).address
+        table[row, inner_class, column] = compiled(Shape.of(n1, n3, n2, dtype), targets.host(), in_order).address
     return table
 
 

@@ -1,4 +1,4 @@
-"""The loop over rows, which prepares each row of Z and hands runs of X blocks to the kernels."""
+"""The loop over rows, which prepares each row of C and hands runs of A's blocks to the kernels of `runs`."""
 
 from typing import NamedTuple
 
@@ -17,19 +17,17 @@ class Rows(NamedTuple):
     widths: Array  # block width of each halo label
 
 
-# The columns of `Work.links`, which has a row for each class of Y and each label of X.
-LINK_VALUES, LINK_LABELS, LINK_LENGTH = 0, 1, 2  # the Y blocks' address, their Z labels' address, and their number
+# The columns of `Work.links`, which has a row for each class of B's columns and each label of A.
+LINK_VALUES, LINK_LABELS, LINK_LENGTH = 0, 1, 2  # the address of B's blocks, that of their C labels, and their number
 LINK_COLUMNS = 3
 
 
 class Kernels(NamedTuple):
-    minimal: bool
     sieve: bool
-    addresses: Array  # by row class, X class and Y class; a class is one block size
+    addresses: Array  # by class of n1, n3 and n2; a class is one block size
     row_class: Array  # of each row
-    x_class_start: Array  # first X label of each class
-    x_sizes: Array
-    y_sizes: Array
+    depth_start: Array  # the first label of A of each class
+    depths: Array
     triplets: Array  # of each row
 
 
@@ -38,8 +36,8 @@ class Work(NamedTuple):
 
     kernels: Kernels
     links: Array
-    x: Rows
-    z: Rows
+    a: Rows
+    c: Rows
 
 
 class Values(NamedTuple):
@@ -53,12 +51,12 @@ class Values(NamedTuple):
 class Scratch(NamedTuple):
     """One for each thread."""
 
-    place: Array  # by Z label, the offset in the current row; with a sieve, all -1 between rows
+    place: Array  # by label of C, the offset in the current row; with a sieve, all -1 between rows
     scaled: Array  # alpha times the current row of A
 
 
 @inner
-def _first_at_least(labels: Array, low: int, high: int, label: int) -> int:
+def first_at_least(labels: Array, low: int, high: int, label: int) -> int:
     if low == high or labels[low] >= label:
         return low
     if labels[high - 1] < label:
@@ -70,7 +68,7 @@ def _first_at_least(labels: Array, low: int, high: int, label: int) -> int:
 
 
 @inner
-def _scale(values: Array, factors: Array) -> None:
+def scale(values: Array, factors: Array) -> None:
     beta = factors[1]
     if beta == 0:
         for n in range(len(values)):
@@ -82,54 +80,49 @@ def _scale(values: Array, factors: Array) -> None:
 
 @jit
 def multiply_rows(rows: Array, first_label: int, end_label: int, work: Work, values: Values, scratch: Scratch) -> None:
-    """Add to these rows of C what the X blocks with labels in [first_label, end_label) contribute.
+    """Add to these rows of C what the blocks of A with labels in [first_label, end_label) contribute.
 
     Beta is applied to a row just before its first block is used, which keeps the row in cache.
     """
-    kernels, links, x, z = work.kernels, work.links, work.x, work.z
-    a, c, alpha = values.a, values.c, values.factors[0]
-    place, scaled = scratch.place, scratch.scaled
-    a_rows, c_rows = (z, x) if kernels.minimal else (x, z)
-    z_values = a if kernels.minimal else c
+    kernels, links, a, c = work.kernels, work.links, work.a, work.c
+    place, scaled, alpha, itemsize = scratch.place, scratch.scaled, values.factors[0], values.c.itemsize
     for n in range(len(rows)):
         row = rows[n]
-        begin, end, height = x.start[row], x.start[row + 1], x.heights[row]
-        block = _first_at_least(x.labels, begin, end, first_label)
-        stop = _first_at_least(x.labels, block, end, end_label)
+        begin, end, height = a.start[row], a.start[row + 1], a.heights[row]
+        block = first_at_least(a.labels, begin, end, first_label)
+        stop = first_at_least(a.labels, block, end, end_label)
         if block == begin:
-            _scale(c[c_rows.offset[row] : c_rows.offset[row + 1]], values.factors)
-        a_address, c_address = raw.address(a, a_rows.offset[row]), raw.address(c, c_rows.offset[row])
+            scale(values.c[c.offset[row] : c.offset[row + 1]], values.factors)
+        a_address, c_address = raw.address(values.a, a.offset[row]), raw.address(values.c, c.offset[row])
         if alpha != 1:
-            a_row = a[a_rows.offset[row] : a_rows.offset[row + 1]]
+            a_row = values.a[a.offset[row] : a.offset[row + 1]]
             for m in range(len(a_row)):
                 scaled[m] = alpha * a_row[m]
             a_address = raw.address(scaled, 0)
-        x_address, z_address = (c_address, a_address) if kernels.minimal else (a_address, c_address)
 
-        z_labels = z.labels[z.start[row] : z.start[row + 1]]
+        c_labels = c.labels[c.start[row] : c.start[row + 1]]
         offset = 0
-        for m in range(len(z_labels)):
-            place[z_labels[m]] = offset
-            offset += height * z.widths[z_labels[m]]
+        for m in range(len(c_labels)):
+            place[c_labels[m]] = offset
+            offset += height * c.widths[c_labels[m]]
         following = rows[min(n + 1, len(rows) - 1)]
-        ahead = raw.address(z_values, z.offset[following])
-        stride = (z.offset[following + 1] - z.offset[following]) * c.itemsize // (kernels.triplets[row] + 1) + 1
+        ahead = raw.address(values.c, c.offset[following])
+        stride = (c.offset[following + 1] - c.offset[following]) * itemsize // (kernels.triplets[row] + 1) + 1
 
-        for x_class in range(len(kernels.x_sizes)):
-            run_end = _first_at_least(x.labels, begin, end, kernels.x_class_start[x_class + 1])
-            block_bytes = height * kernels.x_sizes[x_class] * c.itemsize
+        for depth_class, depth in enumerate(kernels.depths):
+            run_end = first_at_least(a.labels, begin, end, kernels.depth_start[depth_class + 1])
+            block_bytes = height * depth * itemsize
             low, high = max(begin, block), min(run_end, stop)
-            for y_class in range(len(kernels.y_sizes) if low < high else 0):
-                n3 = kernels.y_sizes[y_class] if kernels.minimal else kernels.x_sizes[x_class]
+            for width_class in range(len(links) if low < high else 0):
                 ahead = raw.call(
-                    kernels.addresses[kernels.row_class[row], x_class, y_class],
+                    kernels.addresses[kernels.row_class[row], depth_class, width_class],
                     (
-                        x_address + (low - begin) * block_bytes, raw.address(x.labels, low), high - low,
-                        raw.address(links, LINK_COLUMNS * y_class * links.shape[1]), raw.address(place, 0), z_address,
-                        ahead, stride, height, n3,
+                        a_address + (low - begin) * block_bytes, raw.address(a.labels, low), high - low,
+                        raw.address(links, LINK_COLUMNS * width_class * links.shape[1]), raw.address(place, 0),
+                        c_address, ahead, stride, height, depth,
                     ),
                 )  # fmt: skip
-            x_address += (run_end - begin) * block_bytes
+            a_address += (run_end - begin) * block_bytes
             begin = run_end
-        for m in range(len(z_labels) if kernels.sieve else 0):  # otherwise every lookup is for a block just placed
-            place[z_labels[m]] = -1
+        for m in range(len(c_labels) if kernels.sieve else 0):  # otherwise every lookup is for a block just placed
+            place[c_labels[m]] = -1

@@ -18,7 +18,8 @@ def identity(home: Distribution, blocking: Blocking, dtype: np.dtype) -> Stored:
     return result
 
 
-def _add_into(target: Stored, source: Stored, factor: float) -> None:
+def add_into(target: Stored, source: Stored, factor: complex) -> None:
+    """On the blocks that the target has."""
     blockwise.add_matching(
         source.pattern.table,
         source.values_as(target.dtype),
@@ -35,13 +36,13 @@ def copied(a: Stored, pattern: Pattern, dtype: np.dtype) -> Stored:
     if pattern is a.pattern:
         result.values[:] = a.values
     else:
-        _add_into(result, a, 1)
+        add_into(result, a, 1)
     return result
 
 
 def added(a: Stored, b: Stored, factor: float) -> Stored:
     result = copied(a, a.pattern.union(b.pattern), np.result_type(a.dtype, b.dtype))
-    _add_into(result, b, factor)
+    add_into(result, b, factor)
     return result
 
 

@@ -76,6 +76,11 @@ class Blocking:
         return np.searchsorted(self.classes, np.arange(LARGEST + 1))
 
     @cached_property
+    def class_shares(self) -> Array:
+        """Of the atoms."""
+        return np.bincount(self.sizes)[self.classes] / len(self.sizes)
+
+    @cached_property
     def rare_sizes(self) -> frozenset[int]:
         """Those that one atom alone has among others, as the last tile does."""
         counts = np.bincount(self.sizes)

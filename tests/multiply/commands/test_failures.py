@@ -66,7 +66,7 @@ def test_a_bundle_file_for_other_ranks_gives_the_command_that_mends_it():
     ("patch", "words"),
     [
         ("multiply.engine.schedule.Schedule.multiply = lambda *_: fail(ValueError('boom'))", "boom"),
-        ("multiply.engine.schedule.allocate = lambda *_: fail(MemoryError('no room'))", "no room"),
+        ("multiply.engine.planned.allocate = lambda *_: fail(MemoryError('no room'))", "no room"),
         ("multiply.storage.pattern.Pattern.blocks = lambda *_: fail(OSError('gone'))", "gone"),
         ("multiply.engine.schedule.Schedule.multiply = lambda *_: os.kill(os.getpid(), signal.SIGKILL)", ""),
     ],

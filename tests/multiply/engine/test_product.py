@@ -1,9 +1,11 @@
 """The tests in this folder hold on any number of ranks. test_ranks.py runs them under mpirun."""
 
+import itertools
 import threading
 from pathlib import Path
 
 import numpy as np
+import paths
 import pytest
 import reference
 from ase import Atoms
@@ -13,13 +15,14 @@ from reference import assert_same, collect, distribute, pairs_within, random_mat
 from support import data
 
 from multiply import InputError, Layout, Matrix, Plan, product
-from multiply.engine import staging
+from multiply.engine import panelled, staging
 from multiply.ranks import team
 from multiply.storage import pattern
 from shared.space import neighbours
 
 WORLD = MPI.COMM_WORLD
 KERNELS = ["maximal", "minimal"]
+WAYS = [*itertools.product(KERNELS, paths.PATHS[:-1]), ("auto", "tiles")]
 
 
 def operands(atoms, radii, seed=0, sizes=None, dtype=np.float64, grid=None):
@@ -40,6 +43,7 @@ def compare(atoms, radii, tolerance=1e-12, **options):
     a, b, left, right = operands(atoms, radii, **options)
     expected, kept = reference.multiply(a, b), set(pairs_within(atoms, radii[2]))
     flops = sum(2 * a[x].size * b[y].shape[1] for x, y, key in reference.triplets(a, b) if key in kept)
+    assert_same(collect(product(left, right, radii[2])), expected, kept, tolerance)
     for kernel in KERNELS:
         plan = Plan(left, right, radii[2], kernel)
         assert_same(collect(plan(left, right)), expected, kept, tolerance)
@@ -48,7 +52,8 @@ def compare(atoms, radii, tolerance=1e-12, **options):
 
 
 @pytest.mark.parametrize("seed", range(24))
-def test_random_systems_match_brute_force(seed):
+def test_random_systems_match_brute_force(seed, monkeypatch):
+    paths.force(monkeypatch, paths.PATHS[seed // 4])
     random = np.random.default_rng(seed)
     atoms = reference.random_atoms(random)
     same, by_element = np.ones(len(atoms), int), np.where(atoms.numbers == 1, 1, 4)
@@ -79,7 +84,9 @@ EDGES = {
 
 
 @pytest.mark.parametrize("edge", EDGES)
-def test_edge(edge):
+@pytest.mark.parametrize("path", ["rows", "panels", "panels of columns"])
+def test_edge(edge, path, monkeypatch):
+    paths.force(monkeypatch, path)
     compare(*EDGES[edge], grid=(4, 4, 4))
 
 
@@ -95,9 +102,10 @@ def test_mixed_dtypes_promote():
     assert_same(collect(c), {key: 1j * block for key, block in reference.multiply(a, b).items()}, tolerance=1e-6)
 
 
-@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize(("kernel", "path"), WAYS)
 @pytest.mark.parametrize("budget", [None, 9000])
-def test_alpha_beta_and_new_values(kernel, budget):
+def test_alpha_beta_and_new_values(kernel, path, budget, monkeypatch):
+    paths.force(monkeypatch, path)
     atoms = bulk("Si", cubic=True).repeat((2, 1, 1))
     a, b, left, right = operands(atoms, (4.0, 3.0), grid=(4, 2, 2))
     old = random_matrix(np.random.default_rng(1), pairs_within(atoms, 5.0), [4] * 16, [4] * 16)
@@ -122,9 +130,11 @@ def test_irregular_patterns_and_pattern_argument():
         assert_same(collect(c), reference.multiply(a, b), mask)
 
 
-@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize(("kernel", "path"), [*WAYS, ("auto", None)])
 @pytest.mark.parametrize("size", [4, {"Si": 4, "H": 1}])
-def test_same_bits_whatever_the_ranks_threads_and_budget(kernel, size, monkeypatch):
+def test_same_bits_whatever_the_ranks_threads_and_budget(kernel, path, size, monkeypatch):
+    if path:
+        paths.force(monkeypatch, path)
     atoms, random = bulk("Si", cubic=True).repeat((3, 2, 1)), np.random.default_rng(2)
     atoms.rattle(0.3)
     atoms.numbers[::3] = 1
@@ -135,10 +145,51 @@ def test_same_bits_whatever_the_ranks_threads_and_budget(kernel, size, monkeypat
     left, right = distribute(spread, a), distribute(spread, b)
     monkeypatch.setattr(staging, "_LONG_STRETCH", 3000)  # both ways of sending
     monkeypatch.setattr(team, "MOST_BYTES", 1000)  # as if messages passed 2 GiB
-    for options in ({}, {"threads": 3}, {"receive_budget": "20kB"}):
+    budget = 200_000 if path == "tiles" else 20_000
+    for options in ({}, {"threads": 3}, {"receive_budget": budget}):
         plan = Plan(left, right, 6, kernel, **options)
         assert_same(collect(plan(left, right)), expected, tolerance=0)
-    assert plan._buffers.fetched.nbytes <= 20_000
+        assert set(WORLD.allgather(plan.path)) == {plan.path} and (plan.path == "tiles") == (path == "tiles")
+    assert plan._buffers.fetched.nbytes <= budget
+
+
+def test_rows_too_long_for_the_panels_index_keep_their_bits(monkeypatch):
+    *_, left, right = operands(bulk("Si", cubic=True), (5.0, 4.0))
+    paths.force(monkeypatch, "panels")
+    expected = collect(Plan(left, right)(left, right))
+    monkeypatch.setattr(panelled, "MOST_LINES", 1)
+    plan = Plan(left, right)
+    assert_same(collect(plan(left, right)), expected, tolerance=0)
+    assert not isinstance(plan._planned.schedule.path, panelled.Panels) or not len(left.layout.primary)
+
+
+def test_the_minimal_kernel_fetches_only_the_blocks_that_it_meets():
+    atoms = bulk("Si", cubic=True).repeat((4, 1, 1))
+    a, b, left, right = operands(atoms, (7.0, 4.0), grid=(4, 1, 1))
+    mine = set(left.layout.primary)
+    rows, columns = ({key[1:] for key in keys if key[0] in mine} for keys in (a, pairs_within(atoms, 2.5)))
+    met = {
+        key
+        for k, image in rows
+        for key in b
+        if key[0] == k and k not in mine and (key[1], tuple(np.add(image, key[2]).tolist())) in columns
+    }
+    assert Plan(left, right, 2.5, "minimal").fetched_bytes == 128 * len(met)
+
+
+def test_the_path_follows_from_the_counts():
+    def path(atoms, size, ra, rb, rc):
+        layout = Layout(atoms, block_size=size)
+        return Plan(Matrix.zeros(layout, ra), Matrix.zeros(layout, rb), rc).path
+
+    crystal, ball = bulk("Si", cubic=True), bulk("Si", cubic=True).repeat(3)
+    ball.pbc = False
+    assert [path(crystal, 4, 9, 9, 9), path(crystal, 13, 5, 4, 9), path(crystal, 13, 9, 4, 5)] == [
+        "panels",
+        "runs",
+        "lists",
+    ]
+    assert path(ball, [1, 2, 3, 4, 5, 1] * 36, 40, 40, 40) == "tiles"
 
 
 def test_a_halo_partition_is_fetched_once_for_all_its_images():

@@ -3,13 +3,14 @@
 import re
 
 import numpy as np
+import paths
 import pytest
 import reference
 from ase.build import bulk
 from llvmlite import binding, ir
 
 from multiply import Layout, product
-from multiply.kernels import runs, target
+from multiply.kernels import lists, panels, runs, target
 from multiply.kernels.block import Shape
 
 SHAPES = [
@@ -23,6 +24,14 @@ SHAPES = [
     (26, 26, 26),
     (2, 3, 70),
 ]
+LARGE = Shape(13, 13, 13, 8, False)
+KERNELS = {
+    "runs": lambda builder, chosen, given: runs.emit_kernel(builder, runs.Variant(LARGE, True, False, chosen), given),
+    "lists": lambda builder, chosen, given: lists.emit_kernel(builder, LARGE, chosen, True, given),
+    "panels": lambda builder, chosen, given: panels.emit_kernel(
+        builder, panels.Form(4, 2, False, 8, 1, chosen), 4, (4,), given
+    ),
+}
 
 
 def check(shape, dtype):
@@ -44,24 +53,53 @@ def check(shape, dtype):
         )
 
 
+@pytest.fixture(params=["rows", "panels", "panels of columns"])
+def any_path(request, monkeypatch):
+    paths.force(monkeypatch, request.param)
+
+
 @pytest.mark.parametrize("shape", SHAPES)
-def test_shapes(shape):
+def test_shapes(shape, monkeypatch):
+    paths.force(monkeypatch, "rows")
+    check(shape, "float64")
+
+
+@pytest.mark.parametrize("path", ["panels", "panels of columns"])
+@pytest.mark.parametrize(
+    ("shape", "members"), [((1, 1, 1), 16), ((2, 2, 2), 8), ((5, 5, 5), 3), ((7, 3, 6), 1), ((3, 8, 8), 2)]
+)
+def test_panel_shapes(shape, members, path, monkeypatch):
+    paths.force(monkeypatch, path, members)
     check(shape, "float64")
 
 
 @pytest.mark.parametrize("dtype", ["float32", "complex64", "complex128"])
-@pytest.mark.parametrize("shape", [(5, 4, 3), (6, 8, 8), (9, 9, 10)])
-def test_dtypes(shape, dtype):
+@pytest.mark.parametrize("shape", [(6, 8, 8), (9, 9, 10)])
+def test_dtypes(shape, dtype, monkeypatch):
+    paths.force(monkeypatch, "rows")
     check(shape, dtype)
 
 
-@pytest.mark.parametrize("other", [target.AVX512, target.NEON, target.SSE2])
+@pytest.mark.parametrize("dtype", ["float32", "complex64", "complex128"])
+def test_dtypes_in_small_blocks(dtype, any_path):
+    check((5, 4, 3), dtype)
+
+
+@pytest.mark.parametrize("other", [target.AVX512, target.AVX2, target.NEON, target.SSE2])
+@pytest.mark.parametrize(("shape", "dtype"), [((4, 4, 4), "float64"), ((3, 2, 3), "complex64")])
+def test_other_vector_widths_in_small_blocks(other, shape, dtype, any_path, monkeypatch):
+    monkeypatch.setattr(target, "host", lambda: other)
+    check(shape, dtype)
+
+
+@pytest.mark.parametrize("other", [target.AVX512, target.AVX2, target.NEON, target.SSE2])
 @pytest.mark.parametrize(
     ("shape", "dtype"),
-    [((4, 4, 4), "float64"), ((9, 9, 9), "float64"), ((7, 6, 19), "float32"), ((5, 5, 5), "complex128")],
+    [((9, 9, 9), "float64"), ((7, 6, 19), "float32"), ((5, 5, 5), "complex128")],
 )
 def test_other_vector_widths_give_the_right_answer(other, shape, dtype, monkeypatch):
     monkeypatch.setattr(target, "host", lambda: other)  # LLVM splits or joins the vectors to suit this machine
+    paths.force(monkeypatch, "rows")
     check(shape, dtype)
 
 
@@ -73,17 +111,19 @@ def test_other_vector_widths_give_the_right_answer(other, shape, dtype, monkeypa
         (target.NEON, "aarch64-linux-gnu", "neoverse-n1", r"fmla\s+v\d+\.2d"),
     ],
 )
-@pytest.mark.parametrize("minimal", [False, True])
-def test_each_processor_gets_its_vector_instructions(chosen, triple, processor, instruction, minimal):
+@pytest.mark.parametrize("kind", KERNELS)
+def test_each_processor_gets_its_vector_instructions(chosen, triple, processor, instruction, kind):
     binding.initialize_all_targets()
     binding.initialize_all_asmprinters()
     module, word = ir.Module(), ir.IntType(64)
     function = ir.Function(module, ir.FunctionType(word, [word] * len(runs.Arguments._fields)), "kernel")
     builder = ir.IRBuilder(function.append_basic_block())
-    builder.ret(
-        runs.emit_kernel(
-            builder, runs.Variant(Shape(13, 13, 13, 8, False), minimal, True, False, chosen), function.args
-        )
-    )
+    builder.ret(KERNELS[kind](builder, chosen, function.args))
     machine = binding.Target.from_triple(triple).create_target_machine(cpu=processor)
     assert re.search(instruction, machine.emit_assembly(binding.parse_assembly(str(module))))
+
+
+def test_apple_silicon_gets_neon_though_llvm_lists_no_features(monkeypatch):
+    monkeypatch.setattr(target.platform, "machine", lambda: "arm64")
+    monkeypatch.setattr(target, "host_features", lambda: "")
+    assert target.host.__wrapped__() == target.NEON

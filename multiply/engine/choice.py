@@ -1,0 +1,149 @@
+"""Which path a plan takes through its triplets. It goes by counts for the whole product, so all ranks agree.
+
+Costs are rough cycles per triplet, fitted on AMD's Zen 4 with vectors of 256 and of 512 bits.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from multiply.kernels import lists, target
+from multiply.kernels.panels import Form
+from multiply.storage.blocking import Blocking
+
+KEPT_SHARE = 0.45  # of the bytes of A, B and C. The panels' lists beyond it are made again in every call
+_WIDEST_MEMBER = 64  # bytes; larger blocks fill the registers by themselves
+_WIDEST_PANEL = 128  # bytes
+_MOST_MEMBERS = 16
+_MOST_SIZES = 4  # as each pair of them needs a panel kernel
+_LONG_LIST = 16  # entries of a tile
+_SECOND_CACHE = 1.5e6  # bytes of B that a row can meet without waiting for them
+_BYTES_PER_CYCLE = 8  # to and from main memory
+_FLOPS_PER_CYCLE = 16  # in double precision
+_TILES_MUST_GAIN = 1.5  # as they take about three times the memory
+
+
+class Choice(NamedTuple):
+    path: str  # "runs", "lists", "panels" or "tiles"
+    cycles: float = 0.0
+    form: Form | None = None
+
+
+@dataclass(frozen=True)
+class Counts:
+    """Blocks and triplets in a mean row."""
+
+    a: float
+    b: float
+    c: float
+    triplets: float
+    sides: tuple[Blocking, Blocking, Blocking]  # of n1, n3 and n2
+    dtype: np.dtype
+
+    def shares(self, side: int) -> list[tuple[int, float]]:
+        """Each block size, with its share of the atoms."""
+        blocking = self.sides[side]
+        return list(zip(blocking.classes.tolist(), blocking.class_shares.tolist(), strict=True))
+
+    def size(self, side: int) -> float:
+        return sum(size * share for size, share in self.shares(side))
+
+    def block_bytes(self, rows: int, columns: int) -> float:
+        return self.size(rows) * self.size(columns) * self.dtype.itemsize
+
+    @property
+    def parts(self) -> int:
+        return 2 if self.dtype.kind == "c" else 1
+
+    def arithmetic(self) -> float:
+        """At the peak rate, with C's rows padded to whole vectors."""
+        lanes = max(min(target.host().vector_bytes, target.AVX2.vector_bytes) // self.dtype.itemsize, 1)
+        width = sum(-(-size // lanes) * lanes * share for size, share in self.shares(2))
+        return 2 * self.size(0) * self.size(1) * width * self.parts * self.dtype.itemsize / 8 / _FLOPS_PER_CYCLE
+
+
+def _growth(atoms: float, blocks: float) -> float:
+    """The sites that a compact group of so many atoms reaches, over the `blocks` that one of them does."""
+    return float(min(1 + 1.15 * max(atoms - 1, 0) ** 0.72 / max(blocks, 1) ** (1 / 3), max(atoms, 1)))
+
+
+def _row_paths(counts: Counts, minimal: bool) -> Iterator[Choice]:
+    shapes = np.prod([len(side.classes) for side in counts.sides])
+    common = (1.25 if shapes <= lists.MOST_SHAPES else 2) * counts.arithmetic()
+    common += counts.c / counts.triplets * counts.block_bytes(0, 2) / _BYTES_PER_CYCLE
+    b_bytes = counts.block_bytes(1, 2)
+    waiting = b_bytes / _BYTES_PER_CYCLE * (counts.triplets * b_bytes > _SECOND_CACHE)
+    yield Choice("lists", 1.15 * common + 14 + 2.5 * counts.c * counts.b / counts.triplets + waiting / 2)
+    if not minimal:
+        yield Choice("runs", common + 3 + 2 * counts.a * counts.b / counts.triplets + waiting)
+
+
+def _panel_cycles(counts: Counts, form: Form) -> float:
+    own, outer = (2, 0) if form.of_columns else (0, 2)
+    panel, stream = (counts.b, counts.a) if form.of_columns else (counts.a, counts.b)
+    atoms = form.members * form.size / counts.size(own)
+    # A member is idle where it lacks the slot or the tile, so the shorter of the two ranges sets the waste.
+    growth = _growth(atoms, min(panel, counts.c) / (1 + min(panel / counts.c, counts.c / panel) ** 2))
+    entries = growth / atoms
+    tiles, slots = (blocks * _growth(atoms, blocks) / atoms / counts.triplets for blocks in (counts.c, panel))
+
+    issue = sum(form.issue_slots(form.passes(size)) * share for size, share in counts.shares(outer))
+    cycles = entries * (counts.size(1) * issue * max(form.target.vector_bytes, 32) / 64 * 0.85 + 3.5)
+    moved = tiles * counts.block_bytes(own, outer) + slots * counts.block_bytes(own, 1) * (1 + form.of_columns)
+    cycles += 20 * tiles + 2 * form.members * (tiles + slots) + moved * atoms / _BYTES_PER_CYCLE / 1.3
+    if growth * counts.triplets * counts.block_bytes(1, outer) > _SECOND_CACHE:
+        cycles += entries * counts.block_bytes(1, outer) / _BYTES_PER_CYCLE / 3
+
+    index = entries * (2 + form.offsets.itemsize) + (tiles + slots) * (form.members + 1) * form.offsets.itemsize
+    values = (
+        counts.a * counts.block_bytes(0, 1) + counts.b * counts.block_bytes(1, 2) + counts.c * counts.block_bytes(0, 2)
+    )
+    unkept = max(1 - KEPT_SHARE * values / counts.triplets / index, 0)
+    return cycles + unkept * (7 * tiles * stream + 10 * form.members * (tiles + slots))
+
+
+def _panel_paths(counts: Counts) -> Iterator[Choice]:
+    real_bytes, has_long_lists = counts.dtype.itemsize // counts.parts, counts.triplets > _LONG_LIST * counts.c
+    largest = max(side.classes[-1] for side in counts.sides)
+    if (
+        largest * counts.dtype.itemsize > _WIDEST_MEMBER
+        or max(len(side.classes) for side in counts.sides) > _MOST_SIZES
+    ):
+        return
+    for of_columns in (False, True):
+        sizes = counts.sides[2 * of_columns].classes
+        if of_columns and (len(sizes) > 1 or counts.b <= counts.a):
+            continue
+        size = int(sizes[0]) if len(sizes) == 1 else 1  # with mixed sizes each orbital is a member
+        form = Form(size, 1, of_columns, real_bytes, counts.parts, target.host(), has_long_lists)
+        for members in range(1, min(_WIDEST_PANEL // (size * counts.dtype.itemsize), _MOST_MEMBERS) + 1):
+            form = replace(form, members=members)
+            yield Choice("panels", _panel_cycles(counts, form), form)
+
+
+def tile_cycles(counts: Counts, padding: float) -> float:
+    """`padding` is the flops on tiles over those on atoms. The rest is the way to tiles and back."""
+    flops = 2 * counts.size(0) ** 3 * counts.parts * counts.dtype.itemsize / 8
+    moving = (counts.a + counts.b + 2 * counts.c) * (30 + counts.block_bytes(0, 2) / 2) / counts.triplets
+    return _TILES_MUST_GAIN * (padding * flops / (0.6 * _FLOPS_PER_CYCLE) + moving)
+
+
+def on_atoms(counts: Counts, minimal: bool) -> Choice:
+    """Groups are only compact, and so only pay, if the atoms have positions."""
+    if not counts.triplets:
+        return Choice("lists" if minimal else "runs")
+    is_placed = counts.sides[0].domain.partitions.geometry.placed
+    return min([*_row_paths(counts, minimal), *(_panel_paths(counts) if is_placed else ())], key=lambda c: c.cycles)
+
+
+def tiles_may_win(counts: Counts, rival: Choice) -> bool:
+    rows, *others = counts.sides
+    if not (counts.triplets and rows.domain.partitions.geometry.placed and all(map(rows.matches, others))):
+        return False
+    atoms, (shortest, second, _) = (
+        target.tile_size(counts.dtype) / counts.size(0),
+        sorted([counts.a, counts.b, counts.c]),
+    )
+    return atoms > 1 and tile_cycles(counts, _growth(atoms, shortest) * _growth(atoms, second)) < rival.cycles

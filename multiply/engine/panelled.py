@@ -1,0 +1,232 @@
+"""The path through a rank's triplets that takes a group of neighbouring rows, or columns, at a time.
+
+The groups depend on the ranks, but they only add zeros to each sum, so the bits do not.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from multiply.engine import choice
+from multiply.engine.paths import by_stage, cuts, label_limits, no_values, total_bytes
+from multiply.engine.staging import Stage
+from multiply.engine.triplets import RowAddresses, Triplets, class_starts
+from multiply.kernels import jobs, lines, panels
+from multiply.kernels.buffers import allocate
+from multiply.kernels.jobs import Code, Desk, Factors, Groups, Jobs
+from multiply.kernels.lines import Lines
+from multiply.kernels.panels import Form
+from multiply.kernels.rows import Values
+from multiply.storage.pattern import Pattern
+from shared.base import labelset, memory
+from shared.base.arrays import Array, ranges, starts
+from shared.space.groups import compact_order
+from shared.space.neighbours import row_sums
+
+MOST_LINES = np.iinfo(np.uint16).max
+
+
+class _Chunk(NamedTuple):
+    groups: Groups
+    most: tuple[int, ...]  # slots, tiles and entries, if the members share nothing
+    jobs: Jobs | None = None
+
+
+class _Scratch(NamedTuple):
+    """One for each thread."""
+
+    frame: Array
+    panel: Array
+    line_rows: Array
+    spare: Array  # a block of zeros for the members that lack one, and one for them to store to
+
+
+def fits(triplets: Triplets, form: Form) -> bool:
+    """Whether the narrow integers of the kernels' index are enough."""
+    a, c, rows = triplets.a, triplets.c, triplets.rows
+    spans = [rows.heights * np.diff(starts(rows.widths())[rows.start])]
+    if form.of_columns:
+        spans += [np.array([a.value_count, c.value_count])]
+        blocks = np.bincount(triplets.c_labels[: triplets.link_start[-1]])[: len(c.halo)]
+    else:
+        spans += [np.diff(a.table.offset), np.diff(c.table.offset)]
+        blocks = np.diff(a.start)
+    most_lines = min(form.members * blocks.max(initial=0), len(a.halo)) * a.columns.classes[-1]
+    return bool(np.concatenate(spans).max(initial=0) < np.iinfo(form.offsets).max and most_lines < MOST_LINES)
+
+
+def _rows(pattern: Pattern, form: Form) -> Lines:
+    offsets = pattern.block_offsets()[:-1]
+    if not form.of_columns:
+        offsets -= np.repeat(pattern.table.offset[:-1], np.diff(pattern.start))
+    return Lines(pattern.start, pattern.labels, offsets)
+
+
+def _factors(triplets: Triplets, offsets: Array, form: Form) -> Factors:
+    a, c = triplets.a, triplets.c
+    if form.of_columns:
+        three = triplets.b_columns(offsets), _rows(a, form), lines.turn(_rows(c, form), c.start[:-1], len(c.halo))
+        outers, classes = c.table.heights, c.rows.classes
+    else:
+        three = _rows(a, form), triplets.b_columns(offsets), _rows(c, form)
+        outers, classes = c.table.widths, c.columns.classes
+    panel, stream, result = (part._replace(offsets=part.offsets.astype(form.offsets, copy=False)) for part in three)
+    depth_start = class_starts(a.table.widths, a.columns.classes)
+    return Factors(panel, stream, result, a.table.widths, outers, depth_start, class_starts(outers, classes))
+
+
+def _members(c: Pattern, form: Form) -> tuple[Array, Array]:
+    """The lines of each compact group's members, and their first orbitals."""
+    points, sizes = c.positions()[form.of_columns], c.table.widths if form.of_columns else c.table.heights
+    own = np.repeat(np.arange(len(sizes)), sizes // form.size)
+    orbitals = ranges(np.zeros_like(sizes), sizes // form.size) * form.size
+    order = compact_order(points[own], form.members) if len(own) > form.members else np.arange(len(own))
+    groups = np.append(order, np.full(-len(order) % form.members, -1)).reshape(-1, form.members)
+    return np.append(own, -1)[groups], np.append(orbitals, 0)[groups]
+
+
+def _over_members(function: np.ufunc, by_line: Array, members: Array, nothing: int = 0) -> Array:
+    return function.reduce(np.append(by_line, nothing)[members], axis=1)
+
+
+def _staged(panel: Lines, members: Array, orbitals: Array, is_remote: Array, stages: list[Stage]) -> list[Groups]:
+    """The jobs of the interior, and those of each stage."""
+    waits, first, last = label_limits(panel.start, panel.labels, is_remote)
+    first = _over_members(np.minimum, first, members, len(is_remote))
+    waits, last = (_over_members(np.maximum, limit, members) for limit in (waits, last))
+    spans = [(0, len(is_remote)), *((stage.first_label, stage.end_label) for stage in stages)]
+    return [
+        Groups(members[own], orbitals[own], np.full(len(own), low), np.full(len(own), high), first[own] >= low)
+        for own, (low, high) in zip(by_stage(waits > 0, first, last, stages), spans, strict=True)
+    ]
+
+
+def _some(groups: Groups, part: slice) -> Groups:
+    return Groups(*(array[part] for array in groups))
+
+
+def _chunks(factors: Factors, staged: list[Groups], flops: int, threads: int) -> list[list[_Chunk]]:
+    visits = row_sums(factors.c.start, factors.c.labels, np.diff(factors.stream.start))
+    by_line = np.diff(factors.panel.start), np.diff(factors.c.start), visits
+
+    total = sum(_over_members(np.add, visits, groups.members[groups.is_first]).sum() for groups in staged)
+
+    def cut(groups: Groups) -> list[_Chunk]:
+        most = np.column_stack([_over_members(np.add, count, groups.members) for count in by_line])
+        parts = itertools.starmap(slice, cuts((most[:, -1] * (flops / max(total, 1))).astype(np.int64), threads))
+        return [_Chunk(_some(groups, part), tuple(most[part].sum(axis=0))) for part in parts]
+
+    return list(map(cut, staged))
+
+
+class _Lister:
+    """Lists one chunk's jobs after another, in the same memory."""
+
+    def __init__(self, factors: Factors, form: Form, chunks: list[_Chunk]) -> None:
+        slots, tiles, entries = np.max([(0, 0, 0), *(chunk.most for chunk in chunks)], axis=0)
+        count = max((len(chunk.groups.members) for chunk in chunks), default=0)
+        self._factors, self._classes = factors, (len(factors.depth_start) - 1, len(factors.outer_start) - 1)
+        memory.require(6 * (slots + tiles + entries // form.members), "the product's index")
+        self._room = Jobs(  # most of it is never written
+            slot_start=np.zeros(count * self._classes[0] + 1, np.int64),
+            slot_labels=np.empty(slots, np.uint32),
+            slot_offsets=np.empty((slots, form.members), form.offsets),
+            tile_start=np.zeros(count * self._classes[1] + 1, np.int64),
+            tiles=np.empty((tiles + panels.TILES_AHEAD, self._classes[0] + form.members), form.offsets),
+            entry_lines=np.empty(entries + panels.LOOKAHEAD, np.uint16),
+            entry_offsets=np.empty(entries + panels.LOOKAHEAD, form.offsets),
+        )
+        labels = max(len(factors.depths), len(factors.outers))
+        slot_of, line_of, tile_of = np.full((3, labels), -1, np.int32)
+        self._desk = Desk(*labelset.empty(labels), slot_of, line_of, tile_of, np.empty(labels, np.uint32))
+
+    @property
+    def nbytes(self) -> int:
+        """Apart from what the patterns hold."""
+        panel, stream, c = self._factors[:3]
+        return total_bytes([panel.offsets, stream.labels, stream.offsets, c.offsets])
+
+    def __call__(self, groups: Groups) -> Jobs:
+        room, (depths, outers) = self._room, self._classes
+        entries = jobs.list_jobs(self._factors, groups, self._desk, room)
+        slot_start, tile_start = (
+            room.slot_start[: len(groups.members) * depths + 1],
+            room.tile_start[: len(groups.members) * outers + 1],
+        )
+        slots, tiles, end = slot_start[-1], tile_start[-1] + panels.TILES_AHEAD, entries + panels.LOOKAHEAD
+        room.entry_lines[entries:end] = 0  # the kernels look ahead
+        return Jobs(
+            slot_start, room.slot_labels[:slots], room.slot_offsets[:slots],
+            tile_start, room.tiles[:tiles], room.entry_lines[:end], room.entry_offsets[:end],
+        )  # fmt: skip
+
+
+class Panels:
+    def __init__(
+        self, triplets: Triplets, stages: list[Stage], offsets: Array, dtype: np.dtype, threads: int, form: Form
+    ) -> None:
+        a, c, factors = triplets.a, triplets.c, _factors(triplets, offsets, form)
+        self._form, self._b_rows = form, RowAddresses(triplets, offsets, dtype.itemsize)
+        staged = _staged(factors.panel, *_members(c, form), triplets.is_remote, stages)
+        self.chunks = _chunks(factors, staged, int(triplets.row_flops.sum()), threads)
+
+        depths, outers = tuple(a.columns.classes.tolist()), (c.rows if form.of_columns else c.columns).classes.tolist()
+        self._code = Code(
+            np.array([panels.packer(form, depth).address for depth in depths]),
+            np.array([panels.kernel(form, outer, depths).address for outer in outers]),
+            *(side.table.offset[: 0 if form.of_columns else None] for side in (a, c)),
+        )
+        heights = row_sums(factors.panel.start, factors.panel.labels, factors.depths)
+        tallest = max(_over_members(np.add, heights, groups.members).max(initial=1) for groups in staged)
+        largest = form.size * max(*depths, *outers)
+        self._scratch = [self._new_scratch(min(tallest, MOST_LINES), largest, dtype) for _ in range(threads)]
+
+        values = a.value_count + triplets.rows.b.value_count + c.value_count
+        every = list(itertools.chain(*self.chunks))
+        self._listers = [_Lister(factors, form, every)]
+        self.multiply(_Chunk(_some(staged[0], slice(0)), ()), 0, 0, no_values(dtype), 0)  # compile now
+        if self._keep_lists(choice.KEPT_SHARE * values * dtype.itemsize):
+            self._listers = []
+        else:
+            self._listers += [_Lister(factors, form, every) for _ in range(1, threads)]
+
+    def _new_scratch(self, tallest: int, largest: int, dtype: np.dtype) -> _Scratch:
+        form = self._form
+        frame = np.zeros(panels.FIRST_BASE + panels.BASES * form.members, np.int64)
+        panel = allocate(tallest * form.width // form.parts, dtype).reshape(tallest, -1)
+        scratch = _Scratch(frame, panel, np.zeros(tallest, np.int64), allocate(2 * largest, dtype).reshape(2, -1))
+        arrays = panel, *scratch.spare, self._b_rows.table, scratch.line_rows
+        frame[[panels.PANEL, panels.ZEROS, panels.SINK, panels.B_ROWS, panels.LINE_ROWS]] = [
+            x.ctypes.data for x in arrays
+        ]
+        return scratch
+
+    def _keep_lists(self, budget: float) -> bool:
+        """Returns whether all of them are within the budget."""
+        for chunks in self.chunks:
+            for n, chunk in enumerate(chunks):
+                listed = self._listers[0](chunk.groups)
+                if (budget := budget - total_bytes(listed)) < 0:
+                    return False
+                chunks[n] = chunk._replace(jobs=Jobs(*(array.copy() for array in listed)))
+        return True
+
+    @property
+    def index_bytes(self) -> int:
+        kept = (array for chunk in itertools.chain(*self.chunks) for array in (*chunk.groups, *(chunk.jobs or ())))
+        return total_bytes(kept) + self._b_rows.nbytes + sum(lister.nbytes for lister in self._listers[:1])
+
+    def begin(self, values: Values, b: Array, fetched: Array) -> None:
+        self._b_rows.point_at(b, fetched)
+        for scratch in self._scratch if self._form.of_columns else ():
+            scratch.frame[[panels.LINE_ROWS, panels.FIRST_BASE + panels.C_BASE]] = (
+                values.a.ctypes.data,
+                values.c.ctypes.data,
+            )
+        if (beta := values.factors[1]) not in (0, 1):
+            values.c[:] *= beta
+
+    def multiply(self, chunk: _Chunk, first_label: int, end_label: int, values: Values, thread: int) -> None:
+        scratch, listed = self._scratch[thread], chunk.jobs or self._listers[thread](chunk.groups)
+        jobs.run_jobs(chunk.groups, listed, self._code, scratch.frame, scratch.panel, values)

@@ -1,0 +1,163 @@
+"""Two ways through a rank's triplets, a row at a time. `panelled` has the third.
+
+`Runs` holds a block of A in registers and adds to C in memory. `Lists` holds a block of C.
+"""
+
+import itertools
+from collections.abc import Iterable
+from typing import Any, Protocol
+
+import numpy as np
+
+from multiply.engine.staging import Stage
+from multiply.engine.triplets import RowAddresses, Triplets, class_starts
+from multiply.kernels import indexing, lines, lists, runs
+from multiply.kernels import rows as row_loop
+from multiply.kernels.buffers import allocate
+from multiply.kernels.rows import LINK_COLUMNS, LINK_LABELS, LINK_LENGTH, LINK_VALUES, Values
+from shared.base import memory
+from shared.base.arrays import Array, distinct, starts
+from shared.space.neighbours import row_sums
+
+_FLOPS_PER_CHUNK = 4e7  # a millisecond or two, between which MPI gets a turn and threads even out
+
+
+class Path(Protocol):
+    chunks: list[list[Any]]  # first those that need nothing remote, and so hide the wait; then each stage's
+
+    @property
+    def index_bytes(self) -> int: ...
+
+    def begin(self, values: Values, b: Array, fetched: Array) -> None:
+        """Say where B's own and fetched values lie. The caller keeps all alive while it multiplies."""
+
+    def multiply(self, chunk: Any, first_label: int, end_label: int, values: Values, thread: int) -> None: ...
+
+
+def total_bytes(arrays: Iterable[Array]) -> int:
+    return sum(array.nbytes for array in arrays)
+
+
+def no_values(dtype: np.dtype) -> Values:
+    return Values(*[allocate(2, dtype)] * 3)
+
+
+def cuts(flops: Array, threads: int) -> list[tuple[int, int]]:
+    """Ranges of items that make chunks."""
+    work = starts(flops + 1)
+    count = -(-(int(work[-1] / _FLOPS_PER_CHUNK) + 1) // threads) * threads
+    return list(itertools.pairwise(distinct(np.searchsorted(work, np.linspace(0, work[-1], count + 1))).tolist()))
+
+
+def label_limits(start: Array, labels: Array, is_remote: Array) -> tuple[Array, Array, Array]:
+    """Whether each line has a remote label; its first label, and its last."""
+    padded, is_empty = np.append(labels, np.uint32(0)), start[1:] == start[:-1]
+    waits = row_sums(start, labels, is_remote.astype(np.int64)) > 0
+    return waits, np.where(is_empty, len(is_remote), padded[start[:-1]]), np.where(is_empty, 0, padded[start[1:] - 1])
+
+
+def by_stage(waits: Array, first: Array, last: Array, stages: list[Stage]) -> list[Array]:
+    """The items that need nothing remote, and then those that have work in each stage."""
+    staged = [waits & (first < stage.end_label) & (last >= stage.first_label) for stage in stages]
+    return [np.flatnonzero(chosen) for chosen in (~waits, *staged)]
+
+
+def _chunks_of_rows(triplets: Triplets, stages: list[Stage], threads: int) -> list[list[Array]]:
+    limits = label_limits(triplets.a.start, triplets.a.labels, triplets.is_remote)
+    return [
+        [rows[slice(*cut)] for cut in cuts(triplets.row_flops[rows], threads)] for rows in by_stage(*limits, stages)
+    ]
+
+
+def _longest_row(triplets: Triplets) -> int:
+    return int(np.diff(triplets.a.table.offset).max(initial=0))
+
+
+class Runs:
+    """It needs B's rows whole, so it serves the maximal kernel only."""
+
+    def __init__(self, triplets: Triplets, stages: list[Stage], offsets: Array, dtype: np.dtype, threads: int) -> None:
+        a, c, rows = triplets.a, triplets.c, triplets.rows
+        self.chunks = _chunks_of_rows(triplets, stages, threads)
+        self._c_labels, self._is_remote = triplets.c_labels, triplets.is_remote
+
+        classes = c.columns.classes
+        counts = indexing.class_counts(rows.start, np.searchsorted(classes, rows.widths()), len(classes))[
+            rows.of_site
+        ].T
+        before = np.cumsum(counts, axis=0) - counts
+        links = np.empty((*counts.shape, LINK_COLUMNS), np.int64)  # the values' addresses change with each call
+        links[..., LINK_LABELS] = self._c_labels.ctypes.data + 4 * (triplets.link_start[:-1] + before)
+        links[..., LINK_LENGTH] = counts
+        self._value_offsets = dtype.itemsize * np.append(offsets, 0)[rows.start[rows.of_site] + before]
+
+        sieve, sizes = bool(triplets.of_row.sum() < triplets.visits), (a.rows.classes, a.columns.classes, classes)
+        kernels = row_loop.Kernels(
+            sieve=sieve,
+            addresses=runs.addresses(sizes, dtype, sieve, triplets.visits / max(len(a), 1)),
+            row_class=np.searchsorted(a.rows.classes, a.table.heights),
+            depth_start=class_starts(a.table.widths, a.columns.classes),
+            depths=a.columns.classes,
+            triplets=triplets.of_row,
+        )
+        self._work = row_loop.Work(kernels, links, a.table, c.table)
+        self._scratch = [
+            row_loop.Scratch(np.full(len(c.halo) + 1, -1, np.int32), allocate(_longest_row(triplets), dtype))
+            for _ in range(threads)
+        ]
+        self.multiply(np.empty(0, np.int64), 0, 0, no_values(dtype), 0)  # compile now
+
+    @property
+    def index_bytes(self) -> int:
+        tables = self._c_labels, self._value_offsets, self._is_remote, self._work.links, *self._work.kernels[1:]
+        return total_bytes(itertools.chain(tables, self._scratch[0], *self.chunks))
+
+    def begin(self, values: Values, b: Array, fetched: Array) -> None:
+        origins = np.where(self._is_remote, fetched.ctypes.data, b.ctypes.data)
+        self._work.links[..., LINK_VALUES] = origins + self._value_offsets
+
+    def multiply(self, chunk: Array, first_label: int, end_label: int, values: Values, thread: int) -> None:
+        row_loop.multiply_rows(chunk, first_label, end_label, self._work, values, self._scratch[thread])
+
+
+class Lists:
+    """It shares its kernels with the screened product."""
+
+    def __init__(self, triplets: Triplets, stages: list[Stage], offsets: Array, dtype: np.dtype, threads: int) -> None:
+        a, c = triplets.a, triplets.c
+        self.chunks = _chunks_of_rows(triplets, stages, threads)
+        self._b_rows = RowAddresses(triplets, offsets, dtype.itemsize)
+        sides, depths = (a.rows, a.columns, c.columns), a.columns.classes
+        rare = frozenset[int]().union(*(side.rare_sizes for side in sides))
+        self._work = lines.Work(
+            a=a.table,
+            c=c.table,
+            b_columns=triplets.b_columns(offsets),
+            b_rows=self._b_rows.table,
+            depth_start=class_starts(a.table.widths, depths),
+            depths=depths,
+            kernels=lists.addresses(*(tuple(side.classes.tolist()) for side in sides), dtype, rare, in_order=True),
+            classes=np.array([a.rows.class_of_size, c.columns.class_of_size]),
+        )
+        pairs = int(triplets.of_row.max(initial=0)) + 1 + lists.LOOKAHEAD
+        memory.require(16 * pairs * threads, f"listing a row's {pairs:,} triplets")
+        self._scratch = [
+            lines.Scratch(
+                place=np.zeros(len(a.halo), np.int64),
+                scaled=allocate(_longest_row(triplets), dtype),
+                pairs=np.zeros((pairs, 2), np.int64),
+                ends=np.empty(np.diff(c.start).max(initial=0) * len(depths), np.int64),
+            )
+            for _ in range(threads)
+        ]
+        self.multiply(np.empty(0, np.int64), 0, 0, no_values(dtype), 0)  # compile now
+
+    @property
+    def index_bytes(self) -> int:
+        return self._b_rows.nbytes + total_bytes(itertools.chain(self._work.b_columns, self._scratch[0], *self.chunks))
+
+    def begin(self, values: Values, b: Array, fetched: Array) -> None:
+        self._b_rows.point_at(b, fetched)
+
+    def multiply(self, chunk: Array, first_label: int, end_label: int, values: Values, thread: int) -> None:
+        lines.sum_rows(chunk, first_label, end_label, self._work, values, self._scratch[thread])
