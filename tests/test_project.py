@@ -29,7 +29,7 @@ LAYERS = {
         "kernels ranks",
     ],
     "balance": ["__main__ __init__", "api summary", "record", "nodes", "annealer", "model"],
-    "shared": ["system runs", "bundles", "formats", "blocks", "sizes pairs", "space", "base", "__init__"],
+    "shared": ["system runs", "bundles", "formats", "blocks", "sizes pairs mixes", "space", "base", "__init__"],
 }
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -85,12 +85,13 @@ def test_solvers_use_the_public_interface_and_the_workshop_only():
 
 def test_private_names_are_read_only_in_the_file_that_owns_them():
     for file in (file for package in MAY_IMPORT for file in (ROOT / package).rglob("*.py")):
-        nodes = [node for node in ast.walk(ast.parse(file.read_text())) if isinstance(node, ast.Attribute)]
+        tree = list(ast.walk(ast.parse(file.read_text())))
+        nodes = [node for node in tree if isinstance(node, ast.Attribute)]
         owned = {node.attr for node in nodes if isinstance(node.ctx, ast.Store) or ast.unparse(node.value) == "self"}
+        owned |= {ast.unparse(node.target) for node in tree if isinstance(node, ast.AnnAssign)}  # fields
         read = {node.attr for node in nodes if re.match(r"_[a-z]", node.attr)}
-        assert read <= owned | {"_replace", "_asdict", "_fields", "_exit", "_ArgumentGroup", "_cache"}, (
-            file
-        )  # of libraries
+        of_libraries = {"_replace", "_asdict", "_fields", "_exit", "_ArgumentGroup", "_cache"}
+        assert read <= owned | of_libraries, file
 
 
 def test_plain_folders_do_not_shadow_the_packages(folder):

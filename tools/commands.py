@@ -14,6 +14,7 @@ from shared.base.output import check_outputs, replacing, to_json, write_text
 SUITES = {
     "kernels": "kernels.run",
     "overheads": "overheads.run",
+    "conquest": "kernels.conquest",
     "balance": "balancer.quality",
     "million": "balancer.million",
     "predictions": "balancer.predictions",
