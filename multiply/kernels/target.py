@@ -18,6 +18,7 @@ SSE2 = Target(16, 16)
 NEON = Target(16, 32)
 AVX2 = Target(32, 16)
 AVX512 = Target(64, 32)
+_AVX512_TILE, _COMPLEX_TILE = 16, 12
 
 
 @functools.cache
@@ -33,6 +34,5 @@ def host() -> Target:
 
 def tile_size(dtype: np.dtype) -> int:
     """Three vectors across: four or eight rows of those fill the registers. With 512 bits that is too coarse."""
-    lanes = max(host().vector_bytes, AVX2.vector_bytes) // np.finfo(dtype).dtype.itemsize
-    size = 2 * lanes if host() == AVX512 else 3 * lanes
-    return max(size // 2, 12) if dtype.kind == "c" else size
+    size = _AVX512_TILE if host() == AVX512 else 3 * AVX2.vector_bytes // np.finfo(dtype).dtype.itemsize
+    return _COMPLEX_TILE if dtype.kind == "c" else size
