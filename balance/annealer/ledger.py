@@ -1,6 +1,6 @@
 """Every rank's time, kept exact as partitions move, at the cost of one halo list per move.
 
-Each rank has a small hash table of counts. Under an item's number it counts the rank's partitions
+Each rank has a table of counts, which is hashed if a place for every key would be too much. Under an item's number it counts the rank's partitions
 that need the item. Under a higher key it counts the items that the rank fetches from one other rank
 in one product. A cost appears when a count leaves zero and goes when it returns.
 """
@@ -13,9 +13,10 @@ from balance.model.cost import Graph
 from shared.base.arrays import Array
 from shared.base.jit import inner, jit
 
-KEY, COUNT = 0, 1  # the columns of a table's slot
+COUNT, KEY = 0, 1  # the columns of a table's slot; one that is not hashed needs no key
 GIVER, TAKER = 0, 1  # the rows of a quote: the rank that gives up a partition, and the one that gets it
 TIME, MEMORY = 0, 1  # its columns
+MOST_UNHASHED = 1 << 25  # slots over all ranks
 _GOLDEN = 0x9E3779B1  # 2³² over the golden ratio, which scatters consecutive keys
 
 
@@ -25,13 +26,14 @@ class Ledger(NamedTuple):
     time: Array
     memory: Array
     entries: Array
-    table: Array  # rank × slot × (KEY, COUNT); a count of 0 is a free slot
+    table: Array  # rank × slot × (COUNT, KEY); a count of 0 is a free slot
     # Scratch. `changed` lists, after its length, the ranks whose `stamp` is the current `clock`.
     clock: Array
     stamp: Array
     changed: Array
     visited: Array
     marked: Array
+    crossing: Array
     link_change: Array
     link_list: Array
     quote: Array
@@ -39,6 +41,8 @@ class Ledger(NamedTuple):
 
 def open_ledger(graph: Graph, owner: Array, ranks: int) -> Ledger:
     products, slots = len(graph.latency), 1 << (2 * headroom(graph)).bit_length()
+    keys = len(graph.item_time) + products * ranks
+    is_hashed = ranks * keys > MOST_UNHASHED
     while True:
         ledger = Ledger(
             owner=owner.copy(),
@@ -46,17 +50,18 @@ def open_ledger(graph: Graph, owner: Array, ranks: int) -> Ledger:
             time=np.zeros(ranks),
             memory=np.zeros(ranks),
             entries=np.zeros(ranks, np.int64),
-            table=np.zeros((ranks, slots, 2), np.int32),
+            table=np.zeros((ranks, slots, 2) if is_hashed else (ranks, keys, 1), np.int32),
             clock=np.ones(1, np.int64),
             stamp=np.zeros(ranks, np.int64),
             changed=np.zeros(ranks + 1, np.int64),
             visited=np.zeros(ranks, np.int64),
             marked=np.zeros(len(graph.item_time), np.int8),
+            crossing=np.zeros((headroom(graph), 2), np.int64),
             link_change=np.zeros((2, products * ranks), np.int64),
             link_list=np.zeros((2, 2 * headroom(graph)), np.int64),
             quote=np.zeros((2, 2)),
         )
-        if _enter_all(graph, ledger, min(slots // 3, slots - 2 * headroom(graph))):
+        if _enter_all(graph, ledger, min(slots // 3, slots - 2 * headroom(graph)) * is_hashed):
             return ledger
         slots *= 2
 
@@ -90,13 +95,18 @@ def _slot(table: Array, rank: int, key: int) -> int:
 
 @inner
 def _count(table: Array, rank: int, key: int) -> int:
-    return int(table[np.uint64(rank), np.uint64(_slot(table, rank, key)), COUNT])
+    slot = key if table.shape[2] == 1 else _slot(table, rank, key)
+    return int(table[np.uint64(rank), np.uint64(slot), COUNT])
 
 
 @inner
 def _bump(ledger: Ledger, rank: int, key: int, change: int) -> bool:
     """Returns whether the count left zero or came to it."""
     table, mask = ledger.table, ledger.table.shape[1] - 1
+    if table.shape[2] == 1:
+        before = table[np.uint64(rank), np.uint64(key), COUNT]
+        table[np.uint64(rank), np.uint64(key), COUNT] = before + change
+        return bool((before == 0) | (before + change == 0))
     slot = _slot(table, rank, key)
     before = table[rank, slot, COUNT]
     table[rank, slot, KEY], table[rank, slot, COUNT] = key, before + change
@@ -213,35 +223,47 @@ def _quote_latency(graph: Graph, ledger: Ledger, side: int, rank: int) -> None:
 
 
 @inner
+def _list_crossings(graph: Graph, ledger: Ledger, p: int, q: int, b: int) -> int:
+    """The items that the step would move, or take a count of to or from zero, each with its change for p's rank.
+
+    They are few among many, so they are found without a branch. Returns how many there are.
+    """
+    a, table, in_q, found = ledger.owner[p], ledger.table, ledger.marked, 0
+    q_first, q_end = (graph.halo_start[q], graph.halo_start[q + 1]) if q >= 0 else (0, 0)
+    for n in range(np.uint64(q_first), np.uint64(q_end)):
+        in_q[graph.halo[n]] = 1
+    for n in range(np.uint64(graph.halo_start[p]), np.uint64(graph.halo_start[p + 1])):
+        item = graph.halo[n]
+        home, is_shared = graph.item_partition[item], in_q[item]
+        in_q[item], ledger.crossing[np.uint64(found), 0], ledger.crossing[np.uint64(found), 1] = 0, item, is_shared - 1
+        crosses = (_count(table, a, item) == 1) | (_count(table, b, item) == 0)
+        found += (crosses & (is_shared == 0)) | (home == p) | (home == q)
+    for n in range(np.uint64(q_first), np.uint64(q_end)):
+        item = graph.halo[n]
+        home, is_new = graph.item_partition[item], in_q[item]
+        in_q[item], ledger.crossing[np.uint64(found), 0], ledger.crossing[np.uint64(found), 1] = 0, item, 1
+        crosses = (_count(table, a, item) == 0) | (_count(table, b, item) == 1)
+        found += (crosses | (home == p) | (home == q)) & (is_new == 1)
+    return found
+
+
+@inner
 def price(graph: Graph, ledger: Ledger, p: int, q: int, b: int) -> None:
     """Quote giving p to rank b and, unless q is -1, taking q back. Nothing moves.
 
     `ledger.quote` becomes the time and memory added to p's rank and to b.
     """
-    a, quote, in_q = ledger.owner[p], ledger.quote, ledger.marked
-    work, stored, q_first, q_end = graph.work[p], graph.stored[p], 0, 0
+    a, quote, work, stored = ledger.owner[p], ledger.quote, graph.work[p], graph.stored[p]
     if q >= 0:
-        work, stored, q_first, q_end = (
-            work - graph.work[q],
-            stored - graph.stored[q],
-            graph.halo_start[q],
-            graph.halo_start[q + 1],
-        )
+        work, stored = work - graph.work[q], stored - graph.stored[q]
     quote[GIVER, TIME], quote[GIVER, MEMORY] = -work, -stored
     quote[TAKER, TIME], quote[TAKER, MEMORY] = work, stored
-    for n in range(q_first, q_end):
-        in_q[graph.halo[np.uint64(n)]] = 1
-
-    # An item in both haloes keeps its counts, so it matters only if it is p's or q's own.
-    for first, end, gain in ((graph.halo_start[p], graph.halo_start[p + 1], -1), (q_first, q_end, 0)):
-        for n in range(first, end):
-            item = graph.halo[np.uint64(n)]
-            change, home = in_q[item] + gain, graph.item_partition[item]
-            in_q[item] = 0
-            if change != 0 or ((gain != 0) & ((home == p) | (home == q))):
-                source = ledger.owner[home]
-                new_source = b if home == p else a if home == q else source
-                _quote_item(graph, ledger, GIVER, a, item, change, source, new_source)
-                _quote_item(graph, ledger, TAKER, b, item, -change, source, new_source)
+    for n in range(_list_crossings(graph, ledger, p, q, b)):
+        item, change = ledger.crossing[n, 0], ledger.crossing[n, 1]
+        home = graph.item_partition[item]
+        source = ledger.owner[home]
+        new_source = b if home == p else a if home == q else source
+        _quote_item(graph, ledger, GIVER, a, item, change, source, new_source)
+        _quote_item(graph, ledger, TAKER, b, item, -change, source, new_source)
     _quote_latency(graph, ledger, GIVER, a)
     _quote_latency(graph, ledger, TAKER, b)

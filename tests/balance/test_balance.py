@@ -65,7 +65,9 @@ def quote(graph, book, p, q, b):
     ledger.price(graph, book, p, q, b)
 
 
-def test_steps_are_priced_as_full_recomputation_would():
+@pytest.mark.parametrize("is_hashed", [False, True])
+def test_steps_are_priced_as_full_recomputation_would(is_hashed, monkeypatch):
+    monkeypatch.setattr(ledger, "MOST_UNHASHED", 0 if is_hashed else 10**9)
     random, ranks = np.random.default_rng(0), 9
     model = model_of(systems.random_box(400), (6, 6, 6), [(4, 3, 7, 1), (5, 2, 3.5, 0.5)])
     book = ledger.open_ledger(model.graph, random.integers(ranks, size=len(model.partitions)), ranks)
