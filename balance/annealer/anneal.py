@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,18 +11,33 @@ from balance.annealer.ledger import headroom, open_ledger
 from balance.model.cost import Model
 from shared.base.arrays import Array
 
-# From start to end, geometrically. Both are pure numbers, so one schedule serves every system and machine.
-_TEMPERATURE = 3.0, 0.2  # over the typical change that a step makes
-_BETA = 8.0, 800.0  # times the mean rank time
+
+class _Knot(NamedTuple):
+    """All pure numbers, so one schedule serves every system and machine. Between knots they change geometrically."""
+
+    progress: float
+    temperature: float  # over the typical change that a step makes
+    upset: float  # how much of a whole partition's imbalance that typical change includes
+    beta: float  # times the mean rank time
+    swaps: float  # the share of the steps; the rest are plain moves
+
+
+# While β is low, load flows freely and the bundles find compact shapes. Raising it then evens out the ranks.
+_SCHEDULE = (
+    _Knot(0.0, 2.3, 0.05, 1.3, 0.2),
+    _Knot(0.32, 1.05, 0.03, 4.0, 0.2),
+    _Knot(0.4, 1.5, 0.02, 40.0, 0.9),
+    _Knot(0.92, 1.1, 0.002, 400.0, 0.9),
+    _Knot(1.0, 0.35, 0.0007, 900.0, 0.9),
+)
 _POLISH = 0.75  # progress at which the chain may go back to the best so far
-_UPSET = 0.06, 0.001  # how much of a whole partition's imbalance the typical change includes, hot and cold
 _LINKS_PER_STEP = 0.25  # halo ranks that a typical step gains or loses
 _LINKS_PER_HALO = 4  # halo ranks that one partition may account for
 _OVERDRAFT = 4  # mean rank times charged for using twice the memory cap
 _OPTIMISM = 0.3  # see `steps.Rules`
 _FEW_PARTITIONS, _ANY_HOPE = 100, 1e9  # with so few, every step is priced
-_STEPS_EACH = 600, 20_000  # the least and the most for each partition
-_STEPS_IN_ALL = 12_000_000  # between those limits
+_STEPS_EACH = 250, 10_000  # the least and the most for each partition
+_STEPS_IN_ALL = 5_500_000  # between those limits
 _LONG_HALO = 60  # items; longer ones make steps dearer, so fewer are taken
 
 
@@ -39,6 +55,11 @@ def usual_steps(model: Model) -> int:
     return int(max(min(_STEPS_EACH[1] * n, _STEPS_IN_ALL), _STEPS_EACH[0] * n) * min(1, _LONG_HALO / halo))
 
 
+def _knot_at(progress: float) -> _Knot:
+    at, *columns = zip(*_SCHEDULE, strict=True)
+    return _Knot(progress, *(math.exp(np.interp(progress, at, np.log(column))) for column in columns))
+
+
 class Annealer:
     """Call `advance` with a progress that rises from 0 to 1. `best` can be read at any time."""
 
@@ -49,9 +70,8 @@ class Annealer:
         self._mean = float(self._ledger.time.mean()) or 1.0
         # A step fetches an item more or less, or changes a link. At first it must also be able to
         # upset the balance by a whole partition.
-        fetch = float(graph.item_time.sum() / len(start) + graph.latency.sum() * _LINKS_PER_STEP)
-        upset = float(graph.work.mean() ** 2 / self._mean)
-        self._hot, self._cold = (t * (fetch + share * upset) for t, share in zip(_TEMPERATURE, _UPSET, strict=True))
+        self._fetch = float(graph.item_time.sum() / len(start) + graph.latency.sum() * _LINKS_PER_STEP)
+        self._upset = float(graph.work.mean() ** 2 / self._mean)
         self._polishing = False
         self._chain = steps.Chain(
             *model.neighbours(),
@@ -79,17 +99,19 @@ class Annealer:
             if best.time.mean() < self._ledger.time.mean():  # the heat undid more than the cooling has mended
                 self._ledger = best
         graph, goal, time = self._graph, self._goal, self._ledger.time
-        softness = self._mean / (_BETA[0] * (_BETA[1] / _BETA[0]) ** progress)
+        now = _knot_at(progress)
+        softness = self._mean / now.beta
         while count:
             slots = self._ledger.table.shape[1]
             rules = steps.Rules(
-                temperature=self._hot ** (1 - progress) * self._cold**progress,
+                temperature=now.temperature * (self._fetch + now.upset * self._upset),
                 softness=softness,
                 reference=time.max() + softness * math.log(np.exp((time - time.max()) / softness).mean()),
                 memory_cap=float(goal.memory_cap),
                 overdraft=_OVERDRAFT * self._mean,
                 migration=goal.migration * self._mean / graph.atoms.sum(),
-                most_entries=min(slots // 2, slots - self._headroom - 1),
+                most_entries=max(min(slots // 2, slots - self._headroom - 1), 0),
+                swaps=now.swaps,
                 optimism=_OPTIMISM if len(graph.work) > _FEW_PARTITIONS else _ANY_HOPE,
             )
             count = steps.run(graph, self._ledger, self._chain, rules, count)

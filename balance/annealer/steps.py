@@ -13,9 +13,9 @@ from balance.model.cost import Graph
 from shared.base.arrays import Array
 from shared.base.jit import inner, jit
 
-_SWAPS = 0.75  # of the steps; the rest are plain moves
 _JUMPS = 0.02  # of the steps go to any rank, not to a neighbour
 _WANDER = 4  # a swap's partner is fewer than this many partitions along the border
+_MOST_TURNS = 10.0  # further steps that a partition of a slow rank may expect before the next one has its turn
 _CAP_TOLL = 0.005  # of the overdraft, charged for passing the memory cap at all
 _STEEPEST = 20.0  # exp(x) goes on as a straight line from here, so that it cannot overflow
 _OVER_CAP = 1e6  # makes any split over the memory cap worse than any within it
@@ -32,6 +32,7 @@ class Rules(NamedTuple):
     overdraft: float  # time charged per cap's worth of memory over the cap
     migration: float  # added to T for each atom away from its home rank
     most_entries: int
+    swaps: float  # the share of the steps; the rest are plain moves
     optimism: float  # the share of a partition's halo time that a step might at best save each rank
 
 
@@ -72,7 +73,7 @@ def _energy(rules: Rules, time: float, memory: float) -> float:
 
 
 @inner
-def _propose(ledger: Ledger, chain: Chain, p: int) -> tuple[int, int]:
+def _propose(ledger: Ledger, chain: Chain, rules: Rules, p: int) -> tuple[int, int]:
     """A rank to give p to, and a partition to take back or -1."""
     random, owner = chain.random, ledger.owner
     if _uniform(random) < _JUMPS:  # to anywhere: pieces of the system need not touch
@@ -80,7 +81,7 @@ def _propose(ledger: Ledger, chain: Chain, p: int) -> tuple[int, int]:
     else:
         q = chain.near[_pick(random, chain.near_start, p)]
     b = owner[q]
-    if b == owner[p] or (_uniform(random) > _SWAPS and ledger.members[owner[p]] > 1):
+    if b == owner[p] or (_uniform(random) > rules.swaps and ledger.members[owner[p]] > 1):
         return b, -1
     for _ in range(int(_uniform(random) * _WANDER)):  # wander along the border for the partner
         other = chain.near[_pick(random, chain.near_start, q)]
@@ -168,9 +169,10 @@ def run(graph: Graph, ledger: Ledger, chain: Chain, rules: Rules, steps: int) ->
 
     p = int(_uniform(chain.random) * len(owner))
     for step in range(steps):
-        p = p + 1 if p + 1 < len(owner) else 0
+        if _uniform(chain.random) * (1 + min(energy[owner[p]] / rules.softness, _MOST_TURNS)) < 1:
+            p = p + 1 if p + 1 < len(owner) else 0
         a = owner[p]
-        b, q = _propose(ledger, chain, p)
+        b, q = _propose(ledger, chain, rules, p)
         if b == a:
             continue
         leaving = _leaving(graph, chain, p, a, b) + (_leaving(graph, chain, q, b, a) if q >= 0 else 0)
