@@ -36,7 +36,9 @@ def conquest_mix(ranges: Mapping[str, float]) -> list[Product]:
     """Given the ranges of L, S, H, T and AP. Products with the same radii are counted as one."""
     found: dict[tuple[float, float, float], Product] = {}
     for a, b, c, calls in _PRODUCTS:
-        ra, rb, rc = (round(ranges.get(name) or sum(ranges[part] for part in name), 9) for name in (a, b, c))
+        ra, rb, rc = (
+            round(ranges[name] if name in ranges else sum(ranges[part] for part in name), 9) for name in (a, b, c)
+        )
         first = found.get((ra, rb, rc), Product(f"{a}·{b} in {c}", (ra, rb, rc), 0))
         found[first.radii] = first._replace(calls=first.calls + calls)
     return list(found.values())

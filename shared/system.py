@@ -11,9 +11,10 @@ from shared.base.arrays import Array
 from shared.base.errors import InputError, triple, whole
 from shared.base.output import PathLike
 from shared.bundles import Bundles
-from shared.formats.conquest import Conventions
+from shared.formats.base import Conventions
+from shared.formats.conquest_input import RunInput
 from shared.formats.matrices import MatrixFile, is_matrix_file
-from shared.formats.structures import from_atoms, read_structure
+from shared.formats.structures import Read, from_atoms, read
 from shared.space.geometry import Geometry
 from shared.space.partitions import Counts, Grid
 
@@ -29,6 +30,7 @@ class System:
     sizes: Array
     sizes_given: bool
     name: str
+    run: RunInput | None = None  # if that is what was given
 
 
 Structure: TypeAlias = "ase.Atoms | PathLike | Geometry | System"
@@ -41,10 +43,11 @@ def load_system(
     conventions: Conventions | None = None,
     bundles: Bundles | None = None,
 ) -> System:
-    """Block sizes are a matrix file's own, or else `block_size`, or else the bundles', or else 4."""
+    """Block sizes are a matrix file's own, or else `block_size`, or else the bundles', a CONQUEST run's or 4."""
     if isinstance(source, System):
         return source
     own: Array | None = None
+    run = None
     job = bundles.job if bundles else {}
     usual_size = job.get("block_size")
     name = os.fspath(source) if isinstance(source, str | os.PathLike) else "atoms"
@@ -58,7 +61,10 @@ def load_system(
         else:
             cell, own = header.geometry, header.heights
     elif isinstance(source, str | os.PathLike):
-        cell = read_structure(source, conventions)
+        found = read(source, conventions)
+        cell, run = found.geometry, found.run
+        if block_size is None and usual_size is None:
+            own = _sizes_from_ions(found)
     else:
         cell = source if isinstance(source, Geometry) else from_atoms(source)
     if repeat is None:
@@ -68,7 +74,16 @@ def load_system(
     geometry = cell.repeated(counts)
     chosen = next((spec for spec in (own, block_size, usual_size) if spec is not None), None)
     by_atom = sizes.per_atom(sizes.DEFAULT if chosen is None else chosen, geometry.numbers)
-    return System(cell, counts, geometry, by_atom, chosen is not None, name)
+    return System(cell, counts, geometry, by_atom, chosen is not None, name, run)
+
+
+def _sizes_from_ions(found: Read) -> Array | None:
+    if not found.run or found.species is None:
+        return None
+    kinds, of_atom = np.unique(found.species, return_inverse=True)
+    if missing := set(kinds.tolist()) - found.run.species.keys():
+        raise InputError(f"{found.run.path}: species {min(missing)} is not in the ChemicalSpeciesLabel block")
+    return np.array([found.run.species[kind].block_size for kind in kinds.tolist()])[of_atom]
 
 
 def _sizes_without_atoms(orbitals: int, block_size: Any) -> Array:

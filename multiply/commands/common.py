@@ -9,7 +9,7 @@ from multiply.storage import export
 from shared.base import cli
 from shared.base.output import check_outputs
 from shared.bundles import Bundles, load_bundles
-from shared.formats.conquest import Conventions
+from shared.formats.base import Conventions
 from shared.system import System, load_system
 
 

@@ -1,5 +1,6 @@
-"""What every matrix format provides."""
+"""What the readers are told, and what every matrix format provides."""
 
+import argparse
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -7,6 +8,19 @@ from shared.base.arrays import Array
 from shared.base.errors import InputError
 from shared.blocks import Blocks
 from shared.space.geometry import Geometry
+
+
+@dataclass(frozen=True)
+class Conventions:
+    """What a structure file does not say of itself. `None` defers to its name, its content or `Conquest_input`."""
+
+    units: str | None = None
+    coordinates: str | None = None
+    species: tuple[str, ...] | None = None
+
+    @classmethod
+    def from_flags(cls, options: argparse.Namespace) -> "Conventions":
+        return cls(options.units, options.coordinates, tuple(options.species.split(",")) if options.species else None)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,8 +1,6 @@
 """CONQUEST's coordinate file and its partition file, `make_prt.dat`."""
 
-import argparse
 import re
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -10,88 +8,102 @@ import numpy as np
 from shared.base.arrays import Array, ranges, starts
 from shared.base.errors import InputError, doubt, one_of
 from shared.base.output import PathLike
-from shared.formats import text
+from shared.formats import conquest_input, elements, text
+from shared.formats.base import Conventions
+from shared.formats.conquest_input import RunInput, Species
 from shared.space.geometry import Geometry
 from shared.space.partitions import Grid
 
 BOHR = 0.52917721067  # Å; CONQUEST's own value
 _EPSILON = 1e-6  # bohr: an atom this far below a face belongs to the box above
+_ALWAYS_IN_BOHR = ("coord_next", "updatedatoms")  # how the files that CONQUEST writes start their names
 
 
-@dataclass(frozen=True)
-class Conventions:
-    """What the coordinate file does not say of itself. `None` defers to `Conquest_input`."""
-
-    units: str | None = None
-    coordinates: str | None = None
-    species: tuple[str, ...] | None = None
-
-    @classmethod
-    def from_flags(cls, options: argparse.Namespace) -> "Conventions":
-        return cls(options.units, options.coordinates, tuple(options.species.split(",")) if options.species else None)
+def is_coordinate_file(content: str) -> bool:
+    """Three vectors and a count. Fortran ignores the rest of a line."""
+    words = [line.split() for line in content.replace(",", " ").split("\n") if line.strip()][:4]
+    numeric = [[bool(re.match(r"[-+]?(\.?\d|nan|inf)", word, re.I)) for word in line] for line in words]
+    return (
+        bool(words)
+        and all(line[:3] == [True] * 3 for line in numeric[:3])
+        and all(line[0].isdigit() for line in words[3:])
+    )
 
 
-def is_coordinate_file(data: bytes) -> bool:
-    try:
-        words = [line.split() for line in text.decode(data[:8192]).split("\n") if line.strip()][:5]
-    except InputError:
-        return False
-    numeric = all(re.match(r"[-+]?(\.?\d|nan|inf)", word, re.I) for line in words[:4] for word in line[:3])
-    return numeric and [len(line) for line in words[:4]] == [3, 3, 3, 1][: max(len(words), 1)]
+def _element(species: Species) -> tuple[int, bool]:
+    """And whether that is certain."""
+    if species.ion_file.is_file():
+        return species.ion.number * (species.ion.number <= 118), True
+    return elements.of_species(species.label, abs(species.mass))
 
 
-def _element(label: str, mass: float | None = None) -> int:
-    """Labels are free text, such as O_SZP; the mass settles those that start with no symbol."""
-    from ase.data import atomic_masses, atomic_numbers
-
-    letters = re.split("[^A-Za-z]", label)[0].capitalize()
-    if letters in atomic_numbers:
-        return int(atomic_numbers[letters])
-    if mass is None:
-        raise InputError(f"the species {label!r} is not an element")
-    return int(np.abs(atomic_masses[1:] - abs(mass)).argmin()) + 1
-
-
-def _settings(path: Path) -> tuple[dict[str, str], dict[int, int]]:
-    content = re.sub(r"[#!].*", "", text.plain_numbers(text.read_text(path)))
-    keywords: dict[str, str] = {}
-    for key, value in re.findall(r"^[ \t]*(\w+\.[\w.]+)[ \t=:]+(\S+)", content, re.M):
-        keywords.setdefault(key.lower(), value)
-    block = re.search(r"%block\s+ChemicalSpeciesLabel(.*?)(%endblock|\Z)", content, re.I | re.S)
-    rows = re.findall(r"^\s*(\d+)\s+(-?\d+\.?\d*(?:e[-+]?\d+)?)\s+(\S+)", block[1] if block else "", re.M | re.I)
-    return keywords, {int(number): _element(label, float(mass)) for number, mass, label in rows}
+def _elements(run: RunInput | None, given: Conventions) -> dict[int, int]:
+    """By species number."""
+    if given.species:
+        if unknown := [label for label in given.species if not elements.of_label(label)]:
+            raise InputError(f"the species {unknown[0]!r} is not an element")
+        return dict(enumerate(map(elements.of_label, given.species), 1))
+    if not run:
+        return {}
+    found = {kind: _element(species) for kind, species in run.species.items()}
+    guesses = [(run.species[kind].label, number) for kind, (number, is_sure) in found.items() if not is_sure]
+    elements.say_guessed(run.path, guesses, "labels and masses, for want of .ion files")
+    return {kind: number for kind, (number, _) in found.items()}
 
 
-def _resolve(path: PathLike, given: Conventions) -> tuple[float, bool, dict[int, int]]:
-    beside = Path(path).with_name("Conquest_input")
-    keywords, species = _settings(beside) if beside.is_file() else ({}, {})
-    if not beside.is_file() and None in (given.units, given.coordinates):
+def _unit_and_kind(path: PathLike, run: RunInput | None, given: Conventions) -> tuple[float, bool]:
+    """The length of the file's unit, and whether its coordinates are fractional."""
+    if not run and None in (given.units, given.coordinates):
         doubt(
             f"{path} has no Conquest_input beside it, so it is read as {given.coordinates or 'fractional'} "
             f"coordinates in {given.units or 'bohr'}; --units, --coordinates and --species say otherwise"
         )
-    units = given.units or keywords.get("general.distanceunits", "bohr").lower()
-    units = {"a0": "bohr", "a": "angstrom", "ang": "angstrom"}.get(units, units)
-    flag = keywords.get("io.fractionalatomiccoords", "T").lower().lstrip(".")
-    coordinates = given.coordinates or ("cartesian" if flag.startswith(("f", "n")) else "fractional")
-    if given.species:
-        species = {number: _element(label) for number, label in enumerate(given.species, 1)}
+    is_named = run is not None and Path(run.word("IO.Coordinates")).name == Path(path).name
+    is_written = Path(path).name.lower().startswith(_ALWAYS_IN_BOHR) and not is_named
+    units = given.units or ("angstrom" if run and run.is_in_angstroms and not is_written else "bohr")
+    kind = given.coordinates or (
+        "cartesian" if run and not run.flag("IO.FractionalAtomicCoords", True) else "fractional"
+    )
     return (
         BOHR if one_of("the distance unit", units, ("bohr", "angstrom")) == "bohr" else 1.0,
-        one_of("coordinates", coordinates, ("fractional", "cartesian")) == "fractional",
-        species,
+        one_of("coordinates", kind, ("fractional", "cartesian")) == "fractional",
     )
 
 
-def read_coordinates(path: PathLike, content: str, given: Conventions) -> Geometry:
-    unit, fractional, species = _resolve(path, given)
-    lines = text.plain_numbers(content).rstrip().split("\n")
-    head = [n for n, line in enumerate(lines[:1000]) if line.strip()][:4]
-    cell = text.table(lines[: head[:3][-1] + 1], 1, 3, 3) * unit
-    count = text.integers(
-        text.table(lines[head[2] + 1 : head[-1] + 1], head[2] + 2, 1, 1), 1, 2**30, "the number of atoms"
-    ).item()
-    rows = text.table(lines[head[3] + 1 :], head[3] + 2, count, 4)
+def _last_frame(path: PathLike, content: str) -> tuple[Array, Array]:
+    """The cell, and each atom's coordinates and species, as the file has them."""
+    lines = text.plain_numbers(content).replace(",", " ").rstrip().split("\n")
+    filled = [n for n, line in enumerate(lines) if line.strip()]
+
+    def numbers(first: int, rows: int, columns: int) -> Array:
+        own = filled[first : first + rows] or [len(lines)]
+        return text.table(lines[own[0] : own[-1] + 1], own[0] + 1, rows, columns)
+
+    first = 0
+    while True:
+        cell = numbers(first, 3, 3)
+        count = text.integers(numbers(first + 3, 1, 1), 1, 2**30, "the number of atoms").item()
+        following = "\n".join(lines[n] for n in filled[first + 4 + count :][:4])
+        if not is_coordinate_file(following):
+            break
+        first += 4 + count
+    if first:
+        doubt(f"{path} holds several frames; the last one is used")
+    if following:
+        doubt(
+            f"{path}, line {filled[first + 4 + count] + 1}: what follows the {count} atoms is ignored, as CONQUEST does"
+        )
+    return cell, numbers(first + 4, count, 4)
+
+
+def read_coordinates(
+    path: PathLike, content: str, given: Conventions, run: RunInput | None = None
+) -> tuple[Geometry, Array]:
+    """Also returns each atom's species number. `run` defaults to the input beside the file."""
+    beside = Path(path).with_name(conquest_input.NAME)
+    run = run or (RunInput(beside) if beside.is_file() else None)
+    (unit, fractional), species = _unit_and_kind(path, run, given), _elements(run, given)
+    cell, rows = _last_frame(path, content)
     kinds = text.integers(rows[:, 3], 1, max(species, default=1000), "a species number")
     if species and (missing := set(np.unique(kinds).tolist()) - species.keys()):
         raise InputError(f"species {min(missing)} is not in the ChemicalSpeciesLabel block")
@@ -101,9 +113,11 @@ def read_coordinates(path: PathLike, content: str, given: Conventions) -> Geomet
             "--coordinates cartesian"
         )
     numbers = np.array([species.get(kind, 0) for kind in range(kinds.max() + 1)])[kinds]
-    geometry = Geometry(rows[:, :3] @ cell if fractional else rows[:, :3] * unit, cell, np.ones(3, bool), numbers)
+    geometry = Geometry(
+        unit * (rows[:, :3] @ cell if fractional else rows[:, :3]), unit * cell, np.ones(3, bool), numbers
+    )
     cell_lengths(geometry)
-    return geometry
+    return geometry, kinds
 
 
 def cell_lengths(geometry: Geometry) -> Array:

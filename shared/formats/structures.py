@@ -4,19 +4,25 @@ import io
 import os
 import re
 import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from shared.base.arrays import Array
 from shared.base.errors import InputError, doubt
 from shared.base.output import PathLike
-from shared.formats import conquest, text, tidy
+from shared.formats import conquest, conquest_input, text, tidy
+from shared.formats.base import Conventions
+from shared.formats.conquest_input import RunInput
 from shared.space import sites
 from shared.space.geometry import Geometry
 from shared.space.neighbours import find_neighbours
 from shared.space.partitions import Partitions, automatic_grid
 
+_HEAD = 1 << 16  # bytes by which a format is known
 _COINCIDENT = 0.005  # Å
 _BY_SUFFIX = {
     ".xyz": "extxyz", ".extxyz": "extxyz", ".pdb": "proteindatabank", ".ent": "proteindatabank",
@@ -32,18 +38,50 @@ def from_atoms(atoms: Any) -> Geometry:
         raise InputError(f"a structure must be an ase.Atoms or a path, not a {type(atoms).__name__}") from None
 
 
-def read_structure(path: PathLike, conventions: conquest.Conventions | None = None) -> Geometry:
+@dataclass(frozen=True, eq=False)
+class Read:
+    """A CONQUEST input also brings itself, and each atom's species number."""
+
+    geometry: Geometry
+    run: RunInput | None = None
+    species: Array | None = None
+
+
+def _looks_like(data: bytes, test: Callable[[str], bool]) -> bool:
+    try:
+        return test(text.decode(data[:_HEAD]))
+    except InputError:
+        return False
+
+
+def _from_conquest_input(path: PathLike, conventions: Conventions) -> Read:
+    run = RunInput(path)
+    with text.reading(coordinates := run.coordinate_file):
+        geometry, species = conquest.read_coordinates(coordinates, text.read_text(coordinates), conventions, run)
+    return Read(geometry, run, species)
+
+
+def read(path: PathLike, conventions: Conventions | None = None) -> Read:
+    conventions = conventions or Conventions()
     with text.reading(path):
         kind = _BY_SUFFIX.get(text.suffix(path))
         if kind is None and re.search("poscar|contcar", Path(path).name, re.I):
             kind = "vasp"
         data = text.read_bytes(path)
-        if kind is None and conquest.is_coordinate_file(data):
-            geometry = conquest.read_coordinates(path, text.decode(data), conventions or conquest.Conventions())
+        if kind is None and (Path(path).name == conquest_input.NAME or _looks_like(data, conquest_input.is_input)):
+            found = _from_conquest_input(path, conventions)
+        elif kind is None and _looks_like(data, conquest.is_coordinate_file):
+            found = Read(conquest.read_coordinates(path, text.decode(data), conventions)[0])
         else:
-            geometry = from_atoms(_one_frame(path, _read_text(kind, text.decode(data)) if kind else _read_other(path)))
-        _look_for_coincident_atoms(path, geometry)
-        return geometry
+            found = Read(
+                from_atoms(_one_frame(path, _read_text(kind, text.decode(data)) if kind else _read_other(path)))
+            )
+        _look_for_coincident_atoms(path, found.geometry)
+        return found
+
+
+def read_structure(path: PathLike, conventions: Conventions | None = None) -> Geometry:
+    return read(path, conventions).geometry
 
 
 def _ase_read(source: Any, kind: str | None) -> list[Any]:

@@ -16,7 +16,8 @@ from support import FIXTURES, data
 
 from balance import Bundles, Machine
 from multiply import InputError, InputWarning, Layout, Matrix
-from shared.formats.conquest import BOHR, Conventions
+from shared.formats.base import Conventions
+from shared.formats.conquest import BOHR
 from shared.formats.structures import read_structure
 
 ATOMS = Atoms("SiSiO", [[0.5, 0.25, 1], [2, 2.5, 1.5], [3.5, 1, 4]], cell=[5, 6, 7], pbc=True)
