@@ -1,7 +1,7 @@
 """The atoms, and which rank holds the rows of each."""
 
 import os
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -78,6 +78,16 @@ class Layout:
                 raise InputError(f"the tile size must be at most {sizes.LARGEST}, not {chosen}")
             same["the tile size"], same["the block sizes"] = chosen, blocking.fingerprint
             return layout_of(atoms.tiles(blocking, chosen))
+
+    def measured(self) -> dict[str, Any]:
+        """The work of the products and solves since the last call, and how long each rank took over it.
+
+        Every rank gets the same, to pass to `balance` as `measured` with this layout's bundles as `start`.
+        """
+        home = self._home.of_atoms
+        whole_on_first = home.account.document(home.team, home.domain.partitions)
+        home.account.clear()
+        return home.team.from_first(lambda: whole_on_first)
 
     @property
     def rank(self) -> int:

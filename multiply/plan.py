@@ -118,7 +118,7 @@ class Plan:
     def efficiency(self) -> float:
         """The paper's η on this rank: the share of the triplets visited that contribute."""
         planned = self._planned
-        return planned.triplets / planned.visits if planned.visits else 1.0
+        return int(planned.row_triplets.sum()) / planned.visits if planned.visits else 1.0
 
     @property
     def fetched_bytes(self) -> int:

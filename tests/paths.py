@@ -1,6 +1,6 @@
 """Making a plan take a given path, whatever the counts favour."""
 
-from multiply.engine import choice
+from multiply.engine import choice, panelled
 from multiply.kernels import target
 from multiply.kernels.panels import Form
 
@@ -24,3 +24,4 @@ def force(monkeypatch, path, members=3):
     monkeypatch.setattr(choice, "on_atoms", on_atoms)
     monkeypatch.setattr(choice, "tiles_may_win", tiles_may_win)
     monkeypatch.setattr(choice, "KEPT_SHARE", 0 if path.startswith("unkept") else 1e9)
+    monkeypatch.setattr(panelled, "ALWAYS_KEPT", 0)

@@ -43,10 +43,10 @@ class Meter:
 
     def _now(self) -> Figures:
         return {
-            "kernel_time": self._home.account.seconds,
+            "kernel_time": self._home.account.arithmetic_time,
             "wait_time": traffic.waited,
             "total_time": seconds(),
-            "flops": self._home.account.flops.sum(),
+            "flops": self._home.account.flops,
             "fetched_bytes": traffic.received_bytes,
         }
 
@@ -101,7 +101,9 @@ def product(a: Matrix, b: Matrix, cutoff: float | None, flags: argparse.Namespac
         a, b = a.redistribute(tiles), b.redistribute(tiles)
     kernel, path, call = (_planned if flags.threshold is None else _screened)(a, b, cutoff, flags)
     planning, c, runs = seconds() - began, None, []
-    for _ in range(calls):
+    for number in range(calls):
+        if number == 1:  # the first call also faults the pages in
+            home_of(layout).account.clear()
         team.comm.Barrier()
         c, figures = call(c)
         runs.append((float(team.reduce(figures["total_time"], "MAX")), figures))

@@ -121,7 +121,7 @@ def main(arguments: list[str]) -> None:
     tiled = options.tiles or options.tile_size is not None
     measured = measure.product(a, b, cutoffs[2], options, tiled, calls)
     c = measured.result
-    run = runfile.document(layout, source, measured.figures) | {
+    run = runfile.document(layout, source, measured.figures, max(calls - 1, 1)) | {
         "cutoffs": list(cutoffs),
         "dtype": c.dtype.name,
         "kernel": measured.kernel,

@@ -24,6 +24,7 @@ from shared.base.arrays import Array, ranges, starts
 from shared.space.groups import compact_order
 from shared.space.neighbours import row_sums
 
+ALWAYS_KEPT = 1 << 24  # bytes of lists
 MOST_LINES = np.iinfo(np.uint16).max
 
 
@@ -106,7 +107,7 @@ def _some(groups: Groups, part: slice) -> Groups:
     return Groups(*(array[part] for array in groups))
 
 
-def _chunks(factors: Factors, staged: list[Groups], flops: int, threads: int) -> list[list[_Chunk]]:
+def _chunks(factors: Factors, staged: list[Groups], work: int, threads: int) -> list[list[_Chunk]]:
     visits = row_sums(factors.c.start, factors.c.labels, np.diff(factors.stream.start))
     by_line = np.diff(factors.panel.start), np.diff(factors.c.start), visits
 
@@ -114,7 +115,7 @@ def _chunks(factors: Factors, staged: list[Groups], flops: int, threads: int) ->
 
     def cut(groups: Groups) -> list[_Chunk]:
         most = np.column_stack([_over_members(np.add, count, groups.members) for count in by_line])
-        parts = itertools.starmap(slice, cuts((most[:, -1] * (flops / max(total, 1))).astype(np.int64), threads))
+        parts = itertools.starmap(slice, cuts((most[:, -1] * (work / max(total, 1))).astype(np.int64), threads))
         return [_Chunk(_some(groups, part), tuple(most[part].sum(axis=0))) for part in parts]
 
     return list(map(cut, staged))
@@ -169,7 +170,7 @@ class Panels:
         a, c, factors = triplets.a, triplets.c, _factors(triplets, offsets, form)
         self._form, self._b_rows = form, RowAddresses(triplets, offsets, dtype.itemsize)
         staged = _staged(factors.panel, *_members(c, form), triplets.is_remote, stages)
-        self.chunks = _chunks(factors, staged, int(triplets.row_flops.sum()), threads)
+        self.chunks = _chunks(factors, staged, int(triplets.row_work.sum()), threads)
 
         depths, outers = tuple(a.columns.classes.tolist()), (c.rows if form.of_columns else c.columns).classes.tolist()
         self._code = Code(
@@ -186,7 +187,7 @@ class Panels:
         every = list(itertools.chain(*self.chunks))
         self._listers = [_Lister(factors, form, every)]
         self.multiply(_Chunk(_some(staged[0], slice(0)), ()), 0, 0, no_values(dtype), 0)  # compile now
-        if self._keep_lists(choice.KEPT_SHARE * values * dtype.itemsize):
+        if self._keep_lists(choice.KEPT_SHARE * values * dtype.itemsize + ALWAYS_KEPT):
             self._listers = []
         else:
             self._listers += [_Lister(factors, form, every) for _ in range(1, threads)]

@@ -19,7 +19,7 @@ from shared.base import memory
 from shared.base.arrays import Array, distinct, starts
 from shared.space.neighbours import row_sums
 
-_FLOPS_PER_CHUNK = 4e7  # a millisecond or two, between which MPI gets a turn and threads even out
+_WORK_PER_CHUNK = 4e7  # a millisecond or two, between which MPI gets a turn and threads even out
 
 
 class Path(Protocol):
@@ -42,10 +42,10 @@ def no_values(dtype: np.dtype) -> Values:
     return Values(*[allocate(2, dtype)] * 3)
 
 
-def cuts(flops: Array, threads: int) -> list[tuple[int, int]]:
+def cuts(by_item: Array, threads: int) -> list[tuple[int, int]]:
     """Ranges of items that make chunks."""
-    work = starts(flops + 1)
-    count = -(-(int(work[-1] / _FLOPS_PER_CHUNK) + 1) // threads) * threads
+    work = starts(by_item + 1)
+    count = -(-(int(work[-1] / _WORK_PER_CHUNK) + 1) // threads) * threads
     return list(itertools.pairwise(distinct(np.searchsorted(work, np.linspace(0, work[-1], count + 1))).tolist()))
 
 
@@ -64,9 +64,7 @@ def by_stage(waits: Array, first: Array, last: Array, stages: list[Stage]) -> li
 
 def _chunks_of_rows(triplets: Triplets, stages: list[Stage], threads: int) -> list[list[Array]]:
     limits = label_limits(triplets.a.start, triplets.a.labels, triplets.is_remote)
-    return [
-        [rows[slice(*cut)] for cut in cuts(triplets.row_flops[rows], threads)] for rows in by_stage(*limits, stages)
-    ]
+    return [[rows[slice(*cut)] for cut in cuts(triplets.row_work[rows], threads)] for rows in by_stage(*limits, stages)]
 
 
 def _longest_row(triplets: Triplets) -> int:

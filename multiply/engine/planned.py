@@ -66,9 +66,10 @@ class PlannedProduct:
             self.kernel = "maximal" if is_full else choose_kernel(blocks[0], blocks[2])
         with team.together():
             triplets = Triplets(b_rows, self.c, self.kernel == "minimal")
-        self.row_flops, self.triplets, self.visits = triplets.row_flops, int(triplets.of_row.sum()), triplets.visits
+        self.row_flops, self.row_triplets, self.visits = triplets.row_flops, triplets.of_row, triplets.visits
+        self._row_work = triplets.row_work
 
-        in_all, self.flops_in_all = team.reduce([self.triplets, self.row_flops.sum()])
+        in_all, self.flops_in_all = team.reduce([self.row_triplets.sum(), self.row_flops.sum()])
         counts = triplets.counts(np.append(blocks, in_all) / len(a.home.geometry), self.dtype)
         self.choice = choice.on_atoms(counts, self.kernel == "minimal")
         self._on_tiles: _OnTiles | None = None
@@ -106,8 +107,9 @@ class PlannedProduct:
 
     def run(self, call: Call, alpha: complex = 1, beta: complex = 0) -> tuple[float, float]:
         """Returns the seconds spent on arithmetic and on waiting."""
-        kernel, waited = (self._on_tiles.run if self._on_tiles else self._run)(call, alpha, beta)
-        call.c.home.charge(self.a.rows, self.row_flops, kernel)
+        with call.c.home.account.timing():
+            kernel, waited = (self._on_tiles.run if self._on_tiles else self._run)(call, alpha, beta)
+        call.c.home.charge(self.a.rows, self.row_flops, self._row_work, kernel)
         if self.cutoff is not None:
             call.c.home.trim(self.c, call.c.values, self.cutoff)
         return kernel, waited

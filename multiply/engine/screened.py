@@ -24,6 +24,7 @@ from shared.space.neighbours import require_positions
 _PAGE_BYTES = 6 << 20
 _CHUNKS_PER_THREAD = 16
 _SCRATCH_BYTES = 100  # for each triplet of a row
+_VALUE_WORK = 100  # the flops that take as long as finding, measuring and placing a value of the result
 _NOTHING = np.empty(0, np.int64)
 
 
@@ -224,7 +225,7 @@ def _multiply_in_rounds(product: _Product) -> None:
         del borrowed
 
 
-def screened_product(a: Stored, b: Stored, terms: Terms, options: Options) -> tuple[Stored, Tally]:
+def _screened_product(a: Stored, b: Stored, terms: Terms, options: Options) -> tuple[Stored, Tally]:
     home, rows, columns = a.home, a.pattern.rows, b.pattern.columns
     dtype = np.result_type(a.dtype, b.dtype, (terms.plus or a).dtype, terms.alpha, terms.beta)
     with home.team.together():
@@ -233,7 +234,6 @@ def screened_product(a: Stored, b: Stored, terms: Terms, options: Options) -> tu
     _multiply_in_rounds(product)
     pile, tally = product.pile(), product.tally
     del product
-    home.charge(rows, tally.flops, tally.arithmetic)
     if terms.hermitian:
         c = settle(_with_mirror_images(pile), home, rows, columns, dtype, options.threads)
     with home.team.together():
@@ -242,4 +242,13 @@ def screened_product(a: Stored, b: Stored, terms: Terms, options: Options) -> tu
         if options.cutoff is not None and home.tiled:
             del pile
             c = algebra.without_small_blocks(algebra.within(c, options.cutoff), terms.threshold)
+    return c, tally
+
+
+def screened_product(a: Stored, b: Stored, terms: Terms, options: Options) -> tuple[Stored, Tally]:
+    with a.home.account.timing():
+        c, tally = _screened_product(a, b, terms, options)
+    a.home.charge(
+        a.pattern.rows, tally.flops, tally.flops + _VALUE_WORK * np.diff(c.pattern.table.offset), tally.arithmetic
+    )
     return c, tally

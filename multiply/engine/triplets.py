@@ -14,6 +14,7 @@ from shared.base.arrays import Array, distinct, ranges, starts
 from shared.space import sites
 from shared.space.neighbours import Neighbours
 
+_TRIPLET_WORK = 40  # the flops that take as long as finding and loading one
 _KEYS_AT_A_TIME = 4_000_000
 
 
@@ -62,6 +63,7 @@ class Triplets:
         else:
             walk = self.a.table, c.table, self.link_start, self.c_labels
         self.of_row, self.visits, self.row_flops = indexing.count_triplets(*walk)
+        self.row_work = self.row_flops + _TRIPLET_WORK * self.of_row
 
     @cached_property
     def _columns(self) -> Lines:

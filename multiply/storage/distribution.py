@@ -7,6 +7,7 @@ import numpy as np
 
 from multiply.kernels import retiling
 from multiply.ranks.team import Team
+from multiply.storage.account import Account
 from multiply.storage.blocking import Blocking, Domain, digest
 from multiply.storage.pattern import Pattern
 from shared import sizes
@@ -44,14 +45,6 @@ class Tiled:
     tiling: Tiling
     atoms: "Distribution"
     blocking: Blocking  # of those atoms
-
-
-class Account:
-    """The arithmetic that this rank has done on some atoms' matrices."""
-
-    def __init__(self, atoms: int) -> None:
-        self.flops = np.zeros(atoms)  # by atom; a tile's are shared among its orbitals
-        self.seconds = 0.0
 
 
 class Distribution:
@@ -111,16 +104,17 @@ class Distribution:
         """This one, or for tiles the one that they were made from."""
         return self.tiled.atoms if self.tiled else self
 
-    def charge(self, rows: Blocking, flops: Array, seconds: float) -> None:
-        """Enter a product in the account. `flops` are by row."""
-        atoms = rows.primary_atoms
+    def charge(self, rows: Blocking, flops: Array, work: Array, seconds: float) -> None:
+        """Enter a product in the account. The arrays are by row, and the seconds are those of the arithmetic."""
+        atoms, work = rows.primary_atoms, work.astype(float)
         if self.tiled:
             tiling = self.tiled.tiling
             counts = tiling.start[atoms + 1] - tiling.start[atoms]
             pieces = ranges(tiling.start[atoms], counts)
-            atoms, flops = tiling.atom[pieces], np.repeat(flops / tiling.sizes[atoms], counts) * tiling.count[pieces]
-        np.add.at(self.account.flops, atoms, flops.astype(float))
-        self.account.seconds += seconds
+            atoms, work = tiling.atom[pieces], np.repeat(work / tiling.sizes[atoms], counts) * tiling.count[pieces]
+        np.add.at(self.account.work, atoms, work)
+        self.account.flops += int(flops.sum())
+        self.account.arithmetic_time += seconds
 
     def own_orbitals(self, blocking: Blocking) -> Array:
         """The orbitals of this rank's rows, in their order, by the numbers that users know them by."""

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import reference
+from ase import Atoms
 from ase.build import bulk
 from mpi4py import MPI
 from reference import assert_same, collect, distribute, pairs_within, random_matrix, scattered_bundles
@@ -178,3 +179,19 @@ def test_bad_terms_raise_on_every_rank(monkeypatch):
     monkeypatch.setenv("HALOMUL_MEMORY", "1MB")
     with pytest.raises(InputError, match=r"screened product.* would take about"):
         product(a, a, threshold=0)
+
+
+@pytest.mark.parametrize("tiled", [False, True])
+def test_a_layout_measures_where_the_work_was(tiled):
+    atoms = Atoms("H12", [[0.8 * n, 0, 0] for n in range(6)] + [[30 + 9 * n, 0, 0] for n in range(6)])
+    layout = Layout(atoms, block_size=2, grid=(16, 1, 1))
+    a = Matrix.zeros(layout, 5)
+    a.values[:] = 1
+    a = a.redistribute(layout.tiled(2)) if tiled else a
+    product(a, a, threshold=1e-3)
+    found = layout.measured()
+    assert WORLD.allgather(found) == [found] * WORLD.size
+    dense, lone = 36 * (6 * 16 + 4 * 100), 16 + 4 * 100  # blocks × (flops + the allowance for their values)
+    assert sorted(found["partitions"]["work"]) == [lone] * 6 + [dense]
+    assert sum(found["measured"]["work"]) == dense + 6 * lone and max(found["measured"]["work_time"]) > 0
+    assert not any(layout.measured()["partitions"]["work"])

@@ -1,0 +1,58 @@
+"""The products that a rank has done on some atoms' matrices, for a run file or for the balancer."""
+
+import contextlib
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from multiply.ranks.team import Team, traffic
+from shared import runs
+from shared.base.arrays import Array
+from shared.base.jit import compiler_clock
+from shared.space.partitions import Partitions
+
+
+def _clock() -> float:
+    """It stands still while code is compiled, and while the rank waits for others."""
+    return time.perf_counter() - compiler_clock.seconds() - traffic.waited
+
+
+class Account:
+    def __init__(self, atoms: int) -> None:
+        self.flops, self.arithmetic_time = 0, 0.0
+        self.work = np.zeros(atoms)  # by atom, in flops or what takes as long; a tile's is shared among its orbitals
+        self.work_time, self.fetched_bytes = 0.0, 0
+
+    @contextlib.contextmanager
+    def timing(self) -> Iterator[None]:
+        began, received = _clock(), traffic.received_bytes
+        yield
+        self.work_time += max(_clock() - began, 0)
+        self.fetched_bytes += traffic.received_bytes - received
+
+    def clear(self) -> None:
+        """Start again to measure work."""
+        self.work[:], self.work_time, self.fetched_bytes = 0, 0.0, 0
+
+    def document(self, team: Team, partitions: Partitions, calls: int = 1) -> dict[str, Any]:
+        """What `balance` takes as `measured`, for one of so many calls. It is whole on rank 0 only."""
+        work = np.bincount(partitions.of_atom, self.work, len(partitions)) / calls
+        touched = np.flatnonzero(work)
+        mine = {"work": work.sum(), "work_time": self.work_time / calls, "work_bytes": self.fetched_bytes / calls}
+        by_rank: list[tuple[Array, Array, dict[str, float]]] = team.collect((touched, work[touched], mine))
+        numbers, amounts, figures = zip(*by_rank, strict=True)
+        total = np.bincount(np.concatenate(numbers), np.concatenate(amounts), len(partitions))
+        return {
+            "format": runs.FORMAT,
+            "version": runs.VERSION,
+            "ranks": team.size,
+            "grid": list(partitions.grid),
+            "partitions": {
+                "labels": partitions.labels.tolist(),
+                "atoms": partitions.counts.tolist(),
+                "work": np.rint(total).astype(np.int64).tolist(),
+            },
+            "measured": {name: [float(own[name]) for own in figures] for name in mine},
+        }
