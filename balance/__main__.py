@@ -4,20 +4,21 @@ import argparse
 from dataclasses import replace
 
 from balance.api import METHODS, balance
+from balance.jobs import usual_machine
 from balance.model.machine import Machine
 from balance.summary import summary
 from shared.base import cli
 from shared.base.errors import InputError
 from shared.base.output import check_outputs, to_json
 from shared.bundles import load_bundles
-from shared.formats.conquest import Conventions
+from shared.formats.base import Conventions
 from shared.sizes import DTYPES
 from shared.system import load_system
 
 _EXAMPLES = """examples:
   python -m balance protein.pdb --ranks 48 --ra 8.46 --rb 4.23 -o bundles.json
-  python -m balance moved.pdb --ranks 48 --start bundles.json -o new.json
-  python -m balance coords.dat --ranks 64 --ra 8.46 --rb 4.23 --conquest make_prt.dat"""
+  python -m balance moved.pdb --start bundles.json --measured run.json -o new.json
+  python -m balance Conquest_input --ranks 64 --conquest make_prt.dat"""
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -26,8 +27,8 @@ def _parser() -> argparse.ArgumentParser:
         description="Share atoms among ranks so that the slowest rank's product is quickest.",
         epilog=_EXAMPLES,
     )
-    parser.add_argument("structure", nargs="?", help="XYZ, PDB, CIF, POSCAR, CONQUEST coordinates, or a matrix file")
-    parser.add_argument("--ranks", type=int, required=True, metavar="P", help="number of MPI ranks")
+    parser.add_argument("structure", nargs="?", help="a structure file, a Conquest_input or a matrix file")
+    parser.add_argument("--ranks", type=int, metavar="P", help="number of MPI ranks (default: those of --start)")
     parser.add_argument("-o", "--output", metavar="FILE", help="the bundle file to write")
     parser.add_argument("--conquest", metavar="FILE", help="also write CONQUEST's partition file (make_prt.dat)")
     cli.add_json(parser)
@@ -50,6 +51,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     group.add_argument("--start", metavar="FILE", help="rebalance from these bundles, after atoms have moved")
     group.add_argument(
+        "--measured", metavar="FILE", help="with --start: go by the work and the ranks' speeds in this run file"
+    )
+    group.add_argument(
         "--migration",
         type=float,
         default=0.1,
@@ -71,36 +75,34 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _machine(options: argparse.Namespace, usual: Machine) -> Machine:
+    machine = Machine.read(options.machine) if options.machine else usual
+    if options.flop_rate is not None:  # which then stands for all of a triplet's time
+        machine = replace(machine, flop_rate=options.flop_rate, triplet_time=0, byte_time=0)
+    network = {name: getattr(options, name) for name in ("bandwidth", "latency")}
+    return replace(machine, **{name: value for name, value in network.items() if value is not None})
+
+
 def main() -> None:
     options = _parser().parse_args()
     if not (source := options.structure or options.a):
         raise InputError("give a structure, or a matrix file with --a")
-    check_outputs([options.output, options.conquest], [source, options.a, options.b, options.machine])
+    check_outputs([options.output, options.conquest], [source, options.a, options.b, options.machine, options.measured])
     old = load_bundles(options.start)
-    if old and not (options.a or options.b or options.mix) and options.ra is None and options.rb is None:
-        job = old.job  # the same products as last time
-        options.ra, options.rb, options.rc = job.get("ra"), job.get("rb"), options.rc or job.get("rc")
-        options.mix = [[entry.get(name) for name in ("ra", "rb", "rc", "weight")] for entry in job.get("also", [])]
-    machine = (
-        Machine.read(options.machine) if options.machine else Machine.of(old.record.get("machine", {}) if old else {})
-    )
-    given = {
-        name: getattr(options, name)
-        for name in ("flop_rate", "bandwidth", "latency")
-        if getattr(options, name) is not None
-    }
+    system = load_system(source, options.block_size, options.repeat, Conventions.from_flags(options), old)
     passed_on = "ra rb rc a b mix dtype grid method seed effort time_limit memory_cap migration ranks_per_node conquest"
     result = balance(
-        load_system(source, options.block_size, options.repeat, Conventions.from_flags(options), old),
+        system,
         options.ranks,
-        machine=replace(machine, **given),
+        machine=_machine(options, usual_machine(system, old)),
+        measured=options.measured,
         start=old,
         progress=True,
         **{name: getattr(options, name) for name in passed_on.split()},
     )
     if options.output:
         result.write(options.output)
-    print(to_json(result.document()).rstrip() if options.json else summary(result))
+    print(to_json(result.document()).rstrip() if options.json else summary(result, options.conquest))
     if not (options.output or options.conquest or options.json):
         print("Nothing was written: give -o FILE to keep these bundles.")
 

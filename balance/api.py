@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,9 +12,12 @@ from numpy.typing import DTypeLike
 from balance import nodes, record
 from balance.annealer.anneal import Goal
 from balance.annealer.search import PLAIN_SPLITS, Search, candidate_grids, without_empty_ranks
+from balance.jobs import Products, job_for, usual_machine
+from balance.model.conquest import machine_for
 from balance.model.cost import Costs, Model
 from balance.model.job import Job
 from balance.model.machine import Machine
+from balance.model.measured import Measured
 from shared.base.arrays import Array
 from shared.base.errors import InputError, doubt, one_of, positive, whole
 from shared.base.memory import format_bytes, parse_bytes
@@ -36,7 +39,7 @@ class _Split(NamedTuple):
 
 def balance(
     structure: Structure,
-    ranks: int,
+    ranks: int | None = None,
     ra: float | None = None,
     rb: float | None = None,
     rc: float | None = None,
@@ -59,22 +62,26 @@ def balance(
     ranks_per_node: int | None = None,
     conquest: PathLike | None = None,
     progress: bool = False,
+    measured: PathLike | Mapping[str, Any] | None = None,
 ) -> Bundles:
     """Group partitions into one bundle per rank so that the slowest rank's product is quickest.
 
     The arguments are those of `python -m balance`. `structure` is an `ase.Atoms` or a path, and
     `mix` lists further products as (ra, rb, rc or None, weight). `Layout` accepts the result, and
-    its `write` makes the bundle file.
+    its `write` makes the bundle file. `measured` is a run file, or what `Layout.measured` returns.
     """
     deadline = None if time_limit is None else time.monotonic() + positive("the time limit", time_limit)
-    ranks, method, old = whole("ranks", ranks), one_of("method", method, METHODS), load_bundles(start)
+    method, old = one_of("method", method, METHODS), load_bundles(start)
+    if not old and (ranks is None or measured is not None):
+        raise InputError("give --ranks" if measured is None else "--measured needs --start, the bundles that were run")
+    ranks = whole("ranks", old.ranks if old and ranks is None else ranks)
     goal = Goal(
         ranks,
         math.inf if memory_cap is None else parse_bytes("the memory cap", memory_cap),
         positive("migration", migration, or_zero=True) if old else 0.0,
     )
     search = Search(goal, whole("seed", seed, least=0), positive("effort", effort), deadline, progress)
-    machine = machine if isinstance(machine, Machine) else Machine() if machine is None else Machine.read(machine)
+    machine = machine if isinstance(machine, Machine | None) else Machine.read(machine)
     per_node = None if ranks_per_node is None else whole("ranks per node", ranks_per_node)
     grid = None if grid is None else check_grid(grid)
     if (ra is not None and a is not None) or (rb is not None and b is not None):
@@ -84,9 +91,16 @@ def balance(
 
     system = load_system(structure, block_size, repeat, bundles=old)
     _check_system(system, ranks, conquest)
-    job = Job(system, ra if a is None else a, rb if b is None else b, rc, mix, dtype)
+    machine, timed = (
+        machine or usual_machine(system, old),
+        Measured.of(measured, old) if old and measured is not None else None,
+    )
+    products = Products(ra if a is None else a, rb if b is None else b, rc, mix)
+    job, derived = job_for(system, products, dtype, machine, old)
     with search.interruptible():
-        split = _rebalance(job, machine, search, old) if old else _split_afresh(job, machine, search, grid, method)
+        split = (
+            _rebalance(job, machine, search, old, timed) if old else _split_afresh(job, machine, search, grid, method)
+        )
 
     costs = split.model.costs(split.owner, ranks)
     _check_memory(costs, goal.memory_cap)
@@ -95,12 +109,20 @@ def balance(
         numbers = nodes.numbering(costs.links, ranks, per_node)
         split = split._replace(owner=numbers[split.owner])
     result = _bundles(job, machine, search, method, split)
+    result.record["job"] |= derived
+    result.record["predicted"]["times_are"] = _kind_of_times(machine, system, timed)
     if per_node:
         share = nodes.on_node_share(costs.links, per_node, numbers)
         result.record["connectivity"] |= {"ranks_per_node": per_node, "on_node_share": share}
     if conquest is not None:
         write_text(conquest, partition_file(system.geometry, result.grid, result.bundles))
     return result
+
+
+def _kind_of_times(machine: Machine, system: System, timed: Measured | None) -> str:
+    if timed:
+        return "measured"
+    return "nominal" if machine.flop_rate in (Machine().flop_rate, machine_for(system).flop_rate) else "modelled"
 
 
 def _check_system(system: System, ranks: int, conquest: PathLike | None) -> None:
@@ -125,13 +147,16 @@ def _split_afresh(job: Job, machine: Machine, search: Search, grid: Grid | None,
     return _Split(model, owner, {})
 
 
-def _rebalance(job: Job, machine: Machine, search: Search, old: Bundles) -> _Split:
+def _rebalance(job: Job, machine: Machine, search: Search, old: Bundles, timed: Measured | None) -> _Split:
     geometry = job.system.geometry
     model = next(_models(job, machine, [old.partitions(geometry)], old.ranks))
     home = old.owners()[model.partitions.labels]
+    if timed:
+        timed.apply(model, home)
     owner = search.anneal(model, without_empty_ranks(home, old.ranks), home=home)
     migrated = float(model.partitions.counts[owner != home].sum() / len(geometry))
-    return _Split(model, owner, {"migrated_share": migrated, "old_T": model.costs(home, old.ranks).slowest})
+    notes: dict[str, Any] = {"migrated_share": migrated, "old_T": model.costs(home, old.ranks).slowest}
+    return _Split(model, owner, notes | ({"slowness": timed.slowness.round(4).tolist()} if timed else {}))
 
 
 def _check_memory(costs: Costs, cap: float) -> None:

@@ -28,7 +28,7 @@ LAYERS = {
         "storage",
         "kernels ranks",
     ],
-    "balance": ["__main__ __init__", "api summary", "record", "nodes", "annealer", "model"],
+    "balance": ["__main__ __init__", "api summary", "record jobs", "nodes", "annealer", "model"],
     "shared": ["system runs", "bundles", "formats", "blocks", "sizes pairs mixes", "space", "base", "__init__"],
 }
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

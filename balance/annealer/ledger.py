@@ -1,15 +1,16 @@
 """Every rank's time, kept exact as partitions move, at the cost of one halo list per move.
 
-Each rank has a table of counts, which is hashed if a place for every key would be too much. Under an item's number it counts the rank's partitions
-that need the item. Under a higher key it counts the items that the rank fetches from one other rank
-in one product. A cost appears when a count leaves zero and goes when it returns.
+Each rank has a table of counts, which is hashed if a place for every key would be too much. Under an
+item's number it counts the rank's partitions that need the item. Under a higher key it counts the items
+that the rank fetches from one other rank in one product. A cost appears when a count leaves zero and
+goes when it returns.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from balance.model.cost import Graph
+from balance.model.cost import Graph, slowness_of
 from shared.base.arrays import Array
 from shared.base.jit import inner, jit
 
@@ -22,7 +23,8 @@ _GOLDEN = 0x9E3779B1  # 2³² over the golden ratio, which scatters consecutive 
 
 class Ledger(NamedTuple):
     owner: Array  # by partition
-    members: Array  # by rank, like the next three
+    members: Array  # by rank, like the next four
+    slowness: Array
     time: Array
     memory: Array
     entries: Array
@@ -47,6 +49,7 @@ def open_ledger(graph: Graph, owner: Array, ranks: int) -> Ledger:
         ledger = Ledger(
             owner=owner.copy(),
             members=np.bincount(owner, minlength=ranks),
+            slowness=slowness_of(graph, ranks),
             time=np.zeros(ranks),
             memory=np.zeros(ranks),
             entries=np.zeros(ranks, np.int64),
@@ -150,7 +153,7 @@ def _fetch(graph: Graph, ledger: Ledger, rank: int, item: int, source: int, sign
 def _enrol(graph: Graph, ledger: Ledger, partition: int, sign: int) -> None:
     rank = ledger.owner[partition]
     _note(ledger, rank)
-    ledger.time[rank] += sign * graph.work[partition]
+    ledger.time[rank] += sign * graph.work[partition] * ledger.slowness[rank]
     ledger.memory[rank] += sign * graph.stored[partition]
     for n in range(graph.halo_start[partition], graph.halo_start[partition + 1]):
         item = graph.halo[n]
@@ -256,8 +259,8 @@ def price(graph: Graph, ledger: Ledger, p: int, q: int, b: int) -> None:
     a, quote, work, stored = ledger.owner[p], ledger.quote, graph.work[p], graph.stored[p]
     if q >= 0:
         work, stored = work - graph.work[q], stored - graph.stored[q]
-    quote[GIVER, TIME], quote[GIVER, MEMORY] = -work, -stored
-    quote[TAKER, TIME], quote[TAKER, MEMORY] = work, stored
+    quote[GIVER, TIME], quote[GIVER, MEMORY] = -work * ledger.slowness[a], -stored
+    quote[TAKER, TIME], quote[TAKER, MEMORY] = work * ledger.slowness[b], stored
     for n in range(_list_crossings(graph, ledger, p, q, b)):
         item, change = ledger.crossing[n, 0], ledger.crossing[n, 1]
         home = graph.item_partition[item]

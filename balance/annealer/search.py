@@ -19,7 +19,7 @@ from shared.space.partitions import Grid, automatic_grid
 _ROUNDS = 200
 _TRIAL_SHARE = 0.06  # of the effort, for each candidate grid
 _WORTH_REFINING = 0.002  # a finer grid must gain this share of T, as it makes planning dearer
-_WARM_START = 0.5  # the progress at which annealing from old bundles begins
+_WARM_START = 0.6  # the progress at which annealing from old bundles begins
 _LONGEST_BATCH = 200_000  # steps between looks at the clock and at Ctrl-C
 _FEWEST_ATOMS = 2.5  # in a partition of the finest grid, on average
 _PARTITIONS_PER_RANK = 24, 200  # the least and the most on the finest grid

@@ -111,8 +111,9 @@ def _hoped_rise(
     a, work, hope = ledger.owner[p], graph.work[p], rules.optimism * chain.halo_time[p]
     if q >= 0:
         work -= graph.work[q]
-    after = _energy(rules, ledger.time[a] - work - hope, 0.0) + _energy(rules, ledger.time[b] + work - hope, 0.0)
-    return float(after - energy[a] - energy[b])
+    giver = _energy(rules, ledger.time[a] - work * ledger.slowness[a] - hope, 0.0)
+    taker = _energy(rules, ledger.time[b] + work * ledger.slowness[b] - hope, 0.0)
+    return float(giver + taker - energy[a] - energy[b])
 
 
 @inner

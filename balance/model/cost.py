@@ -1,11 +1,12 @@
-"""The cost model on one grid: t = flops / rate + fetched bytes / bandwidth + latency · halo ranks."""
+"""The cost model on one grid. docs/method.md has the formula."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from balance.model.machine import Machine
+from balance.model.machine import Machine, Overheads, collective_time
 from balance.model.workload import Workload, halo_atoms, in_chunks
 from shared.base import memory
 from shared.base.arrays import Array, distinct, ranges, run_starts, starts
@@ -31,6 +32,11 @@ class Graph(NamedTuple):
     item_partition: Array
     item_product: Array
     latency: Array  # seconds per halo rank, by product
+    slowness: Array  # by rank, what its work is multiplied by; empty if all are alike
+
+
+def slowness_of(graph: Graph, ranks: int) -> Array:
+    return graph.slowness if len(graph.slowness) else np.ones(ranks)
 
 
 class Links(NamedTuple):
@@ -81,51 +87,75 @@ def _partition_haloes(
     return pairs[:count].copy()
 
 
+def _haloes(partitions: Partitions, workloads: list[Workload]) -> tuple[Array, Array]:
+    """Each partition with each item that it needs, in order."""
+    n, pieces, items = len(partitions), [], len(partitions) * len(workloads)
+    for product, workload in enumerate(workloads):
+        seen_by = np.full(n, -1)
+        for atoms, found in in_chunks(workload.x, partitions):
+            of_site = partitions.of_atom[halo_atoms(partitions, found)]
+            pairs = _partition_haloes(found.start, found.labels, partitions.of_atom[atoms], of_site, seen_by)
+            pieces.append(pairs // n * items + product * n + pairs % n)
+            if len(pieces) == 1:
+                size = 50 * len(pairs) / len(atoms) * len(partitions.geometry) * len(workloads)
+                memory.require(size, f"the haloes on a grid of {partitions.grid}")
+    return np.divmod(np.sort(np.concatenate(pieces)), items)
+
+
+def _seconds(workload: Workload, machine: Machine, itemsize: int) -> Array:
+    """Of arithmetic, by atom."""
+    return (
+        workload.flops / machine.flop_rate
+        + workload.triplets * machine.triplet_time
+        + workload.c_blocks * machine.block_time
+        + workload.streamed * itemsize * machine.byte_time
+    )
+
+
 class Model:
-    def __init__(self, partitions: Partitions, workloads: list[Workload], machine: Machine, itemsize: int) -> None:
-        self.partitions = partitions
+    def __init__(
+        self,
+        partitions: Partitions,
+        workloads: list[Workload],
+        machine: Machine,
+        itemsize: int,
+        sizes: Array,
+        overheads: Overheads,
+    ) -> None:
+        self.partitions, self._machine = partitions, machine
         n, self._weights = len(partitions), np.array([workload.weight for workload in workloads])
+        self._for_empty_partitions = overheads.partition * (math.prod(partitions.grid) - n)
 
-        def summed(by_atom: Array) -> Array:
-            return np.bincount(partitions.of_atom, by_atom, n)
+        def summed(values: Array | int) -> Array:
+            return np.bincount(partitions.of_atom, np.asarray(values), n)
 
-        pieces, items = [], n * len(workloads)
-        for product, workload in enumerate(workloads):
-            seen_by = np.full(n, -1)
-            for atoms, found in in_chunks(workload.x, partitions):
-                pairs = _partition_haloes(
-                    found.start,
-                    found.labels,
-                    partitions.of_atom[atoms],
-                    partitions.of_atom[halo_atoms(partitions, found)],
-                    seen_by,
-                )
-                pieces.append(pairs // n * items + product * n + pairs % n)
-                if len(pieces) == 1:
-                    memory.require(
-                        50 * len(pairs) / len(atoms) * len(partitions.geometry),
-                        f"the haloes on a grid of {partitions.grid}",
-                    )
-        user, item = np.divmod(np.sort(np.concatenate(pieces)), items)
-        del pieces
-
-        self.flops = sum(w.weight * summed(w.flops) for w in workloads) + np.zeros(n)
+        user, item = _haloes(partitions, workloads)
+        self.flops = summed(sum(w.weight * w.flops for w in workloads))
+        work = summed(sum(w.weight * _seconds(w, machine, itemsize) for w in workloads) + overheads.orbital * sizes)
         item_bytes = itemsize * np.concatenate([summed(w.fetched) for w in workloads])
-        product_of, partition_of = np.divmod(np.arange(items), n)
+        byte_time = np.array([1 / machine.bandwidth + machine.gather_time * (w.kernel == "minimal") for w in workloads])
+        product_of, partition_of = np.divmod(np.arange(len(item_bytes)), n)
         self.graph = Graph(
-            work=self.flops / machine.flop_rate
-            + machine.block_time * sum(w.weight * summed(w.c_blocks) for w in workloads),
-            stored=itemsize * sum(summed(w.stored) for w in workloads) + np.zeros(n),
+            work=work + overheads.occupied_partition + overheads.partition,
+            stored=itemsize * summed(sum(w.stored for w in workloads)),
             atoms=partitions.counts,
             halo_start=starts(np.bincount(user, minlength=n)),
             halo=item.astype(np.uint32),
-            user_start=starts(np.bincount(item, minlength=items)),
+            user_start=starts(np.bincount(item, minlength=len(item_bytes))),
             users=(np.sort(item * n + user) % n).astype(np.uint32),
-            item_time=item_bytes * self._weights[product_of] / machine.bandwidth,
+            item_time=item_bytes * (self._weights * byte_time)[product_of],
             item_bytes=item_bytes,
             item_partition=partition_of.astype(np.uint32),
             item_product=product_of.astype(np.uint32),
             latency=self._weights * machine.latency,
+            slowness=np.empty(0),
+        )
+
+    def adopt(self, work: Array, slowness: Array, traffic: float) -> None:
+        """Take measured seconds by partition in place of counted ones, and `traffic` times as many calls."""
+        graph, self._weights = self.graph, self._weights * traffic
+        self.graph = graph._replace(
+            work=work, slowness=slowness, item_time=graph.item_time * traffic, latency=graph.latency * traffic
         )
 
     def costs(self, owner: Array, ranks: int) -> Costs:
@@ -141,9 +171,10 @@ class Model:
         def by_rank(index: Array, values: Array) -> Array:
             return np.bincount(index, values, ranks).astype(float)
 
+        messages = by_rank(rank, graph.item_time[item]) + by_rank(talks // ranks, graph.latency[product])
         return Costs(
-            compute=by_rank(owner, graph.work),
-            communication=by_rank(rank, graph.item_time[item]) + by_rank(talks // ranks, graph.latency[product]),
+            compute=by_rank(owner, graph.work) * slowness_of(graph, ranks) + self._for_empty_partitions / ranks,
+            communication=messages + self._weights.sum() * collective_time(self._machine, ranks),
             flops=by_rank(owner, self.flops),
             fetched_bytes=by_rank(rank, weighted),
             memory=by_rank(owner, graph.stored) + by_rank(rank, graph.item_bytes[item]),
@@ -152,7 +183,8 @@ class Model:
 
     def lower_bound(self, ranks: int) -> float:
         """No bundles on this grid do better: the arithmetic must be shared, and partitions are not split."""
-        return float(max(self.graph.work.sum() / ranks, self.graph.work.max()))
+        work, slowness = self.graph.work, slowness_of(self.graph, ranks)
+        return float(max(work.sum() / (1 / slowness).sum(), work.max() * slowness.min()))
 
     def neighbours(self) -> tuple[Array, Array]:
         """For each partition, the others in its halo that touch it; where none does, all of them."""

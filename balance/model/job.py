@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 
 from balance.model import workload
 from balance.model.cost import Model
-from balance.model.machine import Machine
+from balance.model.machine import Machine, Overheads
 from balance.model.operands import Cutoff, FromFile, Operand
 from shared import sizes
 from shared.base.errors import InputError, positive
@@ -31,8 +31,9 @@ class Job:
         rc: float | None,
         mix: Sequence[Any],
         dtype: DTypeLike | None,
+        overheads: Overheads | None = None,
     ) -> None:
-        self.system = system
+        self.system, self._overheads = system, overheads or Overheads()
         self._files: dict[str, FromFile] = {}
         if a is None and b is None and not mix and is_matrix_file(system.name):
             a = b = system.name
@@ -79,7 +80,7 @@ class Job:
         return self._workloads
 
     def model(self, partitions: Partitions, machine: Machine) -> Model:
-        return Model(partitions, self.workloads, machine, self.dtype.itemsize)
+        return Model(partitions, self.workloads, machine, self.dtype.itemsize, self.system.sizes, self._overheads)
 
     def record(self) -> dict[str, Any]:
         """For the bundle file. The first product is the one that `multiply` runs by default."""
@@ -101,9 +102,13 @@ class Job:
         one_cell = system.sizes[: len(system.cell)]
         by_atom = one_cell if np.array_equal(np.resize(one_cell, len(system.sizes)), system.sizes) else system.sizes
         block_size = sizes.shortest(by_atom, system.geometry.numbers[: len(by_atom)])
-        return products[0] | {
-            "block_size": block_size,
-            "repeat": list(system.repeat),
-            "dtype": self.dtype.name,
-            "also": products[1:],
-        }
+        return (
+            products[0]
+            | {
+                "block_size": block_size,
+                "repeat": list(system.repeat),
+                "dtype": self.dtype.name,
+                "also": products[1:],
+            }
+            | ({"overheads": self._overheads._asdict()} if any(self._overheads) else {})
+        )

@@ -1,7 +1,7 @@
 """The machine as the cost model sees it, and the file that `python -m tools calibrate` writes."""
 
 from dataclasses import asdict, dataclass, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 from shared.base.errors import doubt, positive
 from shared.base.output import PathLike, to_json, write_text
@@ -13,17 +13,26 @@ FORMAT, VERSION = "halomul-machine", 1
 
 @dataclass(frozen=True)
 class Machine:
-    """In flop/s, bytes/s and seconds. `block_time` is per block of C, and zero unless calibrated."""
+    """In flop/s, bytes/s and seconds.
+
+    The last four are zero unless calibrated. They are the time for a block of C, for a triplet of any
+    shape, for a byte of a rank's rows of A and C, and for a byte that is gathered to be sent.
+    """
 
     flop_rate: float = 8e9
     bandwidth: float = 5e9
     latency: float = 2e-6
     block_time: float = 0.0
+    triplet_time: float = 0.0
+    byte_time: float = 0.0
+    gather_time: float = 0.0
 
     def __post_init__(self) -> None:
         for field in fields(self):
             value = positive(
-                field.name.replace("_", " "), getattr(self, field.name), or_zero=field.name in ("latency", "block_time")
+                field.name.replace("_", " "),
+                getattr(self, field.name),
+                or_zero=field.name not in ("flop_rate", "bandwidth"),
             )
             object.__setattr__(self, field.name, value)
         if min(self.flop_rate, self.bandwidth) < 1e4 or self.latency > 0.5:
@@ -44,3 +53,16 @@ class Machine:
 
     def write(self, path: PathLike) -> None:
         write_text(path, to_json(self.document()))
+
+
+def collective_time(machine: Machine, ranks: int) -> float:
+    """Of the one reduction by which a product's ranks agree to go on: a latency for each level of a tree."""
+    return machine.latency * (ranks - 1).bit_length()
+
+
+class Overheads(NamedTuple):
+    """Seconds of work outside the products, for each call of the first of them."""
+
+    orbital: float = 0.0
+    occupied_partition: float = 0.0
+    partition: float = 0.0

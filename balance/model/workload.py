@@ -19,6 +19,7 @@ from shared.space.neighbours import Neighbours, row_sums, site_positions, within
 from shared.space.partitions import Partitions
 
 _PAIRS_AT_A_TIME = 4e6
+_ONE = 1 << 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +30,9 @@ class Workload:
     kernel: str
     x: Operand  # whose halo is fetched: A, or C for the minimal kernel
     flops: Array
+    triplets: Array
     c_blocks: Array
+    streamed: Array  # its rows of A and C
     fetched: Array  # the atom's row of B, or for the minimal kernel its column
     stored: Array  # its rows of A, B and C
 
@@ -77,8 +80,11 @@ def _kept_products(
     widths: Array,
     cutoff: float,
 ) -> Array:
-    """Σ n3·n2 over each row's triplets whose j lies within the cut-off of i. `steps` go from k to j."""
-    totals = np.zeros(len(centres), np.int64)
+    """Σ n3·n2 over each row's triplets whose j lies within the cut-off of i, and their number.
+
+    `steps` go from k to j.
+    """
+    totals = np.zeros((2, len(centres)), np.int64)
     for row in range(len(centres)):
         for site in labels[start[row] : start[row + 1]]:
             x, y, z = (
@@ -86,12 +92,13 @@ def _kept_products(
                 points[site, 1] - centres[row, 1],
                 points[site, 2] - centres[row, 2],
             )
-            kept = 0
+            kept = 0  # one sum carries both a count and a width
             for n in range(np.uint64(b_start[b_rows[site]]), np.uint64(b_start[b_rows[site] + 1])):
-                kept += widths[n] * within(
+                kept += (_ONE + widths[n]) * within(
                     (x + steps[0, n]) ** 2 + (y + steps[1, n]) ** 2 + (z + steps[2, n]) ** 2, cutoff
                 )
-            totals[row] += depths[site] * kept
+            totals[0, row] += depths[site] * (kept % _ONE)
+            totals[1, row] += kept // _ONE
     return totals
 
 
@@ -118,27 +125,32 @@ def _truncated(a_rows: Neighbours, atoms: Array, b: Operand, cutoff: float, part
 
 def count(partitions: Partitions, a: Operand, b: Operand, rc: float | None, weight: float) -> Workload:
     """Any partitions serve: they only order the visit."""
-    full = a.reach + b.reach
-    c = Cutoff(a.heights, b.widths, full if rc is None else rc)
+    c = Cutoff(a.heights, b.widths, a.reach + b.reach if rc is None else rc)
     for operand in (a, b, c):  # at once, rather than after the first has been counted
         memory.require(200 * operand.blocks_per_row(partitions), f"the neighbours within a {operand.reach:g} Å cut-off")
-    b_widths = _row_totals(b, partitions)[1]
-    c_blocks, c_widths = _row_totals(c, partitions)
-
-    a_blocks, a_widths, products = np.zeros((3, len(partitions.geometry)), np.int64)
-    for atoms, found in in_chunks(a, partitions):
-        k = halo_atoms(partitions, found)
-        a_blocks[atoms], a_widths[atoms] = np.diff(found.start), row_sums(found.start, found.labels, a.widths[k])
-        if c.reach < full - 1e-9:
-            products[atoms] = _truncated(found, atoms, b, c.reach, partitions)
-        else:
-            products[atoms] = row_sums(found.start, found.labels, (b.heights * b_widths)[k])
-
+    (a_blocks, a_widths), (b_blocks, b_widths), (c_blocks, c_widths) = (_row_totals(x, partitions) for x in (a, b, c))
     kernel = choose_kernel(a_blocks.sum(), c_blocks.sum())  # as `multiply` chooses
-    fetched = b.heights * b_widths
-    stored = a.heights * (a_widths + c_widths) + fetched
-    if kernel == "minimal":
-        fetched = b.widths * _column_heights(b, partitions)
+    # Between cut-offs the same triplets can be found from the shorter of A and C.
+    is_mirrored = kernel == "minimal" and isinstance(a, Cutoff) and isinstance(b, Cutoff)
+    walked, limit = (c, a.reach) if is_mirrored else (a, c.reach)
+
+    totals = np.zeros((2, len(partitions.geometry)), np.int64)
+    for atoms, found in in_chunks(walked, partitions):
+        if limit < walked.reach + b.reach - 1e-9:
+            totals[:, atoms] = _truncated(found, atoms, b, limit, partitions)
+        else:
+            k = halo_atoms(partitions, found)
+            totals[:, atoms] = [row_sums(found.start, found.labels, of[k]) for of in (b.heights * b_widths, b_blocks)]
+
+    b_values, streamed = b.heights * b_widths, a.heights * (a_widths + c_widths)
     return Workload(
-        weight, kernel, c if kernel == "minimal" else a, 2 * a.heights * products, c_blocks, fetched, stored
+        weight=weight,
+        kernel=kernel,
+        x=c if kernel == "minimal" else a,
+        flops=2 * a.heights * totals[0],
+        triplets=totals[1],
+        c_blocks=c_blocks,
+        streamed=streamed,
+        fetched=b.widths * _column_heights(b, partitions) if kernel == "minimal" else b_values,
+        stored=streamed + b_values,
     )

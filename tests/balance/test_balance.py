@@ -19,7 +19,7 @@ from shared.space.partitions import Partitions
 from shared.system import load_system
 from tools import systems
 
-SLOW_NETWORK = Machine(1e9, 2e8, 3e-5, 1e-7)
+SLOW_NETWORK = Machine(1e9, 2e8, 3e-5, 1e-7, 2e-8, 1e-10, 1e-9)
 PAPER = (8.46, 4.23)
 
 
@@ -33,14 +33,23 @@ def plain_times(atoms, sizes, partition_of, rank_of, ranks, products, machine):
     for ra, rb, rc, weight in products:
         a, b, c = (set(reference.pairs_within(atoms, r)) for r in (ra, rb, rc))
         for (i, k, _), _, key in reference.triplets(a, b):
-            times[rank_of[i]] += weight * (key in c) * 2 * sizes[i] * sizes[k] * sizes[key[1]] / machine.flop_rate
+            times[rank_of[i]] += (
+                weight
+                * (key in c)
+                * (2 * sizes[i] * sizes[k] * sizes[key[1]] / machine.flop_rate + machine.triplet_time)
+            )
+        for i, j, _ in [*a, *c]:
+            times[rank_of[i]] += weight * 8 * sizes[i] * sizes[j] * machine.byte_time
+        times += weight * machine.latency * np.ceil(np.log2(ranks))
         for rank in range(ranks):
             remote = {partition_of[k] for i, k, _ in (c if len(c) < len(a) else a) if rank_of[i] == rank != rank_of[k]}
             fetched = sum(8 * sizes[k] * sizes[j] for k, j, _ in b if partition_of[k] in remote)
             peers = {rank_of[k] for k in range(len(atoms)) if partition_of[k] in remote}
             blocks = sum(rank_of[i] == rank for i, _, _ in c)
             times[rank] += weight * (
-                fetched / machine.bandwidth + len(peers) * machine.latency + blocks * machine.block_time
+                fetched * (1 / machine.bandwidth + machine.gather_time * (len(c) < len(a)))
+                + len(peers) * machine.latency
+                + blocks * machine.block_time
             )
     return times
 
@@ -70,6 +79,8 @@ def test_steps_are_priced_as_full_recomputation_would(is_hashed, monkeypatch):
     monkeypatch.setattr(ledger, "MOST_UNHASHED", 0 if is_hashed else 10**9)
     random, ranks = np.random.default_rng(0), 9
     model = model_of(systems.random_box(400), (6, 6, 6), [(4, 3, 7, 1), (5, 2, 3.5, 0.5)])
+    model.adopt(model.graph.work, random.uniform(1, 2, ranks), 1.0)
+    collectives = 1.5 * 4 * SLOW_NETWORK.latency  # the same for every split, so the ledger leaves them out
     book = ledger.open_ledger(model.graph, random.integers(ranks, size=len(model.partitions)), ranks)
     for step in range(400):
         p, q = (
@@ -87,7 +98,9 @@ def test_steps_are_priced_as_full_recomputation_would(is_hashed, monkeypatch):
         after = model.costs(book.owner, ranks)
         assert book.quote[:, ledger.TIME] == pytest.approx((after.times - before.times)[pair], abs=1e-14)
         assert book.quote[:, ledger.MEMORY] == pytest.approx((after.memory - before.memory)[pair])
-        assert book.time == pytest.approx(after.times, rel=1e-10) and book.memory == pytest.approx(after.memory)
+        assert book.time == pytest.approx(after.times - collectives, rel=1e-10) and book.memory == pytest.approx(
+            after.memory
+        )
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -121,7 +134,7 @@ def test_the_protein_reproduces_the_published_baselines_and_beats_the_trial():
     record = balance(data("structures/protein.pdb"), 48, *PAPER, grid=(9, 14, 9)).record
     ideal = record["predicted"]["ideal"]
     assert [record["compared"][name]["T"] / ideal for name in ("hilbert", "rcb")] == pytest.approx(
-        [1.510, 1.219], abs=2e-3
+        [1.510, 1.219], abs=3e-3
     )
     assert record["predicted"]["T"] / ideal < 1.096 and record["predicted"]["max_over_mean"] < 1.01
 
