@@ -8,8 +8,9 @@ export PATH := $(BIN):$(PATH)
 demo: $(VENV)/.runs
 	mkdir -p demo
 	cd demo && "$(BIN)/python" -m tools example slab --atoms 3000 -o silicon.xyz
-	cd demo && "$(BIN)/python" -m balance silicon.xyz --ranks 2 --ra 8.46 --rb 4.23 -o bundles.json
-	cd demo && "$(BIN)/mpirun" -n 2 "$(BIN)/python" -m multiply silicon.xyz --bundles bundles.json --check --report run.json
+	cd demo && "$(BIN)/mpirun" -n 2 "$(BIN)/python" -m tools calibrate silicon.xyz --ra 8.46 --rb 4.23 -o machine.json
+	cd demo && "$(BIN)/python" -m balance silicon.xyz --ranks 2 --ra 8.46 --rb 4.23 --machine machine.json -o bundles.json
+	cd demo && "$(BIN)/mpirun" -n 2 "$(BIN)/python" -m multiply silicon.xyz --bundles bundles.json --calls 20 --check --report run.json
 	cd demo && "$(BIN)/python" -m tools report bundles.json run.json -o report.html
 	@echo "Open demo/report.html"
 

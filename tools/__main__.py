@@ -84,10 +84,12 @@ def _parser() -> cli.Parser:
         "calibrate",
         commands.calibrate,
         "measure this machine for the balancer",
-        "mpirun -n 2 python -m tools calibrate -o machine.json",
+        "mpirun -n 2 python -m tools calibrate slab.xyz -o machine.json",
     )
+    sub.add_argument("structure", nargs="?", help="the atoms that you will balance (default: random ones)")
     radii(sub, required=False)
-    sub.add_argument("--block-size", type=int, default=4, metavar="N", help="orbitals per atom (default 4)")
+    sub.add_argument("--ranks", type=int, metavar="P", help="that you will balance for (default: as many as now)")
+    cli.add_structure_options(sub)
     sub.add_argument("-o", "--output", metavar="FILE", help="the file for `python -m balance --machine`")
 
     sub = command(
@@ -114,8 +116,8 @@ def _parser() -> cli.Parser:
     )
     sub.add_argument("--seed", type=int, default=0, help="of the random structures")
     sub.add_argument("--all-sizes", action="store_true", help="kernels: every block size from 5 to 26")
-    sub.add_argument("--data", metavar="FOLDER", help="screening, solver, crystals, large: the real inputs")
-    sub.add_argument("--water", metavar="FILE", help="kernels: a box of water, in place of the model one")
+    sub.add_argument("--data", metavar="FOLDER", help="screening, solver, crystals, large, measured: real inputs")
+    sub.add_argument("--water", metavar="FILE", help="kernels, predictions: a box of water, in place of the model one")
     sub.add_argument("--protein", metavar="FILE", help="balance, predictions: a protein to include")
     sub.add_argument("--hamiltonian", metavar="FILE", help="density: a SIESTA .TSHS or .HSX file")
     sub.add_argument("--electrons", type=float, metavar="N", help="density: in that file's cell")

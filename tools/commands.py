@@ -4,12 +4,15 @@ import argparse
 import importlib
 import sys
 from dataclasses import asdict
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from shared import pairs
 from shared.base import cli
 from shared.base.errors import InputError, positive, whole
 from shared.base.output import check_outputs, replacing, to_json, write_text
+
+if TYPE_CHECKING:
+    from shared.system import System
 
 SUITES = {
     "kernels": "kernels.run",
@@ -18,6 +21,7 @@ SUITES = {
     "balance": "balancer.quality",
     "million": "balancer.million",
     "predictions": "balancer.predictions",
+    "measured": "rebalancing.run",
     "paper": "paper.run",
     "density": "density.run",
     "screening": "screening.run",
@@ -35,6 +39,13 @@ def _show(options: argparse.Namespace, document: Any, text: str) -> None:
 def _radii(options: argparse.Namespace) -> tuple[float, float, float]:
     ra, rb = positive("--ra", options.ra), positive("--rb", options.rb)
     return ra, rb, ra + rb if options.rc is None else positive("--rc", options.rc)
+
+
+def _system(options: argparse.Namespace) -> "System":
+    from shared.formats.base import Conventions
+    from shared.system import load_system
+
+    return load_system(options.structure, options.block_size, options.repeat, Conventions.from_flags(options))
 
 
 def report(options: argparse.Namespace) -> None:
@@ -110,13 +121,17 @@ def calibrate(options: argparse.Namespace) -> None:
     from tools import calibrate
 
     team = Team.of()
-    team.from_first(lambda: check_outputs([options.output]))
-    machine = calibrate.calibrate(_radii(options), options.block_size)
+    team.from_first(lambda: check_outputs([options.output], [options.structure]))
+    system = team.from_first(lambda: _system(options) if options.structure else calibrate.stand_in(options.block_size))
+    machine = calibrate.calibrate(
+        system, _radii(options), None if options.ranks is None else whole("--ranks", options.ranks)
+    )
     if options.output:
         team.from_first(lambda: machine.write(options.output))
     if team.rank == 0:
         text = (
-            f"kernel {machine.flop_rate / 1e9:.3g} GFLOP/s plus {1e9 * machine.block_time:.3g} ns per block of C; "
+            f"kernel {machine.flop_rate / 1e9:.3g} GFLOP/s, plus {1e9 * machine.triplet_time:.2g} ns for a triplet, "
+            f"{1e9 * machine.block_time:.2g} for a block of C and {1e9 * machine.byte_time:.2g} for a byte of A and C\n"
             f"bandwidth {machine.bandwidth / 1e9:.3g} GB/s; latency {1e6 * machine.latency:.3g} µs"
         )
         _show(
@@ -129,15 +144,13 @@ def calibrate(options: argparse.Namespace) -> None:
 def scaling(options: argparse.Namespace) -> None:
     from matplotlib.figure import Figure
 
-    from shared.formats.conquest import Conventions
-    from shared.system import load_system
     from tools import launch, scaling, style
     from tools.bench import radius_flags
 
     radii = _radii(options)
     if options.output:
         style.picture_format(options.output)
-    system = load_system(options.structure, options.block_size, options.repeat, Conventions.from_flags(options))
+    system = _system(options)
     counts = sorted(
         {
             whole("--ranks", n)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from balance import Bundles, Machine
+from balance.model.machine import collective_time
 from multiply.engine import choice, halo
 from multiply.engine.schedule import Schedule
 from multiply.engine.triplets import Triplets
@@ -30,7 +31,6 @@ class Emulated:
     compute: Array
     communication: Array
     flops: Array
-    c_blocks: Array
     index_bytes: Array
     triplets: Array
     visits: Array
@@ -66,31 +66,33 @@ def _halo_rows(a: Pattern, b: Pattern, rb: float) -> halo.HaloRows:
     return halo.HaloRows(a, b, packets, *halo.encode(Pattern.within(theirs, theirs, rb), theirs.row_of(places)))
 
 
-def _one_rank(blocking: Blocking, radii: Radii, minimal: bool, machine: Machine, repeats: int) -> tuple[float, ...]:
-    a, b, c = (Pattern.within(blocking, blocking, cutoff) for cutoff in radii)
-    dtype, triplets = np.dtype(np.float64), Triplets(_halo_rows(a, b, radii[1]), c, minimal)
-    count = int(triplets.of_row.sum())
-    counts = triplets.counts(np.array([len(a), len(b), len(c), count]) / max(len(blocking.primary), 1), dtype)
-    schedule = Schedule(triplets, choice.on_atoms(counts, minimal), dtype, None, 1)
-    values = Values(_filled(a.value_count), _filled(c.value_count), np.array([1.0, 0.0]))
-    own, fetched = _filled(b.value_count), _filled(schedule.buffer_length)
+class Rank:
+    """One rank's real plan, with stand-in values."""
 
-    def call() -> None:
-        schedule.path.begin(values, own, fetched)
+    def __init__(self, domain: Domain, sizes: Array, radii: Radii, minimal: bool) -> None:
+        blocking, dtype = Blocking(domain, sizes), np.dtype(np.float64)
+        a, b, c = (Pattern.within(blocking, blocking, cutoff) for cutoff in radii)
+        triplets = Triplets(_halo_rows(a, b, radii[1]), c, minimal)
+        self.flops, self.triplets, self.visits = triplets.row_flops.sum(), triplets.of_row.sum(), triplets.visits
+        counts = triplets.counts(
+            np.array([len(a), len(b), len(c), self.triplets]) / max(len(blocking.primary), 1), dtype
+        )
+        self._schedule = schedule = Schedule(triplets, choice.on_atoms(counts, minimal), dtype, None, 1)
+        self._values = Values(_filled(a.value_count), _filled(c.value_count), np.array([1.0, 0.0]))
+        self._b, self._minimal = (_filled(b.value_count), _filled(schedule.buffer_length)), minimal
+        self.c_blocks, self.streamed_bytes = len(c), self._values.a.nbytes + self._values.c.nbytes
+        self.index_bytes = schedule.path.index_bytes + a.index_bytes + b.index_bytes + c.index_bytes
+
+    def multiply(self) -> None:
+        self._schedule.path.begin(self._values, *self._b)
         for stage in (None, 0):
-            schedule.multiply(stage, values, bool)
+            self._schedule.multiply(stage, self._values, bool)
 
-    index_bytes = schedule.path.index_bytes + a.index_bytes + b.index_bytes + c.index_bytes
-    communication = schedule.fetched_bytes / machine.bandwidth + schedule.messages * machine.latency
-    return (
-        quickest(call, repeats + 1),
-        communication,
-        triplets.row_flops.sum(),
-        len(c),
-        index_bytes,
-        count,
-        triplets.visits,
-    )
+    def communication(self, machine: Machine, ranks: int) -> float:
+        """A rank is taken to gather and send as much as it fetches."""
+        per_byte = 1 / machine.bandwidth + machine.gather_time * self._minimal
+        messages = self._schedule.fetched_bytes * per_byte + self._schedule.messages * machine.latency
+        return messages + collective_time(machine, ranks)
 
 
 def emulate(
@@ -98,19 +100,17 @@ def emulate(
     bundles: Bundles,
     radii: Radii,
     machine: Machine,
-    kernel: str | None = None,
     ranks: Iterable[int] | None = None,
     sweeps: int = 2,
 ) -> Emulated:
     """Each rank's time is its quickest over several sweeps, so that a noisy moment does not make it the slowest."""
+    minimal, chosen = bundles.job.get("kernel") == "minimal", list(range(bundles.ranks) if ranks is None else ranks)
     partitions = bundles.partitions(system.geometry)
-    owners, minimal = bundles.owners()[partitions.labels], (kernel or bundles.job.get("kernel")) == "minimal"
-    chosen = list(range(bundles.ranks) if ranks is None else ranks)
-    figures = [
-        [
-            _one_rank(Blocking(Domain(partitions, owners, rank), system.sizes), radii, minimal, machine, 3)
-            for rank in chosen
-        ]
-        for _ in range(sweeps)
-    ]
-    return Emulated(*np.min(figures, axis=0).T)
+    owners = bundles.owners()[partitions.labels]
+
+    def figures(number: int) -> tuple[float, ...]:
+        rank = Rank(Domain(partitions, owners, number), system.sizes, radii, minimal)
+        times = quickest(rank.multiply, 4), rank.communication(machine, bundles.ranks)
+        return *times, rank.flops, rank.index_bytes, rank.triplets, rank.visits
+
+    return Emulated(*np.min([list(map(figures, chosen)) for _ in range(sweeps)], axis=0).T)

@@ -18,22 +18,23 @@ def cores() -> int:
     return len(usable_cores())
 
 
-def run_json(ranks: int, *arguments: object) -> Any:
-    """The output of `python -m ... --json`."""
+def run_json(ranks: int, *arguments: object, bound: bool = False) -> Any:
+    """The output of `python -m ... --json`. With `bound`, each rank keeps to a core."""
     launcher = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ.get('PATH', '')}")
     if ranks > 1 and not launcher:
         raise InputError("no mpiexec was found. Load the site's MPI module, or run `pip install mpich`")
-    command = [str(launcher), "-n", str(ranks)] * (ranks > 1) + [sys.executable, "-m", *map(str, arguments), "--json"]
+    prefix = [str(launcher), "-n", str(ranks), *("--bind-to", "core") * bound] * (ranks > 1)
+    command = [*prefix, sys.executable, "-m", *map(str, arguments), "--json"]
     done = subprocess.run(command, capture_output=True, text=True, env=dict(os.environ), stdin=subprocess.DEVNULL)
     if done.returncode:
         raise Failure(f"{' '.join(command)} failed:\n{done.stderr.strip()}")
     return json.loads(done.stdout)
 
 
-def reported(ranks: int, *arguments: object) -> Any:
+def reported(ranks: int, *arguments: object, bound: bool = False) -> Any:
     """The run file of `python -m ...`."""
     with tempfile.TemporaryDirectory() as folder:
-        run_json(ranks, *arguments, "--report", path := Path(folder, "run.json"))
+        run_json(ranks, *arguments, "--report", path := Path(folder, "run.json"), bound=bound)
         return json.loads(path.read_text())
 
 

@@ -14,9 +14,9 @@ from tools.report import cases, pages
 
 
 def test_calibration_feeds_the_balancer_and_the_emulator(folder):
-    succeeds("tools", "calibrate", "--ra", 5, "--rb", 3, "-o", "m.json", ranks=2)
-    machine = json.loads((folder / "m.json").read_text())
     succeeds("tools", "example", "cluster", "--atoms", 200, "-o", "c.xyz")
+    succeeds("tools", "calibrate", "c.xyz", "--ra", 5, "--rb", 3, "-o", "m.json", ranks=2)
+    machine = json.loads((folder / "m.json").read_text())
     record = json.loads(
         succeeds(
             "balance",
@@ -35,6 +35,7 @@ def test_calibration_feeds_the_balancer_and_the_emulator(folder):
         )
     )
     assert (record["machine"]["flop_rate"], record["machine"]["latency"]) == (machine["flop_rate"], 1e-3)
+    assert record["predicted"]["times_are"] == "modelled"
     assert "emulated" in succeeds(
         "tools",
         "scaling",
@@ -107,6 +108,7 @@ def test_reports_compare_cases_and_keep_names_as_text(folder, kind):
         '{"format": "halomul-bundles", "version": 1, "grid": [1, 1, 1], "bundles": [[0]]}'
     )
     loaded = cases.load([name, str(FIXTURES / "bundles-v1.json"), "bare.json"])
+    assert "nominal machine" in " ".join(cases.verdict(loaded[0]))
     pages.write(loaded, f"r.{kind}")
     content = (folder / f"r.{kind}").read_bytes()
     assert (
@@ -114,3 +116,11 @@ def test_reports_compare_cases_and_keep_names_as_text(folder, kind):
         and b"<script>" not in content
     )
     assert "\n'=<script>" in cases.as_csv(loaded)
+
+
+def test_calibration_recovers_known_constants():
+    from tools import calibrate
+
+    random, constants = np.random.default_rng(0), np.array([4e-11, 1.5e-9, 3e-9, 5e-11])
+    terms = random.uniform(0.2, 2, (7, 4)) * [1e8, 1e6, 1e5, 1e7]
+    assert calibrate._fitted(terms, terms @ constants) == pytest.approx(constants)

@@ -14,6 +14,7 @@ LS: Radii = (8.46, 4.23, 12.69)  # the paper's L·S
 WIDE: Radii = (6.0, 10.0, 16.0)  # the paper's efficiency test
 MINIMAL: Radii = (12.69, 4.23, 8.46)
 CROSS_OVER: Radii = (8.46, 8.46, 8.46)
+WATER: Radii = (6.0, 5.0, 11.0)
 
 
 def radius_flags(radii: Radii) -> tuple[object, ...]:

@@ -13,12 +13,11 @@ from multiply.commands.product import radial
 from shared.formats.conquest import BOHR
 from shared.mixes import conquest_mix
 from tools import systems
-from tools.bench import CROSS_OVER, LS, MINIMAL, WIDE, Rows
+from tools.bench import CROSS_OVER, LS, MINIMAL, WATER, WIDE, Rows
 from tools.emulate import Radii, quickest
 
 _DGEMM_SIZE = 1500
 _SHORT: Radii = (7.0, 5.0, 12.0)
-_WATER: Radii = (6.0, 5.0, 11.0)
 _SILICON_RANGES = {"L": 11, "S": 10.36, "H": 10.36, "T": 9.607, "AP": 9.983}  # bohr, for a 4.8 bohr basis
 
 
@@ -93,8 +92,8 @@ def run(options: argparse.Namespace) -> Rows:
 
     water = options.water or systems.water(696, options.seed)
     label = "water" if options.water else "model water"
-    yield _aimed(_case(f"{label} O=13 H=5", water, {"O": 13, "H": 5}, _WATER), 0.45)
-    yield _aimed(_case(f"{label} O=4 H=1", water, {"O": 4, "H": 1}, _WATER, peers=True), 0.22)
+    yield _aimed(_case(f"{label} O=13 H=5", water, {"O": 13, "H": 5}, WATER), 0.45)
+    yield _aimed(_case(f"{label} O=4 H=1", water, {"O": 4, "H": 1}, WATER, peers=True), 0.22)
 
     double, single = (_case(f"8×8 {dtype}", small, 8, _SHORT, dtype) for dtype in ("float64", "float32"))
     yield double

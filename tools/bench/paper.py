@@ -1,6 +1,7 @@
 """The paper's experiments, with its figures beside ours."""
 
 import argparse
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -103,7 +104,7 @@ def run(options: argparse.Namespace) -> Rows:
     whole = Bundles((1, 1, 1), [np.zeros(1, np.int64)])
     for radii in ((8.46, 4.23, 10.5), (8.46, 4.23, 8.46), (8.46, 8.46, 8.46), (10.5, 4.23, 8.46)):
         name = pairs.choose_kernel(radii[0], radii[2])
-        counted = emulate(system, whole, radii, machine, name, sweeps=1)
+        counted = emulate(system, replace(whole, record={"job": {"kernel": name}}), radii, machine, sweeps=1)
         yield _row(
             f"η of the {name} kernel at {radii}",
             counted.triplets[0] / counted.visits[0],

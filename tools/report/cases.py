@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from balance.summary import METHOD_NAMES
+from balance.summary import METHOD_NAMES, NOMINAL, is_nominal
 from shared import bundles as bundle_file
 from shared import runs
 from shared.base.arrays import Array
@@ -162,6 +162,7 @@ def verdict(case: Case) -> list[str]:
                 + " and ".join(f"{abs(gain):.1%} {'less' if gain >= 0 else 'more'} than {name}" for gain, name in gains)
                 + "."
             )
+        lines += [NOMINAL] * bool(case.bundles and is_nominal(case.bundles))
     if case.measured:
         busy = case.busy_times
         lines.append(
