@@ -8,7 +8,7 @@ import numpy as np
 
 from shared import sizes
 from shared.base.arrays import Array
-from shared.base.errors import InputError, triple, whole
+from shared.base.errors import InputError, doubt, triple, whole
 from shared.base.output import PathLike
 from shared.bundles import Bundles
 from shared.formats.base import Conventions
@@ -31,6 +31,31 @@ class System:
     sizes_given: bool
     name: str
     run: RunInput | None = None  # if that is what was given
+    format: str = "given"
+
+    def description(self) -> str:
+        """One line on what was read, so that a misread shows."""
+        from ase.data import chemical_symbols
+        from ase.formula import Formula
+
+        cell, repeated = self.cell, f"; repeated {'×'.join(map(str, self.repeat))}" * (self.repeat != (1, 1, 1))
+        if not cell.placed:
+            return f"Read {self.name} as {self.format}: {self.sizes.sum():,} orbitals with no positions and no cell"
+        counts = {
+            chemical_symbols[z]: int(n) for z, n in zip(*np.unique(cell.numbers, return_counts=True), strict=True)
+        }
+        atoms = f"{Formula.from_dict(counts).format('hill')}, {len(cell):,} atoms{' (X is unknown)' * ('X' in counts)}"
+        axes = ", ".join(axis for axis, periodic in zip("abc", cell.pbc, strict=True) if periodic)
+        periodic = f"periodic along {axes}" if axes else "not periodic"
+        return f"Read {self.name} as {self.format}: {atoms}; {_cell_words(cell.cell)}, {periodic}{repeated}"
+
+
+def _cell_words(cell: Array) -> str:
+    from ase.geometry import cell_to_cellpar
+
+    lengths, angles = np.split(cell_to_cellpar(cell), 2)
+    skew = f" at {', '.join(f'{angle:.4g}°' for angle in angles)}" * (not np.allclose(angles, 90))
+    return f"cell {' × '.join(f'{length:.5g}' for length in lengths)} Å{skew}" if cell.any() else "no cell"
 
 
 Structure: TypeAlias = "ase.Atoms | PathLike | Geometry | System"
@@ -46,27 +71,17 @@ def load_system(
     """Block sizes are a matrix file's own, or else `block_size`, or else the bundles', a CONQUEST run's or 4."""
     if isinstance(source, System):
         return source
-    own: Array | None = None
-    run = None
     job = bundles.job if bundles else {}
-    usual_size = job.get("block_size")
+    usual_size, own = job.get("block_size"), None
     name = os.fspath(source) if isinstance(source, str | os.PathLike) else "atoms"
-    if is_matrix_file(source):
-        header = MatrixFile(name).header
-        if header.geometry is None:
-            own = _sizes_without_atoms(
-                header.orbitals[0], next(x for x in (block_size, usual_size, 1) if x is not None)
-            )
-            cell = Geometry.unplaced(len(own))
-        else:
-            cell, own = header.geometry, header.heights
+    if is_matrix_file(source) and not (conventions and conventions.format):
+        found, own = _from_matrix(MatrixFile(name), next(x for x in (block_size, usual_size, 1) if x is not None))
     elif isinstance(source, str | os.PathLike):
         found = read(source, conventions)
-        cell, run = found.geometry, found.run
-        if block_size is None and usual_size is None:
-            own = _sizes_from_ions(found)
+        own = _sizes_from_ions(found) if block_size is None and usual_size is None else None
     else:
-        cell = source if isinstance(source, Geometry) else from_atoms(source)
+        found = Read(source if isinstance(source, Geometry) else from_atoms(source), "given")
+    cell = found.geometry
     if repeat is None:
         already = bundles and bundles.record.get("structure", {}).get("atoms") == len(cell)  # given as the supercell
         repeat = (1, 1, 1) if already else job.get("repeat", (1, 1, 1))
@@ -74,7 +89,21 @@ def load_system(
     geometry = cell.repeated(counts)
     chosen = next((spec for spec in (own, block_size, usual_size) if spec is not None), None)
     by_atom = sizes.per_atom(sizes.DEFAULT if chosen is None else chosen, geometry.numbers)
-    return System(cell, counts, geometry, by_atom, chosen is not None, name, run)
+    return System(cell, counts, geometry, by_atom, chosen is not None, name, found.run, found.format)
+
+
+def _from_matrix(file: MatrixFile, block_size: sizes.BlockSize) -> tuple[Read, Array | None]:
+    """With its own block sizes."""
+    header, kind = file.header, f"a {file.format_name} matrix"
+    if header.caveat:
+        doubt(f"{file.path}: {header.caveat}")
+    if header.geometry is not None:
+        return Read(header.geometry, kind), header.heights
+    if header.fits_any_atoms:
+        raise InputError(f"{file.path} does not say where its atoms are: give a structure too")
+    file.require_square()
+    own = _sizes_without_atoms(header.orbitals[0], block_size)
+    return Read(Geometry.unplaced(len(own)), kind), own
 
 
 def _sizes_from_ions(found: Read) -> Array | None:

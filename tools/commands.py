@@ -45,7 +45,9 @@ def _system(options: argparse.Namespace) -> "System":
     from shared.formats.base import Conventions
     from shared.system import load_system
 
-    return load_system(options.structure, options.block_size, options.repeat, Conventions.from_flags(options))
+    system = load_system(options.structure, options.block_size, options.repeat, Conventions.from_flags(options))
+    cli.say_read(options, system.description())
+    return system
 
 
 def report(options: argparse.Namespace) -> None:
@@ -160,7 +162,7 @@ def scaling(options: argparse.Namespace) -> None:
     machine = launch.machine_for(options.machine, *radius_flags(radii), "--block-size", round(system.sizes.mean()))
     flags = [
         word
-        for name in ("units", "coordinates", "species")
+        for name in ("units", "coordinates", "species", "format")
         if getattr(options, name)
         for word in (f"--{name}", getattr(options, name))
     ]

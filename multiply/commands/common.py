@@ -44,6 +44,7 @@ def make_layout(
         if bundles:
             bundles.check_ranks(team.size, source)
         system = load_system(source, options.block_size, options.repeat, Conventions.from_flags(options), bundles)
+        cli.say_read(options, system.description())
         for path in filter(None, (options.output, *matrices)):
             export.check_target(path, system.geometry)
         return system, bundles

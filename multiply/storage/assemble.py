@@ -149,6 +149,8 @@ def from_file(home: Distribution, spec: PathLike) -> Stored:
         same["the file"] = str(spec)
     file = team.from_first(lambda: MatrixFile(spec))
     with team.together():
+        if not file.header.has_values:
+            raise InputError(f"{file.path} holds a pattern with no values, which only `balance` can use")
         atoms = file.atoms(system.cell, system.geometry, system.sizes)
     if atoms.geometry is not system.geometry:
         blocks = team.from_first(lambda: file.blocks(atoms))

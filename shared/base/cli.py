@@ -29,6 +29,9 @@ def add_json(parser: argparse.ArgumentParser) -> None:
 
 def add_structure_options(parser: argparse.ArgumentParser) -> Any:
     group = parser.add_argument_group("structure")
+    group.add_argument(
+        "--format", type=str.lower, metavar="NAME", help="of the structure, such as xyz, pdb or lammps-data"
+    )
     group.add_argument("--block-size", metavar="SIZE", help="orbitals per atom: 4 (the default) or H=1,O=4")
     group.add_argument(
         "--repeat", type=int, nargs=3, metavar="N", help="make a supercell; matrices from files are repeated too"
@@ -46,7 +49,7 @@ def add_structure_options(parser: argparse.ArgumentParser) -> Any:
 def add_product(parser: argparse.ArgumentParser) -> Any:
     group = parser.add_argument_group(
         "the product C = A·B",
-        "A matrix file is .h5, .mtx, .TSHS, .HSX, .DM or Lmatrix2.i00; FILE:NAME picks one matrix of several.",
+        "A matrix file is .h5, .mtx, .TSHS, .HSX, .DM, .TSDE, .nc or Lmatrix2.i00; FILE:NAME picks one of several.",
     )
     for name in "ab":
         either = group.add_mutually_exclusive_group()
@@ -54,6 +57,11 @@ def add_product(parser: argparse.ArgumentParser) -> Any:
         either.add_argument(f"--{name}", metavar="FILE", help=f"take {name.upper()} from a matrix file")
     group.add_argument("--rc", type=float, metavar="R", help="cut-off of C, in Å (default: keep everything)")
     return group
+
+
+def say_read(options: argparse.Namespace, line: str) -> None:
+    """JSON keeps the standard output to itself."""
+    print(line, file=sys.stderr if options.json else sys.stdout, flush=True)
 
 
 def print_warnings(speak: bool = True) -> None:

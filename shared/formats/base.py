@@ -17,10 +17,12 @@ class Conventions:
     units: str | None = None
     coordinates: str | None = None
     species: tuple[str, ...] | None = None
+    format: str | None = None
 
     @classmethod
     def from_flags(cls, options: argparse.Namespace) -> "Conventions":
-        return cls(options.units, options.coordinates, tuple(options.species.split(",")) if options.species else None)
+        species = tuple(options.species.split(",")) if options.species else None
+        return cls(options.units, options.coordinates, species, options.format)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +36,10 @@ class Header:
     electrons_per_state: int = 2
     energy_unit: str = ""
     spins: int = 1  # with a matrix each
+    has_values: bool = True
+    folded: tuple[bool, ...] = (False,) * 3  # the axes along which only the sum over images is stored
+    fits_any_atoms: bool = False  # it holds separations, so its geometry is only for want of a better
+    caveat: str = ""  # a doubt about that geometry
 
 
 @dataclass(frozen=True, eq=False)

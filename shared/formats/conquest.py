@@ -34,7 +34,8 @@ def _element(species: Species) -> tuple[int, bool]:
     """And whether that is certain."""
     if species.ion_file.is_file():
         return species.ion.number * (species.ion.number <= 118), True
-    return elements.of_species(species.label, abs(species.mass))
+    number, is_sure = elements.of_species(species.label, abs(species.mass))
+    return (number, is_sure) if number != elements.MASSLESS else (elements.of_label(species.label), False)
 
 
 def _elements(run: RunInput | None, given: Conventions) -> dict[int, int]:

@@ -2,9 +2,7 @@
 
 import functools
 import io
-import itertools
 import re
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,50 +10,20 @@ import numpy as np
 
 from shared.base import memory
 from shared.base.arrays import Array, run_starts
-from shared.base.errors import InputError, doubt, one_of
+from shared.base.errors import InputError, one_of
 from shared.blocks import Blocks
-from shared.formats import text
+from shared.formats import images, text
 from shared.formats.base import Atoms, Header, pick
-from shared.space.geometry import Geometry
 
 SUFFIXES = (".mtx", ".mm")
+_NUMBERS_EACH = {"real": 1, "double": 1, "integer": 1, "complex": 2, "pattern": 0}
 _MIRRORS = {"symmetric": np.positive, "skew-symmetric": np.negative, "hermitian": np.conj}
-
-
-def _nearest_images(geometry: Geometry, blocks: Blocks) -> Array:
-    """The shift of each block, provided that no other image lies within the matrix's range."""
-    if not geometry.pbc.any() or not len(blocks):
-        return np.zeros((len(blocks), 3), np.int64)
-    from ase.geometry import minkowski_reduce
-
-    periodic = geometry.pbc
-    reduced, to_cell = (array[periodic] for array in map(np.asarray, minkowski_reduce(geometry.frame, periodic)))
-    direct = geometry.positions[blocks.j] - geometry.positions[blocks.i]
-    centre = -np.rint(direct @ np.linalg.pinv(reduced)).astype(np.int64)
-    best, second, steps = np.full(len(blocks), np.inf), np.full(len(blocks), np.inf), centre.copy()
-    for step in itertools.product((-1, 0, 1), repeat=len(reduced)):
-        distance = np.linalg.norm(direct + (centre + step) @ reduced, axis=1)
-        steps[distance < best] = centre[distance < best] + step
-        best, second = np.minimum(best, distance), np.minimum(second, np.maximum(best, distance))
-    # Blocks that run right up to half the cell have almost surely gone on beyond it.
-    n = second.argmin()
-    rivals = (
-        f"the matrix reaches {best.max():.3f} Å, and atom {blocks.j[n]} lies both {best[n]:.3f} Å and "
-        f"{second[n]:.3f} Å from atom {blocks.i[n]}"
-    )
-    if second[n] < 1.005 * best.max():
-        raise InputError(
-            f"periodic images are ambiguous: {rivals}. A plain matrix holds only their sum; "
-            "use a larger cell, or a format that keeps images apart"
-        )
-    if second[n] < 1.03 * best.max():
-        doubt(f"the nearest images are taken, but others are close: {rivals}")
-    return steps @ to_cell
 
 
 def blocks_of(rows: Array, columns: Array, values: Array, atoms: Atoms) -> Blocks:
     blocks = Blocks.from_elements(rows, columns, np.zeros_like(rows), values, atoms.heights, atoms.widths)
-    return replace(blocks, shift=_nearest_images(atoms.geometry, blocks))
+    remedy = "A plain matrix holds only their sum; use a larger cell, or a format that keeps images apart"
+    return images.unfolded(atoms.geometry, blocks, np.ones(3, bool), remedy)
 
 
 class Reader:
@@ -67,13 +35,15 @@ class Reader:
         return {"path": self.path}
 
     @functools.cached_property
-    def _parsed(self) -> tuple[tuple[int, int], Array, Array, Array]:
+    def _parsed(self) -> tuple[Header, Array, Array, Array]:
         content = text.read_text(self.path).rstrip()
         banner = re.match(r"\s*%+[ \t]*MatrixMarket\s+matrix\s+(\S+)\s+(\S+)[ \t]+(\S+)", content, re.I)
         if not banner:
             raise InputError("line 1: expected a banner such as '%%MatrixMarket matrix coordinate real general'")
         dense = one_of("the layout", banner[1].lower(), ("coordinate", "array")) == "array"
-        parts = 1 + (one_of("the field", banner[2].lower(), ("real", "double", "integer", "complex")) == "complex")
+        parts = _NUMBERS_EACH[
+            one_of("the field", banner[2].lower(), [f for f in _NUMBERS_EACH if f != "pattern" or not dense])
+        ]
         mirror = _MIRRORS.get(one_of("the symmetry", banner[3].lower(), ("general", *_MIRRORS)))
         lines = text.plain_numbers(re.sub(r"%.*", "", content)).split("\n")
         at = next((n for n, line in enumerate(lines) if line.strip()), len(lines) - 1)
@@ -91,7 +61,7 @@ class Reader:
             numbers = text.table(lines[at + 1 :], at + 2, count, 2 + parts, exact=True)
             rows = text.integers(numbers[:, 0], 1, height, "a row index") - 1
             columns = text.integers(numbers[:, 1], 1, width, "a column index") - 1
-        values = numbers[:, -1] if parts == 1 else numbers[:, -2] + 1j * numbers[:, -1]
+        values = numbers[:, -1] if parts < 2 else numbers[:, -2] + 1j * numbers[:, -1]
         if dense:
             rows, columns, values = rows[values != 0], columns[values != 0], values[values != 0]
         if mirror:
@@ -108,10 +78,10 @@ class Reader:
                 f"duplicate entry ({rows[n] + 1}, {columns[n] + 1})" + "; give one triangle only" * bool(mirror)
             )
         memory.require(400 * max(height, width), f"a matrix of {height:,} × {width:,}")
-        return (height, width), rows, columns, values
+        return Header((height, width), has_values=parts > 0), rows, columns, values
 
     def header(self) -> Header:
-        return Header(self._parsed[0])
+        return self._parsed[0]
 
     def blocks(self, atoms: Atoms, part: int, parts: int) -> Blocks | None:
         return None if part else blocks_of(*self._parsed[1:], atoms)

@@ -1,6 +1,7 @@
 """A matrix file of any format, named as FILE or FILE:NAME."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,11 +10,12 @@ from shared.base.arrays import Array
 from shared.base.errors import InputError
 from shared.base.output import PathLike
 from shared.blocks import Blocks, images_between_wrapped
-from shared.formats import dump, hdf5, market, siesta, text
+from shared.formats import dump, hdf5, market, siesta, sisl_files, text
 from shared.formats.base import Atoms, Reader
 from shared.space.geometry import Geometry
 
 HDF5_SUFFIXES = (".h5", ".hdf5")
+_NAMES = {"hdf5": "halomul", "market": "Matrix Market", "conquest": "CONQUEST", "siesta": "SIESTA"}
 
 
 def split_name(spec: PathLike) -> tuple[Path, str | None]:
@@ -27,15 +29,10 @@ def format_of(path: Path) -> str | None:
     suffix = text.suffix(path)
     if dump.NAME.fullmatch(path.name):
         return "conquest"
-    return (
-        "hdf5"
-        if suffix in HDF5_SUFFIXES
-        else "market"
-        if suffix in market.SUFFIXES
-        else "siesta"
-        if suffix in siesta.SUFFIXES
-        else None
-    )
+    if suffix == ".nc":  # other programs' trajectories are named so too
+        return "siesta" if "SPARSE" in sisl_files.netcdf_groups(path) or not path.exists() else None
+    by_suffix = dict.fromkeys(HDF5_SUFFIXES, "hdf5") | dict.fromkeys(market.SUFFIXES, "market")
+    return (by_suffix | dict.fromkeys(sisl_files.BINARY, "siesta")).get(suffix)
 
 
 def is_matrix_file(spec: object) -> bool:
@@ -48,7 +45,7 @@ class MatrixFile:
     def __init__(self, spec: PathLike) -> None:
         if not is_matrix_file(spec):
             raise InputError(
-                f"{spec} is not named like a matrix file: expected .h5, .mtx, .TSHS, .HSX, .DM, "
+                f"{spec} is not named like a matrix file: expected .h5, .mtx, .TSHS, .HSX, .DM, .TSDE, SIESTA's .nc, "
                 "or a CONQUEST dump such as Lmatrix2.i00"
             )
         self.path, name = split_name(spec)
@@ -65,11 +62,23 @@ class MatrixFile:
         """Otherwise part 0 has all the blocks."""
         return self.format in ("hdf5", "conquest")
 
+    @property
+    def format_name(self) -> str:
+        return _NAMES[str(self.format)]
+
+    def require_square(self) -> None:
+        if (shape := self.header.orbitals)[0] != shape[1]:
+            raise InputError(
+                f"{self.path}: the matrix is {shape[0]:,} × {shape[1]:,}, which is not square. Only an .h5 file or a "
+                "CONQUEST dump can say how such a matrix is blocked"
+            )
+
     def atoms(self, cell: Geometry, supercell: Geometry, sizes: Array) -> Atoms:
         """Which of the two geometries the file is for, and its block sizes. `sizes` is the supercell's."""
         header = self.header
-        if header.geometry is not None and header.heights is not None and header.widths is not None:
-            return Atoms(cell if len(header.geometry) == len(cell) else supercell, header.heights, header.widths)
+        if header.heights is not None and header.widths is not None:
+            return Atoms(cell if len(header.heights) == len(cell) else supercell, header.heights, header.widths)
+        self.require_square()
         for geometry in (cell, supercell):
             own = sizes[: len(geometry)]
             if header.orbitals == (own.sum(), own.sum()):
@@ -79,9 +88,16 @@ class MatrixFile:
             f"the {len(cell):,} atoms add up to {sizes[: len(cell)].sum():,}: check the block size"
         )
 
+    def _source(self, target: Geometry) -> Geometry:
+        """The atoms that the reader is to go by. A folded axis that the target has open stays folded: that is Γ."""
+        own = self.header.geometry
+        if own is None or self.header.fits_any_atoms:
+            return target
+        return replace(own, pbc=own.pbc & (target.pbc | ~np.array(self.header.folded)))
+
     def blocks(self, atoms: Atoms, part: int = 0, parts: int = 1) -> Blocks:
         """One of `parts` disjoint shares, with shifts between the positions of `atoms`."""
-        source = self.header.geometry or atoms.geometry
+        source = self._source(atoms.geometry)
         with text.reading(self.path):
             blocks = self._reader.blocks(Atoms(source, atoms.heights, atoms.widths), part, parts)
             if blocks is None:

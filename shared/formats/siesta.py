@@ -1,4 +1,4 @@
-"""SIESTA's .TSHS, .HSX and .DM files, through sisl.
+"""SIESTA's .TSHS, .HSX, .nc, .DM and .TSDE files.
 
 H is in eV on SIESTA's own scale: the E_F·S that sisl subtracts is added back. With spin-orbit
 coupling or non-collinear spin each orbital becomes two, up then down, and the values are complex.
@@ -6,8 +6,6 @@ coupling or non-collinear spin each orbital becomes two, up then down, and the v
 
 import contextlib
 import functools
-import warnings
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,139 +14,148 @@ import numpy as np
 
 from shared.base.arrays import Array
 from shared.base.errors import InputError
-from shared.base.jit import jit
 from shared.blocks import Blocks
-from shared.formats import text
+from shared.formats import images, siesta_elements, sisl_files, text
 from shared.formats.base import Atoms, Header, pick
+from shared.formats.siesta_elements import Elements, OldHsx
+from shared.formats.structures import read_structure
 from shared.space.geometry import Geometry
 
-SUFFIXES = {".tshs": "tshsSileSiesta", ".hsx": "hsxSileSiesta", ".dm": "dmSileSiesta"}
+_LETTERS = {".tshs": "H", ".hsx": "H", ".nc": "HD", ".dm": "D", ".tsde": "DE"}  # of the matrices that a file holds
+_STRUCTURES = (".xv", ".struct_out", ".fdf")
+_FOLDED = (
+    "SIESTA stored only their sum, as it does for Γ alone. Run it with ForceAuxCell T; or, for the answer at Γ, give "
+    "the atoms as a structure that is open along those axes, such as a plain XYZ file, and use no cut-off"
+)
 
 
-@jit
-def _records_are_whole(data: Array) -> bool:
-    at = 0
-    while at + 8 <= len(data):
-        length = 0
-        for byte in range(4):
-            length += data[at + byte] * (1 << 8 * byte)
-        if at + length + 8 > len(data):
-            return False
-        for byte in range(4):
-            if data[at + byte] != data[at + length + 4 + byte]:
-                return False
-        at += length + 8
-    return at == len(data)
+def _beside(path: Path, suffixes: tuple[str, ...]) -> Path | None:
+    """A file of the same run, by the first of these suffixes that there is."""
+    found = {text.suffix(file): file for file in path.parent.iterdir() if file.stem == path.stem}
+    if ".nc" in found and "SPARSE" not in sisl_files.netcdf_groups(found[".nc"]):
+        del found[".nc"]
+    return next((found[suffix] for suffix in suffixes if suffix in found), None)
 
 
-@contextlib.contextmanager
-def _sile(path: Path) -> Iterator[Any]:
-    try:
-        import sisl
-    except ImportError:
-        raise InputError("SIESTA files are read with sisl: run `pip install sisl`") from None
-    # sisl's Fortran can take the process down with it on a broken file.
-    if not path.stat().st_size or not _records_are_whole(np.asarray(np.memmap(path, np.uint8, "r"))):
-        raise InputError("the file is empty, cut short, zipped or damaged: its Fortran records do not add up")
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield getattr(sisl.io.siesta, SUFFIXES[text.suffix(path)])(str(path))
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:
-        raise InputError(f"sisl cannot read it: {error}") from None
-
-
-def _geometry(path: Path, theirs: Any) -> Geometry:
-    has_elements = text.suffix(path) == ".hsx"  # sisl invents them for a TSHS file
-    numbers = np.clip(theirs.atoms.Z, 0, 118) if has_elements else np.zeros(theirs.na)
-    return Geometry(np.array(theirs.xyz), np.array(theirs.cell), np.ones(3, bool), numbers.astype(np.int64))
+def _spin_boxes(values: Array) -> Array:
+    """Each element's four or eight components as a complex 2×2 box."""
+    up, down, across = values[:, 0] + 0j, values[:, 1] + 0j, values[:, 2] + 1j * values[:, 3]
+    back = across.conj()
+    if values.shape[1] == 8:
+        up, down, back = up + 1j * values[:, 4], down + 1j * values[:, 5], values[:, 6] + 1j * values[:, 7]
+    return np.stack([up, across, back, down], axis=1).reshape(-1, 2, 2)
 
 
 class Reader:
     def __init__(self, path: Path, name: str | None) -> None:
-        self.path, self.name = path, name
-        self.is_density = text.suffix(path) == ".dm"
+        self.path, self.name, self.letters = path, name, _LETTERS[text.suffix(path)]
+        self.letter = name[0].upper() if name and name[0].upper() in self.letters else self.letters[0]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_loaded"}
+        return {key: value for key, value in vars(self).items() if not key.startswith("_")}
 
     @functools.cached_property
-    def _loaded(self) -> tuple[Any, float]:
-        with _sile(self.path) as sile:
-            if self.is_density:
-                return sile.read_density_matrix(), 0.0
-            return sile.read_hamiltonian(), float(sile.read_fermi_level() or 0)
+    def _old(self) -> OldHsx | None:
+        return OldHsx(self.path) if text.suffix(self.path) == ".hsx" and siesta_elements.is_old_hsx(self.path) else None
 
-    @property
-    def _components(self) -> int:
-        spin = self._loaded[0].spin
-        if not (spin.is_diagonal or spin.is_noncolinear or spin.is_spinorbit):
-            raise InputError(f"{spin} matrices are not supported")
-        return 1 if spin.is_diagonal else 2
+    @functools.cached_property
+    def _hamiltonian(self) -> "Reader | None":
+        """A density file has no atoms of its own, but the same run's H is usually beside it."""
+        path = None if "H" in self.letters else _beside(self.path, (".tshs", ".hsx", ".nc"))
+        return Reader(path, "S") if path else None
+
+    def supercell(self) -> Array | None:
+        if not self._old:
+            return self._loaded[0].supercell
+        geometry = self.header().geometry
+        found = None if geometry is None else self._old.on(geometry).supercell
+        return found if found is not None and found.prod() == self._old.images else None
+
+    def _stand_in_atoms(self) -> dict[str, Any]:
+        """For an old density file: by these sisl learns how its images lie."""
+        reached = 0 if "H" in self.letters else siesta_elements.needs_supercell(self.path)
+        if not reached:
+            return {}
+        supercell = np.ones(3, int) if reached == 1 else self._hamiltonian.supercell() if self._hamiltonian else None
+        if supercell is None or supercell.prod() < reached:
+            raise InputError(
+                "it is of an old version whose header has no supercell counts, so its images cannot be told apart: "
+                f"put the same run's {self.path.stem}.TSHS or .HSX beside it"
+            )
+        with sisl_files.using():
+            import sisl
+
+            orbitals = int(next(sisl_files.records(self.path))[:4].view("<i4")[0])
+            lattice = sisl.Lattice([orbitals, 1, 1], nsc=supercell)
+            return {"geometry": sisl.Geometry(np.outer(np.arange(orbitals), [1, 0, 0]), sisl.Atom(1), lattice)}
+
+    @functools.cached_property
+    def _loaded(self) -> tuple[Elements, Any]:
+        """With sisl's geometry."""
+        atoms = self._stand_in_atoms()
+        with sisl_files.opened(self.path) as sile:
+            method = {"H": "read_hamiltonian", "D": "read_density_matrix", "E": "read_energy_density_matrix"}
+            matrix = getattr(sile, method[self.letter])(**atoms)
+            level = sile.read_fermi_level() if self.letter == "H" else None
+            return siesta_elements.from_sisl(matrix, np.asarray(0 if level is None else level)), matrix.geometry
+
+    def _old_atoms(self, old: OldHsx) -> tuple[Geometry | None, str]:
+        if structure := _beside(self.path, _STRUCTURES):
+            return read_structure(structure), ""
+        with contextlib.suppress(InputError), sisl_files.opened(self.path) as sile:
+            guess = replace(sisl_files.geometry_of(sile.read_geometry()), numbers=old.numbers)
+            return guess, (
+                "an HSX file of version 0 stores no cell and no positions, so they are guessed from its separations, "
+                "and the cell may be wrong. Give a structure, or put the run's .XV, .STRUCT_OUT or .fdf beside it"
+            )
+        return None, ""
 
     def header(self) -> Header:
-        matrix, path = self._loaded[0], self.path
-        theirs, orbitals = matrix.geometry, matrix.no * self._components
-        header = Header(
-            (orbitals, orbitals),
-            electrons_per_state=1 + matrix.spin.is_unpolarized,
-            energy_unit="eV",
-            spins=1 + matrix.spin.is_polarized,
-        )
-        if self.is_density:  # it has no atoms of its own, but the same run's H is usually beside it
-            siblings = [
-                file
-                for file in sorted(path.parent.iterdir())
-                if file.stem == path.stem and text.suffix(file) in (".tshs", ".hsx")
-            ]
-            if not siblings:
-                return header
-            with text.reading(path := siblings[0]), _sile(path) as sile:
-                theirs = sile.read_geometry()
-            if theirs.no != matrix.no:
-                return header
-        sizes = np.array(theirs.orbitals, np.int64) * self._components
-        return replace(header, geometry=_geometry(path, theirs), heights=sizes, widths=sizes)
+        components = self._old.components if self._old else self._loaded[0].values.shape[1]
+        orbitals = int(self._old.sizes.sum()) if self._old else self._loaded[0].orbitals
+        spinor = 1 + (components > 2)
+        header = Header((spinor * orbitals,) * 2, None, None, None, 1 + (components == 1), "eV", 1 + (components == 2))
+        if self._old:
+            (geometry, caveat), sizes = self._old_atoms(self._old), spinor * self._old.sizes
+            return replace(header, geometry=geometry, heights=sizes, widths=sizes, fits_any_atoms=True, caveat=caveat)
+        found, theirs = self._loaded
+        header = replace(header, folded=tuple((found.supercell == 1).tolist()))
+        if "H" in self.letters:
+            sizes = spinor * np.array(theirs.orbitals, np.int64)
+            geometry = sisl_files.geometry_of(theirs, text.suffix(self.path) != ".tshs")  # for which sisl invents them
+            return replace(header, geometry=geometry, heights=sizes, widths=sizes)
+        if self._hamiltonian:
+            with text.reading(self._hamiltonian.path):
+                other = self._hamiltonian.header()
+            if other.orbitals == header.orbitals:
+                atoms = {
+                    name: getattr(other, name) for name in ("geometry", "heights", "widths", "fits_any_atoms", "caveat")
+                }
+                return replace(header, **atoms)
+        return header
 
-    def _spin_boxes(self, part: Any) -> Array:
+    def _boxes(self, found: Elements) -> Array:
         """Each element's values, as a 1×1 or a 2×2 box."""
-        matrix, fermi_level = self._loaded
-        letter = "D" if self.is_density else "H"
-        names = [f"{letter}.up", f"{letter}.down"] if matrix.spin.is_polarized else [letter]
-        others = ["D.operator"] * (self._components == 2) if self.is_density else ["S"]
-        name = pick(self.name or (letter if len(names) == 1 else None), names + others)
-        overlap = part(None)[:, None, None] * np.eye(self._components)
+        components = found.values.shape[1]
+        spins = [".up", ".down"] if components == 2 else [""]
+        names = [letter + spin for letter in self.letters for spin in spins] + ["S"] * ("H" in self.letters)
+        names += ["D.operator"] * (components > 2 and "D" in self.letters)
+        name = pick(self.name or (self.letter if components != 2 else None), names)
         if name == "S":
-            return overlap.astype(complex if self._components == 2 else float)
-        if self._components == 1:
-            boxes = part(names.index(name))[:, None, None]
-        else:
-            up, down, across = part(0) + 0j, part(1) + 0j, part(2) + 1j * part(3)
-            back = across.conj()
-            if matrix.spin.is_spinorbit:
-                up, down, back = up + 1j * part(4), down + 1j * part(5), part(6) + 1j * part(7)
-            boxes = np.stack([up, across, back, down], axis=1).reshape(-1, 2, 2)
-        if name == "D.operator":  # sisl's D gives the energy that SIESTA prints; this one commutes with H
-            boxes = boxes.conj().transpose(0, 2, 1)
-        return boxes + fermi_level * overlap
+            return found.overlap[:, None, None] * (np.eye(2, dtype=complex) if components > 2 else 1)
+        if components <= 2:
+            return found.values[:, int(name.endswith(".down")), None, None]
+        boxes = _spin_boxes(found.values)
+        # sisl's D gives the energy that SIESTA prints; the operator commutes with H.
+        return boxes.conj().transpose(0, 2, 1) if name == "D.operator" else boxes
 
     def blocks(self, atoms: Atoms, part: int, parts: int) -> Blocks | None:
         if part:
             return None
-        matrix, components = self._loaded[0], self._components
-        elements = matrix.tocsr(0).tocoo()
-
-        def values(index: int | None) -> Array:
-            if index is None and matrix.orthogonal:
-                return (elements.row == elements.col).astype(float)
-            return np.asarray(
-                matrix.tocsr(matrix.dim - 1 if index is None else index)[elements.row, elements.col]
-            ).ravel()
-
-        boxes = self._spin_boxes(values)
-        image, column = np.divmod(elements.col.astype(np.int64), matrix.no)
+        found = self._old.on(atoms.geometry) if self._old else self._loaded[0]
+        boxes = self._boxes(found)
         element, r, c = np.indices(boxes.shape).reshape(3, -1)
-        rows, columns = components * elements.row.astype(np.int64)[element] + r, components * column[element] + c
-        blocks = Blocks.from_elements(rows, columns, image[element], boxes.ravel(), atoms.heights, atoms.widths)
-        return replace(blocks, shift=np.array(matrix.geometry.lattice.sc_off, np.int64)[blocks.shift[:, 0]])
+        rows, columns = boxes.shape[1] * found.rows[element] + r, boxes.shape[1] * found.columns[element] + c
+        blocks = Blocks.from_elements(rows, columns, found.images[element], boxes.ravel(), atoms.heights, atoms.widths)
+        blocks = replace(blocks, shift=found.offsets[blocks.shift[:, 0]])
+        return images.unfolded(atoms.geometry, blocks, found.supercell == 1, _FOLDED)

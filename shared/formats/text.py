@@ -41,6 +41,15 @@ def reading(path: PathLike) -> Iterator[None]:
         raise InputError(f"cannot read {path}: {error.strerror or error}") from None
 
 
+def reason(error: Exception) -> str:
+    """What another library said, in brackets, unless that would mean nothing to a user."""
+    is_internal = isinstance(
+        error, LookupError | TypeError | AttributeError | StopIteration | AssertionError | NameError
+    )
+    said = str(error).strip().partition("\n")[0][:200]
+    return "" if is_internal or not said or re.search("invalid literal|unpack|shape|broadcast", said) else f" ({said})"
+
+
 def suffix(path: PathLike) -> str:
     return Path(Path(path).name.lower().removesuffix(".gz")).suffix
 
@@ -126,15 +135,18 @@ def check_lines(lines: Sequence[str], first_number: int, columns: Sequence[int],
             raise InputError(f"line {number}: {bad[0][:40]!r} is not a finite number")
 
 
-def table(lines: Sequence[str], first_number: int, rows: int, columns: int, exact: bool = False) -> Array:
-    """The leading numbers of `rows` lines, blank lines aside. With `exact`, lines hold nothing else."""
+def table(
+    lines: Sequence[str], first_number: int, rows: int, columns: int, exact: bool = False, skip: int = 0
+) -> Array:
+    """The numbers after `skip` words in `rows` lines, blank lines aside. With `exact`, lines hold nothing else."""
+    wanted = range(skip, skip + columns)
     with warnings.catch_warnings(action="ignore"):
         try:
-            result = np.loadtxt(lines, usecols=None if exact else range(columns), ndmin=2, comments=None)
+            result = np.loadtxt(lines, usecols=None if exact else wanted, ndmin=2, comments=None)
         except ValueError:
             result = np.full((1, 1), np.nan)
     if len(result) and (result.shape[1] != columns or not np.isfinite(result).all()):
-        check_lines(lines, first_number, range(columns), exact)
+        check_lines(lines, first_number, wanted, exact)
         raise InputError(f"line {first_number} onwards: expected lines of {columns} numbers")
     if len(result) != rows:
         fault = "the file is cut short" if len(result) < rows else "the file is too long"

@@ -45,6 +45,12 @@ SAMPLES = {
     "POSCAR": written("vasp"),
     "coords.dat": "5.0 0.0 0.0\n0.0 6.0 0.0\n0.0 0.0 7.0\n3\n"
     "0.50 0.25 1.0 1 T T T\n2.0 2.50 1.50 1 T T T\n3.50 1.0 4.0 2 T T F\n",
+    "a.data": "a comment\n\n3 atoms\n2 atom types\n0.0 5.0 xlo xhi\n0.0 6.0 ylo yhi\n0.0 7.0 zlo zhi\n\nMasses\n\n"
+    "1 28.085 # Si\n2 15.999\n\nAtoms # atomic\n\n2 1 2.0 2.50 1.50\n1 1 0.50 0.25 1.0\n3 2 3.50 1.0 4.0\n",
+    "a.lammpstrj": "ITEM: TIMESTEP\n0\nITEM: NUMBER OF ATOMS\n3\nITEM: BOX BOUNDS pp pp pp\n0.0 5.0\n0.0 6.0\n0.0 7.0\n"
+    "ITEM: ATOMS id element x y z\n1 Si 0.50 0.25 1.0\n2 Si 2.0 2.50 1.50\n3 O 3.50 1.0 4.0\n",
+    "a.STRUCT_OUT": "5.0 0.0 0.0\n0.0 6.0 0.0\n0.0 0.0 7.0\n3\n"
+    + "".join(f"1 {atom.number} {atom.a:.9f} {atom.b:.9f} {atom.c:.9f}\n" for atom in ATOMS).replace("1 8", "2 8"),
     "a.mtx": MARKET,
     "a.json": '{"format": "halomul-bundles", "version": 1, "grid": [2, 1, 1],\n'
     ' "job": {"ra": 2.50, "note": "a comment"}, "bundles": [[1], [0]]}\n',
