@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shared.base.jit import host_features
+from shared.base.cache import host_features
 
 
 class Target(NamedTuple):
