@@ -29,7 +29,9 @@ class Reader:
         import h5py
 
         try:
-            with h5py.File(self.path, "r", locking=False) as file:  # cluster file systems often refuse locks
+            # Through a stream, HDF5 takes no lock, which cluster file systems often refuse. Nor does it
+            # notice that the program has the same file open, and insist on the same settings.
+            with open(self.path, "rb") as stream, h5py.File(stream, "r") as file:
                 if str(file.attrs.get("format")) != FORMAT:
                     raise InputError("this HDF5 file is not a halomul matrix")
                 if (version := int(file.attrs["version"])) > VERSION:
