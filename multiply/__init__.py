@@ -1,5 +1,9 @@
 """Distributed atom-blocked sparse matrices and their products. Every call is collective."""
 
+import _halomul
+
+_halomul.require_own("shared")
+
 from multiply.layout import Layout
 from multiply.matrix import Matrix
 from multiply.plan import Plan, product

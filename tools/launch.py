@@ -19,12 +19,17 @@ def cores() -> int:
 
 
 def run_json(ranks: int, *arguments: object, bound: bool = False) -> Any:
-    """The output of `python -m ... --json`. With `bound`, each rank keeps to a core."""
+    """The output of `halomul ... --json`. With `bound`, each rank keeps to a core."""
+    return run_python(ranks, "-m", "_halomul", *arguments, "--json", bound=bound)
+
+
+def run_python(ranks: int, *arguments: object, bound: bool = False) -> Any:
+    """What it prints, which is JSON."""
     launcher = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ.get('PATH', '')}")
     if ranks > 1 and not launcher:
         raise InputError("no mpiexec was found. Load the site's MPI module, or run `pip install mpich`")
     prefix = [str(launcher), "-n", str(ranks), *("--bind-to", "core") * bound] * (ranks > 1)
-    command = [*prefix, sys.executable, "-m", *map(str, arguments), "--json"]
+    command = [*prefix, sys.executable, *map(str, arguments)]
     done = subprocess.run(command, capture_output=True, text=True, env=dict(os.environ), stdin=subprocess.DEVNULL)
     if done.returncode:
         raise Failure(f"{' '.join(command)} failed:\n{done.stderr.strip()}")
@@ -52,4 +57,4 @@ def real_product(atoms: Any, ranks: int, *flags: object, bundles: Bundles | None
 
 def machine_for(path: str | None, *flags: object) -> Machine:
     """The machine in this file, or else this one, calibrated now."""
-    return Machine.read(path) if path else Machine.of(run_json(min(cores(), 2), "tools", "calibrate", *flags))
+    return Machine.read(path) if path else Machine.of(run_json(min(cores(), 2), "calibrate", *flags))

@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 import sys
 import traceback
 import warnings
@@ -12,6 +13,13 @@ from shared import __version__
 from shared.base.errors import Failure, InputError, InputWarning
 
 
+def _as_typed(text: str) -> str:
+    """With commands in the form by which this one was started."""
+    return (
+        re.sub(r"python -m (tools |multiply (?=density))?", "halomul ", text) if sys.argv[:1] == ["halomul"] else text
+    )
+
+
 class Parser(argparse.ArgumentParser):
     """Raises on bad flags, so that under MPI one rank can speak for all."""
 
@@ -20,7 +28,10 @@ class Parser(argparse.ArgumentParser):
         self.add_argument("--version", action="version", version=f"halomul {__version__}")
 
     def error(self, message: str) -> NoReturn:
-        raise InputError(f"{message} (see {self.prog} --help)")
+        raise InputError(f"{message} (see {_as_typed(self.prog)} --help)")
+
+    def format_help(self) -> str:
+        return _as_typed(super().format_help())
 
 
 def add_json(parser: argparse.ArgumentParser) -> None:
