@@ -1,6 +1,7 @@
 """The atoms, and which rank holds the rows of each."""
 
 import os
+from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from multiply.engine.reuse import PlanCache
 from multiply.kernels import target
 from multiply.ranks.team import Team
 from multiply.storage.distribution import Distribution, domain_of
+from multiply.storage.opening import opened_on_first
 from shared import sizes
 from shared.base.arrays import Array
 from shared.base.errors import InputError, whole
@@ -54,7 +56,7 @@ class Layout:
         with team.together() as same:
             same["the structure"] = str(structure) if from_file else None
             same["the options"] = repr((bundles, block_size, repeat, grid)) if from_file else None
-        loaded = team.from_first(load) if from_file else None
+        loaded = opened_on_first(team, structure, load) if from_file else None
         with team.together() as same:
             system, chosen = loaded or load()
             self._home = Distribution(team, system, domain_of(team, system, chosen, grid))
@@ -78,6 +80,13 @@ class Layout:
                 raise InputError(f"the tile size must be at most {sizes.LARGEST}, not {chosen}")
             same["the tile size"], same["the block sizes"] = chosen, blocking.fingerprint
             return layout_of(atoms.tiles(blocking, chosen))
+
+    def deferred_errors(self) -> AbstractContextManager[None]:
+        """A block in which the ranks do not compare notes at every call, so `2 * a` and `a + b` send nothing.
+
+        An exception on any rank leaves the block on all of them. Catch it outside, not within.
+        """
+        return self._home.team.deferring()
 
     def measured(self) -> dict[str, Any]:
         """The work of the products and solves since the last call, and how long each rank took over it.

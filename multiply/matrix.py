@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, overload
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from multiply.engine.once import Once
 from multiply.engine.options import Options
-from multiply.engine.planned import multiply_once
 from multiply.engine.vectors import times_whole_vectors
 from multiply.layout import Layout, home_of, plans_of
 from multiply.ranks.team import Team
@@ -183,6 +183,13 @@ class Matrix:
     def _like(self, stored: Stored) -> "Matrix":
         return wrapped(self._layout, stored)
 
+    def _on_same_pattern(self, stored: Stored) -> "Matrix":
+        stored.pattern_name = self._stored.pattern_name
+        return self._like(stored)
+
+    def _derived(self, stored: Stored, step: object, *others: Stored) -> "Matrix":
+        return self._like(plans_of(self._layout).derived(stored, step, self._stored, *others))
+
     def _require_square(self, what: str) -> None:
         if not self._stored.pattern.rows.matches(self._stored.pattern.columns):
             raise InputError(f"{what} needs the same block sizes along rows and columns, unlike {self!r}")
@@ -192,7 +199,7 @@ class Matrix:
             same["the dtype"] = kind = checked_dtype(dtype)
             if self.dtype.kind == "c" and kind.kind != "c":
                 raise InputError(f"converting {self.dtype} to {kind} would lose the imaginary parts")
-            return self._like(algebra.copied(self._stored, self._stored.pattern, kind))
+            return self._on_same_pattern(algebra.copied(self._stored, self._stored.pattern, kind))
 
     def copy(self) -> "Matrix":
         return self.astype(self.dtype)
@@ -204,7 +211,8 @@ class Matrix:
 
     def _plus(self, other: "Matrix", factor: float) -> "Matrix":
         with self._team.together():
-            return self._like(algebra.added(self._stored, partner(self, other), factor))
+            result = algebra.added(self._stored, partner(self, other), factor)
+        return self._derived(result, "union", stored_of(other))
 
     def __add__(self, other: "Matrix") -> "Matrix":
         return self._plus(other, 1)
@@ -220,7 +228,7 @@ class Matrix:
             if operation is np.divide and factor == 0:
                 raise InputError("cannot divide a matrix by zero")
             same["the dtype"] = dtype = np.result_type(self.dtype, factor)
-            return self._like(algebra.mapped(self._stored, dtype, operation, factor))
+            return self._on_same_pattern(algebra.mapped(self._stored, dtype, operation, factor))
 
     def __mul__(self, factor: complex) -> "Matrix":
         return self._scaled(np.multiply, factor)
@@ -241,15 +249,15 @@ class Matrix:
 
     def __matmul__(self, other: "Matrix | Array") -> "Matrix | Array":
         """With an array, which is a vector or has one in each column, every rank gives and gets all of it."""
-        with self._team.together() as same:
-            same.update(
-                self._agree_on_vectors(other) if isinstance(other, np.ndarray) else agree_on_factors(self, other)
-            )
         if isinstance(other, np.ndarray):
+            with self._team.together() as same:
+                same.update(self._agree_on_vectors(other))
             result = times_whole_vectors(self._stored, np.asarray(other if other.ndim == 2 else other[:, None]))
             return result if other.ndim == 2 else result[:, 0]
-        options = Options(self._team.default_threads())
-        return self._like(multiply_once(plans_of(self._layout), self._stored, stored_of(other), options))
+        with self._team.together() as same:
+            same.update(agree_on_factors(self, other))
+            once = Once(plans_of(self._layout), self._stored, stored_of(other), Options(self._team.default_threads()))
+        return self._like(once.run())
 
     def _agree_on_vectors(self, vectors: Array) -> dict[str, object]:
         if vectors.ndim not in (1, 2) or len(vectors) != self.shape[1] or vectors.dtype.kind not in "biufc":
@@ -263,14 +271,15 @@ class Matrix:
 
     def conj(self) -> "Matrix":
         with self._team.together():
-            return self._like(algebra.mapped(self._stored, self.dtype, np.conjugate))
+            return self._on_same_pattern(algebra.mapped(self._stored, self.dtype, np.conjugate))
 
     def _transposed(self, conjugate: bool) -> Stored:
         pattern, plans = self._stored.pattern, plans_of(self._layout)
         if (home := self._stored.home).tiled:  # blocks are few and patterns seldom recur, so a route would not pay
             return settle(Pile.of(self._stored).mirrored(conjugate), home, pattern.columns, pattern.rows, self.dtype)
-        route = plans.get(("transpose", pattern.fingerprint), lambda: routing.Route.transposing(self._team, pattern))
-        return routing.transposed(self._stored, route, conjugate)
+        key = "transpose", plans.name(self._stored)
+        route = plans.get(key, lambda: routing.Route.transposing(self._team, pattern))
+        return plans.derived(routing.transposed(self._stored, route, conjugate), "transpose", self._stored)
 
     @property
     def T(self) -> "Matrix":
@@ -297,10 +306,14 @@ class Matrix:
             mine = self._stored.pattern
             if pattern is None:
                 same["the cut-off"] = reach = positive("the cut-off", cutoff)
-                return self._like(algebra.within(self._stored, reach))
-            theirs = sibling(self, pattern, "pattern").pattern
-            kept = mine.intersection(theirs.with_blockings(mine.rows, mine.columns))
-            return self._like(algebra.copied(self._stored, kept, self.dtype))
+                result = algebra.within(self._stored, reach)
+            else:
+                theirs = sibling(self, pattern, "pattern").pattern
+                kept = mine.intersection(theirs.with_blockings(mine.rows, mine.columns))
+                result = algebra.copied(self._stored, kept, self.dtype)
+        if pattern is None:
+            return self._derived(result, ("within", reach))
+        return self._derived(result, "intersection", stored_of(pattern))
 
     def drop(self, threshold: float) -> "Matrix":
         """Without the blocks whose Frobenius norm is under the threshold."""

@@ -7,8 +7,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from multiply.engine.once import Once
 from multiply.engine.options import Options
-from multiply.engine.planned import Buffers, PlannedProduct, Timing, multiply_once
+from multiply.engine.planned import Buffers, PlannedProduct, Timing
 from multiply.engine.screened import Terms, screened_product
 from multiply.layout import home_of, plans_of
 from multiply.matrix import Matrix, agree_on_factors, sibling, stored_of, wrapped
@@ -147,9 +148,9 @@ class Plan:
     ) -> Matrix:
         """out = alpha·A·B + beta·out. Without `out`, a new matrix is returned."""
         planned, began = self._planned, time.perf_counter()
-        if not self._busy.acquire(blocking=False):
-            raise RuntimeError("this plan is already running in another thread; give each thread a plan of its own")
-        try:
+        if self._home.team.is_deferring:  # the plan's own waits would not hear an alarm
+            self._home.team.meet()
+        with self._alone(), planned.team.in_any_thread():
             with planned.team.together() as same:
                 same["alpha"], same["beta"] = factors = self._checked_call(a, b, out, alpha, beta)
                 c = None if out is None else stored_of(out)
@@ -158,10 +159,17 @@ class Plan:
                 call = planned.prepare(stored_of(a), stored_of(b), c, self._buffers)
                 self._buffers = call.buffers
             kernel, wait = planned.run(call, *factors)
-        finally:
-            self._busy.release()
         self.timing = Timing(kernel, wait, time.perf_counter() - began)
         return out or wrapped(a.layout, call.c)
+
+    @contextlib.contextmanager
+    def _alone(self) -> Iterator[None]:
+        if not self._busy.acquire(blocking=False):
+            raise RuntimeError("this plan is already running in another thread; give each thread a plan of its own")
+        try:
+            yield
+        finally:
+            self._busy.release()
 
     def _check(self, name: str, matrix: Matrix, pattern: Pattern, dtype: np.dtype) -> None:
         stored = stored_of(matrix, name)
@@ -219,6 +227,9 @@ def product(
         same["the threshold and the terms"] = terms and (terms.shared(), options.budget is None)
         if terms and options.kernel == "minimal":
             raise InputError("the minimal kernel is for plain products: leave out kernel=")
+        if terms is None:
+            mask = None if pattern is None else stored_of(pattern)
+            once = Once(plans_of(a.layout), stored_of(a), stored_of(b), options, mask)
     if terms is None:
-        return wrapped(a.layout, multiply_once(plans_of(a.layout), stored_of(a), stored_of(b), options))
+        return wrapped(a.layout, once.run())
     return wrapped(a.layout, screened_product(stored_of(a), stored_of(b), terms, options)[0])

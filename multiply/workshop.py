@@ -72,6 +72,17 @@ def checksum(matrix: Matrix) -> bytes:
     return stored.home.domain.fingerprint + stored.pattern.fingerprint + digest(stored.values)
 
 
+def trace_products(*pairs: tuple[Matrix, Matrix]) -> Array:
+    """Tr(AB) for each pair of Hermitian matrices, which needs no transpose, in one reduction."""
+    team = home_of(pairs[0][0].layout).team
+    own = []
+    for a, b in pairs:
+        right = b.conj() if b.dtype.kind == "c" else b
+        with team.together():
+            own.append(algebra.row_dots(stored_of(a), partner(a, right)).sum().real)
+    return team.reduce(own)
+
+
 def traces_by_atom(a: Matrix, b: Matrix) -> Array:
     """Each atom's share of Tr(AB), for a Hermitian B."""
     left, team = stored_of(a), home_of(a.layout).team

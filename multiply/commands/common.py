@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from multiply.layout import Layout
 from multiply.ranks.team import Team
 from multiply.storage import export
+from multiply.storage.opening import opened_on_first
 from shared.base import cli
 from shared.base.output import check_outputs
 from shared.bundles import Bundles, load_bundles
@@ -49,5 +50,5 @@ def make_layout(
             export.check_target(path, system.geometry)
         return system, bundles
 
-    system, bundles = team.from_first(load)
+    system, bundles = opened_on_first(team, source, load)
     return Layout(system, bundles, grid=options.grid), bundles

@@ -13,6 +13,7 @@ from multiply.commands import common, launch, measure, runfile
 from multiply.layout import home_of
 from multiply.solvers import Density, Step, density_matrix
 from multiply.solvers.truncated.solve import METHODS
+from multiply.storage.opening import opened_on_first
 from shared.base import cli
 from shared.base.errors import InputError, doubt, whole
 from shared.base.output import to_json, write_text
@@ -166,7 +167,7 @@ def main(arguments: list[str]) -> None:
         options, source, inputs, options.report, [options.auxiliary, options.energy_weighted]
     )
     team = home_of(layout).team
-    hamiltonians, overlap, header = team.from_first(lambda: _files(options))
+    hamiltonians, overlap, header = opened_on_first(team, options.hamiltonian, lambda: _files(options))
     if options.cutoff is not None and not layout.has_positions:
         doubt("--cutoff is ignored: the matrices have no positions, so every block is kept")
         options.cutoff, options.method = None, options.method or "lnv"

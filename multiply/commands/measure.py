@@ -104,7 +104,7 @@ def product(a: Matrix, b: Matrix, cutoff: float | None, flags: argparse.Namespac
     for number in range(calls):
         if number == 1:  # the first call also faults the pages in
             home_of(layout).account.clear()
-        team.comm.Barrier()
+        team.meet()
         c, figures = call(c)
         runs.append((float(team.reduce(figures["total_time"], "MAX")), figures))
     assert c

@@ -9,7 +9,8 @@ from multiply.engine import halo
 from multiply.engine.halo import HaloRows
 from multiply.engine.staging import Message, Stage
 from multiply.kernels.blockwise import Copies, copy_blocks
-from multiply.ranks.team import Request, Team
+from multiply.ranks.line import Request
+from multiply.ranks.team import Team
 from multiply.storage.pattern import Pattern
 from shared.base.arrays import Array, inverse, ranges, run_starts, starts
 

@@ -45,7 +45,3 @@ class Options:
     def shared(self) -> dict[str, object]:
         """The choices that all ranks must make alike."""
         return {"the cut-off": self.cutoff, "kernel": self.kernel, "pattern": self.pattern is None}
-
-    def description(self) -> tuple[object, ...]:
-        pattern = None if self.pattern is None else self.pattern.fingerprint
-        return self.threads, self.cutoff, pattern, self.kernel, self.budget

@@ -10,7 +10,6 @@ from multiply.engine import choice
 from multiply.engine.exchange import Fetcher, fetch_index
 from multiply.engine.halo import HaloRows
 from multiply.engine.options import Options
-from multiply.engine.reuse import PlanCache
 from multiply.engine.schedule import Schedule
 from multiply.engine.triplets import Triplets, full_product
 from multiply.kernels import target
@@ -83,7 +82,8 @@ class PlannedProduct:
     def _try_tiles(self, home: Distribution, options: Options, counts: choice.Counts) -> None:
         """The estimate that led here took the patterns for spheres. This one goes by the real tiles."""
         try:
-            on_tiles = _OnTiles(self, home, options)
+            with self.team.deferring():
+                on_tiles = _OnTiles(self, home, options)
         except InputError:  # for want of memory or of a receive budget, on every rank
             return
         cycles = choice.tile_cycles(counts, on_tiles.product.flops_in_all / self.flops_in_all)
@@ -166,13 +166,3 @@ def _result_pattern(a: Stored, b_rows: HaloRows, options: Options, dtype: np.dty
     if options.cutoff is not None:
         return a.home.within(rows, columns, options.cutoff, dtype)
     return full_product(b_rows)
-
-
-def multiply_once(plans: PlanCache, a: Stored, b: Stored, options: Options) -> Stored:
-    """A·B, by a recent plan if one fits. An idle plan keeps its index alone."""
-    description = a.pattern.fingerprint, b.pattern.fingerprint, a.dtype, b.dtype, options.description()
-    planned = plans.get(description, lambda: PlannedProduct(a.home.team.private(), a, b, options))
-    with planned.team.together():
-        call = planned.prepare(a, b)
-    planned.run(call)
-    return call.c

@@ -3,39 +3,35 @@
 import contextlib
 import functools
 import os
+import threading
 import time
-import weakref
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from multiply.ranks.runtime import launched_on_node, mpi, usable_cores
+from multiply.ranks.alarm import Interrupted, Watch
+from multiply.ranks.line import ARRAYS, OBJECTS, Request, lease
+from multiply.ranks.runtime import check_thread, launched_on_node, mpi, thread_level, usable_cores
 from shared.base import memory
 from shared.base.arrays import Array, starts
-from shared.base.errors import InputError
+from shared.base.errors import Failure, InputError
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
 T = TypeVar("T")
-Request: TypeAlias = "MPI.Request"
 
-_FUNNEL = 1  # the tag of `funnel`; arrays go under 0
 MOST_BYTES = 1 << 30  # per message: MPI before version 4 counts in 32 bits
+_one_at_a_time = threading.Lock()  # for MPI at thread level SERIALIZED
 
 
 @functools.cache
 def _attribute_key() -> int:
     return mpi().Comm.Create_keyval()
-
-
-def _free(comm: "MPI.Intracomm") -> None:
-    if not mpi().Is_finalized():
-        comm.Free()
 
 
 @dataclass
@@ -60,19 +56,31 @@ def _collective(size: int) -> Iterator[None]:
     traffic.collective_bytes += size
 
 
+def _portable_kind(error: BaseException) -> type[Exception]:
+    """The nearest class that a message alone makes, and that a caller might catch."""
+    for kind in type(error).__mro__:
+        if kind in (InputError, TypeError, MemoryError, OSError, Failure) or Failure in kind.__bases__:
+            return kind
+    return RuntimeError
+
+
 class Team:
     """A private copy of a communicator, so that our messages can never meet anyone else's."""
 
     def __init__(self, comm: "MPI.Intracomm", on_node: int, node_cores: int) -> None:
-        self.comm, self._byte = comm.Dup(), mpi().BYTE
+        self._line, self._byte = lease(comm, self), mpi().BYTE
+        self.comm = self._line.comm
         self.rank: int = comm.rank
         self.size: int = comm.size
         self.on_node, self.node_cores = on_node, node_cores
-        weakref.finalize(self, _free, self.comm).atexit = False
+        self._watch: Watch | None = None
+        self._stretches, self._vote, self.is_unanimous = 0, 0, True
+        self.upsets = 0  # errors that caught the ranks at different places, after which their caches may differ
 
     @classmethod
     def of(cls, comm: "MPI.Intracomm | None" = None) -> "Team":
         """The team of a communicator, made once: molecular dynamics asks for it at every step."""
+        check_thread()
         comm = mpi().COMM_WORLD if comm is None else comm
         if not isinstance(comm, mpi().Intracomm) or comm == mpi().COMM_NULL:
             raise InputError(f"comm must be an mpi4py intracommunicator that this rank belongs to, not {comm!r}")
@@ -86,7 +94,24 @@ class Team:
         return team
 
     def private(self) -> "Team":
+        """For calls that may run in another thread."""
+        self.meet()
         return Team(self.comm, self.on_node, self.node_cores)
+
+    @contextlib.contextmanager
+    def in_any_thread(self) -> Iterator[None]:
+        """Around the calls of a private team."""
+        takes_turns = self.size > 1 and thread_level() == "SERIALIZED"
+        if takes_turns and not _one_at_a_time.acquire(blocking=False):
+            raise InputError(
+                "MPI was started at thread level SERIALIZED, so plans cannot run in two threads at once: set "
+                "MPI4PY_RC_THREAD_LEVEL=multiple, with a library that provides it"
+            )
+        try:
+            yield
+        finally:
+            if takes_turns:
+                _one_at_a_time.release()
 
     def default_threads(self) -> int:
         """OMP_NUM_THREADS if it is set; otherwise this rank's share of the cores on its node."""
@@ -100,21 +125,24 @@ class Team:
         """Run a block that sends no messages. If it raises on any rank, it raises on all.
 
         Whatever the block puts in the yielded dict must be the same on every rank. Memory is checked
-        against this rank's share of the node.
+        against this rank's share of the node. While errors are deferred, this costs no message.
         """
         same: dict[str, Any] = {}
-        failure = None
+        failure, self._vote, self.is_unanimous = None, 0, True
         try:
             with memory.shared_by(self.on_node):
                 yield same
         except Exception as error:
-            if self.size == 1:
+            if self.size == 1 or self._watch:
                 raise
             failure = error
-        if self.size == 1:
+        if self._watch:
+            self._watch.note((same, self._vote))
+        if self.size == 1 or self._watch:
             return
         digest = zlib.crc32(repr(same).encode())
-        summary = self.reduce([failure is not None, digest, -digest], "MAX")
+        summary = self.reduce([failure is not None, digest, -digest, self._vote, -self._vote], "MAX")
+        self.is_unanimous = summary[3] == -summary[4]
         if summary[0]:
             raise self._shared_failure(failure)
         if summary[1] != -summary[2]:
@@ -124,17 +152,61 @@ class Team:
             }
             raise InputError(f"the ranks disagree on {', '.join(sorted(names))}: all must make the same call")
 
-    def _shared_failure(self, failure: Exception | None) -> Exception:
-        kinds = (InputError, TypeError, MemoryError, OSError, Exception)
-        mine = failure and (next(n for n, kind in enumerate(kinds) if isinstance(failure, kind)), str(failure))
-        rank, (kind, message) = next((rank, told) for rank, told in enumerate(self.comm.allgather(mine)) if told)
-        return failure or (*kinds[:-1], RuntimeError)[kind](f"{message} (found on rank {rank})" if rank else message)
+    def vote(self, digest: bytes | None) -> None:
+        """Inside `together`, after which `is_unanimous` says if all gave the same. In `deferring` they must."""
+        self._vote = int.from_bytes((digest or b"")[:7])
+
+    @contextlib.contextmanager
+    def deferring(self) -> Iterator[None]:
+        """Whatever leaves this block on any rank leaves it on all, but not from the same place within it."""
+        if self.size == 1:
+            yield
+            return
+        self.meet()
+        self._stretches += 1
+        outer, watch, failure = self._watch, Watch(self._line, self._stretches), None
+        self._watch = watch
+        try:
+            yield
+        except (Exception, SystemExit) as error:
+            failure = error
+        except Interrupted:
+            pass
+        finally:
+            self._watch = outer
+        with _collective(24):
+            any_failed, all_agree = watch.close(failure is not None)
+        if any_failed:
+            self.upsets += 1
+            raise self._shared_failure(failure)
+        if not all_agree:
+            raise InputError("the ranks disagree on an argument in this block: all must make the same calls")
+
+    @property
+    def is_deferring(self) -> bool:
+        """In this thread."""
+        return self._watch is not None and self._watch.thread == threading.get_ident()
+
+    def meet(self) -> None:
+        """Before messages whose waits hear neither an alarm nor a farewell."""
+        self.reduce(0)
+
+    def _shared_failure(self, failure: BaseException | None) -> BaseException:
+        """This rank's own, or a likeness of the first."""
+        mine = failure and (self.rank, _portable_kind(failure), str(failure))
+        rank, kind, message = self.comm.allreduce(mine, lambda first, second: first or second)
+        return failure or kind(f"{message} (found on rank {rank})" if rank else message)
 
     def from_first(self, make: Callable[[], T]) -> T:
         """Run on rank 0 alone, and hand the result to all: a thousand ranks should not each open the file."""
         with self.together(), memory.shared_by(1):
             result = make() if self.rank == 0 else None
-        return cast(T, result if self.size == 1 else self._objects.bcast(result))
+        if self.size == 1:
+            return cast(T, result)
+        if self._watch:
+            self.meet()
+        with _collective(0):
+            return cast(T, self._objects.bcast(result))
 
     def funnel(self, pieces: Iterator[T], consume: Callable[[T], object]) -> None:
         """Hand every rank's pieces to `consume` on rank 0, in rank order and one at a time."""
@@ -148,28 +220,28 @@ class Team:
                 failure = error
                 return None
 
+        self.meet()
         if self.rank:
-            self._objects.recv(source=0, tag=_FUNNEL)
+            self._objects.recv(source=0, tag=OBJECTS)
             while (piece := attempt(next, pieces, None)) is not None:
-                self._objects.ssend(piece, 0, _FUNNEL)
-            self._objects.ssend(None, 0, _FUNNEL)
+                self._objects.ssend(piece, 0, OBJECTS)
+            self._objects.ssend(None, 0, OBJECTS)
         else:
             while (piece := attempt(next, pieces, None)) is not None:
                 attempt(consume, piece)
             for rank in range(1, self.size):
-                self._objects.send(None, rank, _FUNNEL)
-                while (piece := self._objects.recv(source=rank, tag=_FUNNEL)) is not None:
+                self._objects.send(None, rank, OBJECTS)
+                while (piece := self._objects.recv(source=rank, tag=OBJECTS)) is not None:
                     attempt(consume, piece)
         with self.together():
             if failure:
                 raise failure
 
-    def gather(self, item: T) -> list[T]:
-        """Every rank's item, on every rank."""
-        return list(self._objects.allgather(item))
-
     def collect(self, item: T) -> list[T]:
         """Every rank's item on rank 0. The others get only their own."""
+        if self.size == 1:
+            return [item]
+        self.meet()
         with _collective(0):
             return list(self._objects.gather(item) or [item])
 
@@ -181,10 +253,17 @@ class Team:
         return pkl5.Intracomm(self.comm)
 
     def reduce(self, values: ArrayLike, operation: str = "SUM") -> Array:
-        result = np.array(values)
+        return self._collectively(values, operation)
+
+    def _collectively(self, values: ArrayLike, operation: str) -> Array:
+        result = np.array(values, order="C")
         if self.size > 1:
+            check_thread()
             with _collective(result.nbytes):
-                self.comm.Allreduce(mpi().IN_PLACE, result, op=getattr(mpi(), operation))
+                request, watch = self._line.begin(operation, result), self._watch
+                if not self._line.wait(request, *[watch.alarm] if watch else []):
+                    cast(Watch, watch).collective = request
+                    raise Interrupted
         return result
 
     def _pieces(self, array: Array) -> list[tuple[Array, Any]]:
@@ -195,27 +274,31 @@ class Team:
 
     def send(self, array: Array, rank: int) -> list[Request]:
         """Start sending. The mode is synchronous so that MPI does not buffer what nobody has asked for yet."""
-        return [self.comm.Issend(piece, rank) for piece in self._pieces(array)]
+        requests = [self.comm.Issend(piece, rank, ARRAYS) for piece in self._pieces(array)]
+        if self._watch:
+            self._watch.sends += requests
+        return requests
 
     def receive(self, array: Array, rank: int) -> list[Request]:
         """Start receiving. Messages between two ranks match in the order that they are started."""
         traffic.received_bytes += array.nbytes
-        return [self.comm.Irecv(piece, rank, 0) for piece in self._pieces(array)]
+        requests = [self.comm.Irecv(piece, rank, ARRAYS) for piece in self._pieces(array)]
+        if self._watch:
+            self._watch.receives += requests
+        return requests
 
     def wait(self, requests: list[Request]) -> None:
-        began = time.perf_counter()
-        mpi().Request.Waitall(requests)
-        traffic.waited += time.perf_counter() - began
+        if requests:
+            began = time.perf_counter()
+            (self._watch.wait if self._watch else mpi().Request.Waitall)(requests)
+            traffic.waited += time.perf_counter() - began
 
     def test(self, requests: list[Request]) -> bool:
         return bool(mpi().Request.Testall(requests))
 
     def counts_from(self, counts: Array) -> Array:
         """How much each rank has for this one, given how much this one has for each."""
-        received = np.empty(self.size, np.int64)
-        with _collective(received.nbytes):
-            self.comm.Alltoall(np.ascontiguousarray(counts, np.int64), received)
-        return received
+        return self._collectively(np.asarray(counts, np.int64), "ALLTOALL")
 
     def swap(self, sent: Array, counts: Array, received: Array, received_counts: Array) -> None:
         """Send consecutive runs of `sent` to the ranks in turn, and fill `received` likewise."""

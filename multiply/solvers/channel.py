@@ -39,7 +39,8 @@ def to_accuracy(given: Problem, accuracy: float | None, tolerance: float, start:
     else:
         goal = accurate.goal_for(problem, accuracy or _PERIODIC_ACCURACY * weight / 2)
         threshold = accurate.threshold_for(problem, goal)
-    solution = accurate.solve(problem, goal, threshold, start)
+    with layout.deferred_errors():
+        solution = accurate.solve(problem, goal, threshold, start)
 
     k = problem.given(solution.basis.shop, solution.k)
     populations = weight * traces_by_atom(k, given.s)
@@ -92,7 +93,8 @@ def within_cutoff(problem: Problem, settings: truncated.Settings, monitor: Monit
     h, s, weight = checked_hermitian("H", problem.h), checked_hermitian("S", problem.s), problem.electrons_per_state
     if not problem.filling.states:
         raise InputError("a spin with no electrons needs the default solver: leave out cutoff= and method=")
-    found = truncated.solve(h, s, problem.filling.states, weight, settings, monitor)
+    with h.layout.deferred_errors():
+        found = truncated.solve(h, s, problem.filling.states, weight, settings, monitor)
     populations = weight * traces_by_atom(found.k, s)
     density = Density(
         matrix=found.k,
@@ -105,7 +107,9 @@ def within_cutoff(problem: Problem, settings: truncated.Settings, monitor: Monit
         _weighted=lambda: product(found.k @ h, found.k, pattern=found.k).symmetrised(),
     )
     with contextlib.suppress(ConvergenceError, InputError):  # too little memory, say: the result stands without it
-        density = _assessed(problem, density)
+        with h.layout.deferred_errors():
+            assessed = _assessed(problem, density)
+        density = assessed
     cause = truncated.likely_cause(settings.cutoff)
     if h.layout.rank == 0 and found.idempotency > truncated.DOUBTFUL:
         doubt(f"the density matrix is {found.idempotency:.2g} from idempotent, so its energy is rough. {cause}")

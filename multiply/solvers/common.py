@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from multiply import InputError, Matrix
+from multiply.workshop import trace_products
 from shared.base.errors import Failure, positive
 
 ASYMMETRY = 1e-4  # the most that is put down to rounding
@@ -38,8 +39,8 @@ def silent(step: Step) -> None:
 
 
 def trace_product(a: Matrix, b: Matrix) -> float:
-    """Tr(AB) for Hermitian A and B, which needs no transpose."""
-    return float(a.dot(b.conj() if b.dtype.kind == "c" else b).real)
+    """Tr(AB) for Hermitian A and B."""
+    return float(trace_products((a, b))[0])
 
 
 def precision(matrix: Matrix) -> float:

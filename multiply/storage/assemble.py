@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from multiply.kernels.blockwise import copy_blocks
 from multiply.storage.distribution import Distribution
+from multiply.storage.opening import opened_on_first
 from multiply.storage.pattern import Pattern
 from multiply.storage.routing import Route, routed
 from multiply.storage.stored import Stored
@@ -81,20 +82,24 @@ def _flattened(blocks: Any) -> tuple[Array, Array]:
 
 def _sizes_from_shapes(home: Distribution, atoms: Array, seen: Array, side: int, blocks: Any) -> Array:
     """The layout's sizes, unless the blocks say otherwise, as projectors' do."""
-    found = np.zeros(len(home.geometry), np.int64)
-    found[atoms] = seen
-    found, usual = home.team.reduce(found, "MAX"), home.default.sizes
-    given = found > 0
-    if not given.any():  # an empty array still has a shape
+    numbers, usual = home.geometry.numbers, home.default.sizes
+    extremes = np.full((3, _ELEMENTS), -np.inf)  # by element: the largest size, minus the least, and if any is unusual
+    for extreme, values in zip(extremes, (seen, -seen, seen != usual[atoms]), strict=True):
+        np.maximum.at(extreme, numbers[atoms], values.astype(float))
+    largest, minus_least, is_unusual = home.team.reduce(extremes, "MAX")
+    if not (given := largest > 0).any():  # an empty array still has a shape
         shaped = isinstance(blocks, np.ndarray) and blocks.ndim == 3 and len(home.default.classes) == 1
         size = home.team.reduce(blocks.shape[1 + side] if shaped else 0, "MAX")
         return np.full(len(home.geometry), size) if size else usual
-    if np.array_equal(found[given], usual[given]):
+    if is_unusual.max() < 1:
         return usual
-    by_element = np.zeros(_ELEMENTS, np.int64)  # an atom with no blocks is like the others of its element
-    numbers = home.geometry.numbers
-    by_element[numbers[given]] = found[given]
-    return np.where(given, found, np.where(by_element[numbers] > 0, by_element[numbers], found.max()))
+    by_element = np.where(given, largest, largest.max()).astype(np.int64)[numbers]  # also for atoms with no blocks
+    if np.array_equal(largest[given], -minus_least[given]):
+        return by_element
+    found = np.zeros(len(numbers), np.int32)  # only sizes that differ within an element need a word on every atom
+    found[atoms] = seen
+    found = home.team.reduce(found, "MAX")
+    return np.where(found > 0, found, by_element)
 
 
 def from_user(
@@ -147,7 +152,7 @@ def from_file(home: Distribution, spec: PathLike) -> Stored:
     team, system = home.team, home.system
     with team.together() as same:
         same["the file"] = str(spec)
-    file = team.from_first(lambda: MatrixFile(spec))
+    file = opened_on_first(team, spec, lambda: MatrixFile(spec))
     with team.together():
         if not file.header.has_values:
             raise InputError(f"{file.path} holds a pattern with no values, which only `balance` can use")

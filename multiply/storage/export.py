@@ -10,6 +10,7 @@ import numpy as np
 
 from multiply.storage import algebra
 from multiply.storage.stored import Stored
+from shared.base import memory
 from shared.base.arrays import Array
 from shared.base.errors import InputError, doubt
 from shared.base.output import PathLike, check_writable, replacing
@@ -21,6 +22,8 @@ from shared.space.geometry import Geometry
 
 if TYPE_CHECKING:
     from scipy import sparse
+
+_GATHERED_COPIES, _INDEX_BYTES = 2, 8
 
 # Opens a format on rank 0 given a scratch file, and returns what takes the pieces.
 Opener = Callable[[Path, contextlib.ExitStack], Callable[[Any], object]]
@@ -36,12 +39,25 @@ def to_user(a: Stored) -> tuple[Array, Array, Array, Array | list[Array]]:
 
 
 def to_scipy(a: Stored, k: Array, gather: bool) -> "sparse.csr_array":
-    with a.home.team.together():
+    from scipy import sparse
+
+    team = a.home.team
+    values = int(team.reduce(a.pattern.value_count)) if gather else a.pattern.value_count
+    with team.together():
+        size = (_GATHERED_COPIES * values + a.pattern.value_count) * (a.dtype.itemsize + _INDEX_BYTES)
+        memory.require(size, "the whole matrix on every rank, which gather=False avoids," if gather else "these rows")
         own = a.blocks().folded(k)
-    if not gather:
+    if not gather or team.size == 1:
         return own
-    first, *rest = a.home.team.gather(own)
-    return sum(rest, first)
+    entries = own.tocoo()  # a row pointer would be as long on every rank as the whole matrix's
+    shares = team.collect((entries.data, entries.row, entries.col))
+
+    def whole() -> "sparse.csr_array":
+        data, rows, columns = map(np.concatenate, zip(*shares, strict=True))
+        shares.clear()
+        return sparse.csr_array((data, (rows, columns)), own.shape)
+
+    return team.from_first(whole)
 
 
 def check_target(path: PathLike, geometry: Geometry, is_complex: bool = False) -> None:
@@ -133,7 +149,7 @@ def _conquest(spins: list[Stored], path: Path) -> tuple[Path, Iterator[Any], Ope
     home, pattern = spins[0].home, spins[0].pattern
     geometry, table, (stem, info) = home.geometry, pattern.table, dump.paths(path)
     own = np.column_stack([table.heights, np.diff(table.start), np.diff(table.offset) // table.heights])
-    heights, blocks, widths = np.concatenate(home.team.gather(own)).T
+    heights, blocks, widths = np.concatenate(home.team.collect(own)).T
     atoms = pattern.rows.primary_atoms
 
     def opener(scratch: Path, files: contextlib.ExitStack) -> Callable[[bytes], object]:

@@ -5,8 +5,12 @@ its length, so it is first reduced to that sequence, and one parser serves both.
 """
 
 import re
+from collections.abc import Mapping
+from contextvars import ContextVar
 from dataclasses import replace
 from pathlib import Path
+from types import MappingProxyType
+from typing import NamedTuple
 
 import numpy as np
 
@@ -139,22 +143,45 @@ class _RankFile:
         return replace(blocks, values=values[blocks.column_major()])
 
 
+class Survey(NamedTuple):
+    """What a matrix's header needs of one rank file."""
+
+    rows: Array
+    heights: Array
+    columns: Array
+    widths: Array
+    spins: int
+
+
+def survey(path: Path, atoms: int) -> Survey:
+    with text.reading(path):
+        file = _RankFile(path, atoms)
+    columns, first = np.unique(file.j, return_index=True)
+    return Survey(file.rows, file.heights, columns, file.widths[first], file.spins)
+
+
+def rank_files(path: Path, ranks: int) -> list[Path]:
+    stem = paths(path)[0]
+    first = 0 if rank_file(stem, 0).exists() or not rank_file(stem, ranks).exists() else 1
+    return [rank_file(stem, first + rank) for rank in range(min(ranks, 10**6))]
+
+
+# Files that other processes have already read on this one's behalf.
+surveyed: ContextVar[Mapping[Path, Survey]] = ContextVar("surveyed", default=MappingProxyType({}))
+
+
 class Reader:
     def __init__(self, path: Path, name: str | None) -> None:
-        (self.stem, self.info), self.name = paths(path), name
-
-    def _files(self, ranks: int) -> list[Path]:
-        first = 0 if rank_file(self.stem, 0).exists() or not rank_file(self.stem, ranks).exists() else 1
-        return [rank_file(self.stem, first + rank) for rank in range(min(ranks, 10**6))]
+        self.path, self.info, self.name, self._ranks = path, paths(path)[1], name, 0
 
     def header(self) -> Header:
         geometry, ranks = read_info(self.info)
+        self._ranks = ranks
         heights, widths, seen = np.zeros((3, len(geometry)), np.int64)
-        for path in self._files(ranks):
-            with text.reading(path):
-                file = _RankFile(path, len(geometry))
-            heights[file.rows], widths[file.j] = file.heights, file.widths
-            seen += np.bincount(file.rows, minlength=len(seen))
+        for path in rank_files(self.path, ranks):
+            file = surveyed.get().get(path) or survey(path, len(geometry))
+            heights[file.rows], widths[file.columns] = file.heights, file.widths
+            np.add.at(seen, file.rows, 1)
         if len(wrong := np.flatnonzero(seen != 1)):
             raise InputError(
                 f"the row of atom id {wrong[0] + 1} occurs {seen[wrong[0]]} times in the {ranks} files that "
@@ -167,7 +194,7 @@ class Reader:
 
     def blocks(self, atoms: Atoms, part: int, parts: int) -> Blocks | None:
         shares = []
-        for path in self._files(read_info(self.info)[1])[part::parts]:
+        for path in rank_files(self.path, self._ranks)[part::parts]:
             with text.reading(path):
                 file = _RankFile(path, len(atoms.geometry))
                 shares.append(file.spin(SPINS.index(pick(self.name, SPINS[: file.spins])), atoms))

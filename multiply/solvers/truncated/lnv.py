@@ -9,9 +9,13 @@ import math
 from collections import deque
 from dataclasses import dataclass
 
+import numpy as np
+from scipy.linalg import solve_triangular
+
 from multiply import Matrix, product
-from multiply.solvers.common import ConvergenceError, precision, trace_product
+from multiply.solvers.common import ConvergenceError, precision
 from multiply.solvers.truncated.purify import Problem, Purified
+from multiply.workshop import trace_products
 
 _HISTORY = 8
 _MOST_ITERATIONS = 300
@@ -45,10 +49,6 @@ def _evaluate(problem: Problem, auxiliary: Matrix) -> _Point:
     def kept(a: Matrix, b: Matrix) -> Matrix:
         return product(a, b, pattern=auxiliary).symmetrised()
 
-    def value(quadratic: Matrix, cubic: Matrix) -> float:
-        """By Euler's theorem, from the gradients of the terms of each degree."""
-        return trace_product(auxiliary, quadratic) / 2 - trace_product(auxiliary, cubic) / 3
-
     ls, lh = auxiliary @ problem.s, auxiliary @ problem.h
     sl = ls.H
     sls = sl @ problem.s
@@ -57,34 +57,46 @@ def _evaluate(problem: Problem, auxiliary: Matrix) -> _Point:
     del sls, lh
     slh = sl @ problem.h
     energy = 6 * slh.restrict(pattern=auxiliary).symmetrised(), 4 * slslh + 2 * kept(slh, ls)
-    return _Point(auxiliary, value(*energy), value(*states), energy[0] - energy[1], states[0] - states[1])
+    # The values follow from the gradients of the terms of each degree, by Euler's theorem.
+    values = trace_products(*((auxiliary, term) for term in (*energy, *states))).reshape(2, 2) @ [1 / 2, -1 / 3]
+    return _Point(auxiliary, float(values[0]), float(values[1]), energy[0] - energy[1], states[0] - states[1])
 
 
 def _precondition(problem: Problem, gradient: Matrix) -> Matrix:
     return product(problem.t @ gradient, problem.t, pattern=gradient).symmetrised()
 
 
-class _InverseHessian:
-    """L-BFGS's two loops, over the steps whose curvature is positive at this μ."""
+def _combined(first: Matrix, weights: list[float], others: list[Matrix]) -> Matrix:
+    return sum((weight * other for weight, other in zip(weights, others, strict=True)), first)
 
-    def __init__(self, problem: Problem, history: deque[_Point], mu: float, width: float) -> None:
-        self._problem = problem
-        pairs = [(change.auxiliary, change.gradient(mu)) for change in history]
-        self._pairs = [(s, y, curvature) for s, y in pairs if (curvature := trace_product(s, y)) > 0]
-        self._scale = 1 / width
-        if self._pairs:
-            _, y, curvature = self._pairs[-1]
-            self._scale = curvature / trace_product(y, _precondition(problem, y))
 
-    def __call__(self, vector: Matrix) -> Matrix:
-        weights = []
-        for s, y, curvature in reversed(self._pairs):
-            weights.append(trace_product(s, vector) / curvature)
-            vector = vector - weights[-1] * y
-        vector = self._scale * _precondition(self._problem, vector)
-        for (s, y, curvature), weight in zip(self._pairs, reversed(weights), strict=True):
-            vector = vector + (weight - trace_product(y, vector) / curvature) * s
-        return vector
+def _inverse_hessian_times(
+    problem: Problem, history: deque[_Point], mu: float, width: float, vectors: list[Matrix]
+) -> list[Matrix]:
+    """L-BFGS over the steps whose curvature is positive at this μ.
+
+    Each of its two loops is a triangular system in the traces of steps with changes of gradient, and so
+    takes one reduction.
+    """
+    steps, changes = [past.auxiliary for past in history], [past.gradient(mu) for past in history]
+    needed = np.triu(np.ones((len(steps), len(steps) + len(vectors)), bool))
+    traces = np.zeros(needed.shape)
+    if steps:
+        traces[needed] = trace_products(*((steps[m], (changes + vectors)[n]) for m, n in np.argwhere(needed)))
+    kept = np.flatnonzero(traces.diagonal() > 0)
+    if not len(kept):
+        return [_precondition(problem, vector) / width for vector in vectors]
+    upper, along = traces[np.ix_(kept, kept)], traces[kept, len(steps) :]
+    steps, changes = [steps[n] for n in kept], [changes[n] for n in kept]
+
+    back = solve_triangular(upper, along, check_finite=False)
+    rough = [_precondition(problem, _combined(v, (-w).tolist(), changes)) for v, w in zip(vectors, back.T, strict=True)]
+    last = changes[-1], _precondition(problem, changes[-1])
+    found = trace_products(last, *((change, vector) for change in changes for vector in rough))
+    scale = float(upper[-1, -1] / found[0])
+    remainder = upper.diagonal()[:, None] * back - scale * found[1:].reshape(back.shape)
+    forth = solve_triangular(upper, remainder, trans="T", check_finite=False)
+    return [_combined(scale * v, w.tolist(), steps) for v, w in zip(rough, forth.T, strict=True)]
 
 
 def minimise(problem: Problem, start: Purified, tolerance: float) -> tuple[Matrix, float]:
@@ -97,13 +109,13 @@ def minimise(problem: Problem, start: Purified, tolerance: float) -> tuple[Matri
     softness = _SOFTNESS * target / start.width
 
     for iteration in range(_MOST_ITERATIONS):
-        inverse_hessian = _InverseHessian(problem, history, mu, start.width)
-        downhill, refill = -inverse_hessian(point.gradient(mu)), inverse_hessian(point.states_gradient)
-        missing = target - point.states - trace_product(point.states_gradient, downhill)
-        change = missing / (trace_product(point.states_gradient, refill) + softness)
+        gradients = [-point.gradient(mu), point.states_gradient]
+        downhill, refill = _inverse_hessian_times(problem, history, mu, start.width, gradients)
+        falls, fills = trace_products(*((g, way) for g in gradients for way in (downhill, refill))).reshape(2, 2)
+        change = float((target - point.states - fills[0]) / (fills[1] + softness))
         change = max(min(change, start.width / _SHIFTS_PER_WIDTH), -start.width / _SHIFTS_PER_WIDTH)
         mu, step = mu + change, downhill + change * refill
-        slope = trace_product(point.gradient(mu), step)
+        slope = -float((falls + change * fills) @ [1, change])
         problem.report("LNV", iteration, -slope / 2 / target, point.energy, point.states)
         if -slope / 2 < goal and abs(point.states - target) < count_goal:
             return point.auxiliary, mu

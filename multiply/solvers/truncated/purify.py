@@ -8,6 +8,7 @@ import numpy as np
 
 from multiply import Matrix, product
 from multiply.solvers.common import Monitor, Step, precision, trace_product
+from multiply.workshop import trace_products
 
 _MOST_ITERATIONS = 200
 _STALLED = 0.02  # an error that, if it has stopped halving, is the cut-off's
@@ -70,8 +71,11 @@ def purify(problem: Problem, tolerance: float) -> Purified:
         ps = p @ s
         psp = product(ps, p, cutoff).symmetrised()
         pspsp = product(ps, psp, cutoff).symmetrised()
-        first, second, third = (trace_product(power, s) for power in (p, psp, pspsp))
-        error = (psp - p).norm() / p.norm()
+        excess = psp - p
+        first, second, third, off, size = trace_products(
+            (p, s), (psp, s), (pspsp, s), (excess, excess), (p, p)
+        ).tolist()
+        error = math.sqrt(off / size)
         problem.report("purification", iteration, error, energy, first)
         if error < 16 * precision(p):
             break

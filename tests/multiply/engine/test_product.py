@@ -251,11 +251,6 @@ def test_messages_stay_apart_from_the_callers_and_from_other_plans():
         assert_same(collect(results[n], half), reference.multiply(blocks[n], blocks[n]))
 
 
-def test_thousands_of_plans_do_not_run_out_of_communicators():
-    one = team.Team.of()
-    assert all(one.private().size == WORLD.size for _ in range(2500 if WORLD.size <= 2 else 5))
-
-
 def test_a_plan_refuses_what_it_was_not_made_for():
     atoms = bulk("Si", cubic=True)
     layout, moved = Layout(atoms), atoms.copy()

@@ -1,0 +1,91 @@
+"""How an error on one rank reaches the others when they do not stop to ask at every step.
+
+The rank that fails raises an alarm, which each rank passes on to log P others. All of them listen
+for it whenever they wait. They then meet on a side line, and clear the messages that were in flight.
+"""
+
+import threading
+import zlib
+
+import numpy as np
+
+from multiply.ranks.line import ARRAYS, Line, Request
+from multiply.ranks.runtime import mpi
+from shared.base.arrays import Array
+
+_TAGS = 32_767  # that every MPI allows
+
+
+class Interrupted(BaseException):
+    """Another rank has failed. It is no Exception, so that nothing catches it on the way out."""
+
+
+class Watch:
+    """Over one stretch of calls. All ranks have just met, and `number` tells it from the stretches around it."""
+
+    def __init__(self, line: Line, number: int) -> None:
+        self._line, self._side, self._tag = line, line.side, number % _TAGS
+        self._strides = [1 << n for n in range((self._side.size - 1).bit_length())]
+        self._nothing = np.empty(0, np.uint8)
+        self.alarm = self._side.Irecv(self._nothing, mpi().ANY_SOURCE, self._tag)
+        self._passed_on: list[Request] = []
+        self._digest, self.thread = 0, threading.get_ident()
+        self.sends: list[Request] = []
+        self.receives: list[Request] = []
+        self.collective: Request | None = None  # the one that was interrupted
+
+    def note(self, same: object) -> None:
+        """Something that all ranks must see alike."""
+        self._digest = zlib.crc32(repr(same).encode(), self._digest)
+
+    def wait(self, requests: list[Request]) -> None:
+        while any(requests):
+            mpi().Request.Waitsome([self.alarm, *requests])
+            if not self.alarm:
+                raise Interrupted
+        self.sends, self.receives = list(filter(None, self.sends)), list(filter(None, self.receives))
+
+    def _pass_on(self) -> None:
+        side = self._side
+        self._passed_on = self._passed_on or [
+            side.Isend(self._nothing, (side.rank + stride) % side.size, self._tag) for stride in self._strides
+        ]
+
+    def close(self, failed: bool) -> tuple[bool, bool]:
+        """Returns whether any rank failed, and whether they all noted the same."""
+        summary: Array = np.array([failed, self._digest, -self._digest], np.int64)
+        meeting = self._side.Iallreduce(mpi().IN_PLACE, summary, op=mpi().MAX)
+        if failed or not self.alarm or mpi().Request.Waitany([self.alarm, meeting]) == 0:
+            self._pass_on()
+        meeting.Wait()
+        if summary[0]:
+            self._pass_on()
+            rest = [self._side.Irecv(self._nothing, mpi().ANY_SOURCE, self._tag) for _ in self._strides[1:]]
+            mpi().Request.Waitall([self.alarm, *rest, *self._passed_on])
+            self._finish_collective()
+            self._drain_messages()
+        else:
+            self.alarm.Cancel()
+            self.alarm.Wait()
+        return bool(summary[0]), bool(summary[1] == -summary[2])
+
+    def _finish_collective(self) -> None:
+        """One cannot be cancelled, so those who never came to it join in. Nobody can be two ahead."""
+        line = self._line
+        begun, (operation, shape, dtype) = self._side.allreduce((line.begun, line.last), max)
+        request = line.begin(operation, np.zeros(shape, dtype)) if line.begun < begun else self.collective
+        if request:
+            request.Wait()
+
+    def _drain_messages(self) -> None:
+        """Sends are synchronous, so nothing is left once every rank's have ended."""
+        for request in filter(None, self.receives):
+            request.Cancel()
+        comm, status = self._line.comm, mpi().Status()
+        barrier = None
+        while barrier is None or not barrier.Test():
+            if comm.Iprobe(mpi().ANY_SOURCE, ARRAYS, status):
+                comm.Recv((np.empty(status.Get_count(mpi().BYTE), np.uint8), mpi().BYTE), status.source, ARRAYS)
+            if barrier is None and mpi().Request.Testall(self.sends + self.receives):
+                barrier = self._side.Ibarrier()
+        self._side.Barrier()  # or a quick rank's next message could be drained too

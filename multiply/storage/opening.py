@@ -1,0 +1,42 @@
+"""Opening files on rank 0, without leaving it to parse the thousands that make up a CONQUEST dump."""
+
+import contextlib
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+from multiply.ranks.team import Team
+from shared.base.errors import InputError
+from shared.formats import dump
+from shared.formats.matrices import split_name
+
+T = TypeVar("T")
+
+
+def _surveys(team: Team, path: Path) -> dict[Path, dump.Survey]:
+    """Whole on rank 0. A faulty file is left for that rank to read again and report."""
+
+    def listed() -> tuple[list[Path], int]:
+        with contextlib.suppress(InputError, OSError):
+            geometry, ranks = dump.read_info(dump.paths(path)[1])
+            return dump.rank_files(path, ranks), len(geometry)
+        return [], 0
+
+    (files, atoms), own = team.from_first(listed), {}
+    with team.together(), contextlib.suppress(InputError, OSError):
+        for file in files[team.rank :: team.size]:
+            own[file] = dump.survey(file, atoms)
+    return {file: found for share in team.collect(own) for file, found in share.items()}
+
+
+def opened_on_first(team: Team, name: object, open_it: Callable[[], T]) -> T:
+    """`Team.from_first`, for a step that opens this file."""
+    path = split_name(os.fspath(name))[0] if isinstance(name, str | os.PathLike) else Path()
+    if team.size == 1 or not dump.NAME.fullmatch(path.name):
+        return team.from_first(open_it)
+    token = dump.surveyed.set(_surveys(team, path))
+    try:
+        return team.from_first(open_it)
+    finally:
+        dump.surveyed.reset(token)

@@ -1,0 +1,79 @@
+"""Launchers, thread levels and ranks that leave, each in a program of its own."""
+
+import pytest
+from support import python
+
+PRELUDE = """
+import sys, time, threading
+from ase.build import bulk
+from multiply import *
+layout = Layout(bulk("Si", cubic=True))
+a = Matrix.identity(layout)
+"""
+
+
+def run(script, ranks=2, **options):
+    return python("-c", PRELUDE + script, ranks=ranks, timeout=120, **options)
+
+
+@pytest.mark.parametrize(
+    ("leave", "ranks"),
+    [("sys.exit('my reason')", 2), ("raise SystemExit", 3), ("__import__('mpi4py').MPI.Finalize()", 2)],
+)
+def test_a_rank_that_leaves_ends_the_job(leave, ranks):
+    done = run(f"if layout.rank == 1: {leave}\nelse: a.norm()", ranks)
+    assert done.returncode and "rank 1 has left" in done.stderr and ("reason" in done.stderr) == ("reason" in leave)
+
+
+def test_ranks_may_finish_and_drop_their_plans_at_different_times():
+    script = """
+from mpi4py import MPI
+from multiply.ranks import line
+plans = [Plan(a, a) for _ in range(3)]
+comms = [found.comm for found in line._lines.values()]
+del plans[layout.rank]
+assert MPI.COMM_NULL not in comms  # freeing is collective
+assert Plan(a, a)(a, a).trace() == 32
+del plans
+assert Plan(a, a)(a, a).trace() == 32 and len(line._lines) == len(comms) + 1
+if layout.rank == 1: sys.exit(0)
+time.sleep(layout.rank); print("done")
+"""
+    done = run(script, 3)
+    assert (done.returncode, done.stdout.count("done"), done.stderr) == (0, 2, "")
+
+
+@pytest.mark.parametrize(
+    ("env", "level"),
+    [({"MPI4PY_RC_THREAD_LEVEL": "funneled"}, "FUNNELED"), ({"MPI4PY_RC_THREADS": "0"}, "SINGLE")],
+)
+def test_the_thread_level_is_the_users_and_is_kept_to(env, level):
+    script = """
+from concurrent.futures import ThreadPoolExecutor
+plan = Plan(a, a, threads=2)
+print(ThreadPoolExecutor().submit(plan, a, a).exception(), plan(a, a).trace())
+"""
+    done = run(script, env=env)
+    assert done.stdout.count(f"thread level {level}") == done.stdout.count("32.0") == 2, done.stderr
+
+
+SHARERS = "from multiply.ranks.team import Team; print(Team.of().on_node)"
+STEP = {"SLURM_STEP_NUM_TASKS": "4", "SLURM_STEP_TASKS_PER_NODE": "4", "SLURM_PROCID": "0", "SLURM_TASK_PID": "1"}
+
+
+@pytest.mark.parametrize("env", [{}, STEP | {"SLURM_PTY_PORT": "40000"}], ids=["batch script", "interactive shell"])
+def test_plain_python_under_slurm_has_the_node_to_itself(env):
+    assert python("-c", SHARERS, env=env | {"SLURM_NTASKS_PER_NODE": "32"}).stdout == "1\n"
+
+
+def test_srun_without_an_interface_is_explained():
+    assert "srun --mpi=pmix" in python("-c", SHARERS, env=STEP).stderr
+
+
+@pytest.mark.parametrize(("node", "tasks"), [(0, 32), (2, 32), (3, 16)])
+def test_slurms_list_of_tasks(monkeypatch, node, tasks):
+    from multiply.ranks import runtime
+
+    monkeypatch.setenv("SLURM_STEP_TASKS_PER_NODE", "32(x3),16")
+    monkeypatch.setenv("SLURM_NODEID", str(node))
+    assert runtime._slurm_tasks_on_node() == tasks
