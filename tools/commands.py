@@ -28,6 +28,7 @@ SUITES = {
     "solver": "solver.run",
     "crystals": "solver.crystals",
     "large": "solver.large",
+    "traffic": "traffic.run",
 }
 EXAMPLES = {"random": 4096, "crystal": 1728, "slab": 12288, "cluster": 2000}
 
