@@ -10,7 +10,7 @@ import zlib
 import numpy as np
 
 from multiply.ranks.line import ARRAYS, Line, Request
-from multiply.ranks.runtime import mpi
+from multiply.ranks.runtime import mpi, wait_for_any
 from shared.base.arrays import Array
 
 _TAGS = 32_767  # that every MPI allows
@@ -39,9 +39,8 @@ class Watch:
         self._digest = zlib.crc32(repr(same).encode(), self._digest)
 
     def wait(self, requests: list[Request]) -> None:
-        while any(requests):
-            mpi().Request.Waitsome([self.alarm, *requests])
-            if not self.alarm:
+        for request in filter(None, requests):
+            if wait_for_any([self.alarm, request]) == 0:
                 raise Interrupted
         self.sends, self.receives = list(filter(None, self.sends)), list(filter(None, self.receives))
 
@@ -55,9 +54,9 @@ class Watch:
         """Returns whether any rank failed, and whether they all noted the same."""
         summary: Array = np.array([failed, self._digest, -self._digest], np.int64)
         meeting = self._side.Iallreduce(mpi().IN_PLACE, summary, op=mpi().MAX)
-        if failed or not self.alarm or mpi().Request.Waitany([self.alarm, meeting]) == 0:
+        if failed or not self.alarm or wait_for_any([self.alarm, meeting]) == 0:
             self._pass_on()
-        meeting.Wait()
+        wait_for_any([meeting])
         if summary[0]:
             self._pass_on()
             rest = [self._side.Irecv(self._nothing, mpi().ANY_SOURCE, self._tag) for _ in self._strides[1:]]

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, TypeAlias
 
 import numpy as np
 
-from multiply.ranks.runtime import mpi
+from multiply.ranks.runtime import mpi, wait_for_any
 from shared.base.arrays import Array
 
 if TYPE_CHECKING:
@@ -67,9 +67,9 @@ class Line:
         while True:
             if not self._farewell and self._counts[0] < self.begun:
                 self._end_job()
-            first = mpi().Request.Waitany([self._farewell, request, *interruptions])
+            first = wait_for_any([self._farewell, request, *interruptions])
             if first:
-                return bool(first == 1)
+                return first == 1
 
     def _end_job(self) -> NoReturn:
         rank, size = self.comm.rank, self.comm.size

@@ -124,6 +124,14 @@ def mpi() -> Any:
     return library
 
 
+def wait_for_any(requests: list[Any]) -> int:
+    """Which one ended. MPI's own waits spin, and so starve the awaited rank where there are more ranks than cores."""
+    test = mpi().Request.Testany
+    while not (found := test(requests))[1]:
+        os.sched_yield()
+    return int(found[0])
+
+
 def _abort_on_uncaught_exceptions() -> None:
     """A rank that dies of an exception would wait in MPI_Finalize while the others wait for it."""
     from mpi4py.run import set_abort_status

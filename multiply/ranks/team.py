@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from multiply.ranks.alarm import Interrupted, Watch
 from multiply.ranks.line import ARRAYS, OBJECTS, Request, lease
-from multiply.ranks.runtime import check_thread, launched_on_node, mpi, thread_level, usable_cores
+from multiply.ranks.runtime import check_thread, launched_on_node, mpi, thread_level, usable_cores, wait_for_any
 from shared.base import memory
 from shared.base.arrays import Array, starts
 from shared.base.errors import Failure, InputError
@@ -288,10 +288,12 @@ class Team:
         return requests
 
     def wait(self, requests: list[Request]) -> None:
-        if requests:
-            began = time.perf_counter()
-            (self._watch.wait if self._watch else mpi().Request.Waitall)(requests)
-            traffic.waited += time.perf_counter() - began
+        began = time.perf_counter()
+        if self._watch:
+            self._watch.wait(requests)
+        for request in filter(None, requests):
+            wait_for_any([request])
+        traffic.waited += time.perf_counter() - began
 
     def test(self, requests: list[Request]) -> bool:
         return bool(mpi().Request.Testall(requests))
