@@ -12,16 +12,12 @@ from multiply.kernels.blockwise import Copies, copy_blocks
 from multiply.ranks.line import Request
 from multiply.ranks.team import Team
 from multiply.storage.pattern import Pattern
-from shared.base.arrays import Array, inverse, ranges, run_starts, starts
+from shared.base.arrays import Array, inverse, ranges, run_starts, run_totals, starts
 
 
 def _ask_owners(team: Team, owners: Array, requests: Array) -> tuple[Array, Array]:
     by_owner = np.argsort(owners, kind="stable")
     return team.exchange(requests[by_owner], np.bincount(owners, minlength=team.size))
-
-
-def _totals(lengths: Array, counts: Array) -> Array:
-    return np.diff(starts(lengths)[starts(counts)])
 
 
 def fetch_index(team: Team, a: Pattern, b: Pattern) -> HaloRows:
@@ -30,9 +26,9 @@ def fetch_index(team: Team, a: Pattern, b: Pattern) -> HaloRows:
     packets = halo.remote_packets(a)
     asked, asked_counts = _ask_owners(team, blocking.packet_owner[packets], packets)
     rows = blocking.row_of(halo.packet_places(blocking, asked))
-    row_counts = _totals(blocking.packet_start[asked + 1] - blocking.packet_start[asked], asked_counts)
+    row_counts = run_totals(blocking.packet_start[asked + 1] - blocking.packet_start[asked], asked_counts)
     lengths, neighbours = halo.encode(b, rows)
-    neighbours, _ = team.exchange(neighbours, _totals(lengths, row_counts))
+    neighbours, _ = team.exchange(neighbours, run_totals(lengths, row_counts))
     lengths, _ = team.exchange(lengths, row_counts)
 
     # The answers arrive by owner; put them back in packet order.

@@ -6,7 +6,7 @@ from multiply.kernels import lists
 from multiply.kernels.buffers import allocate
 from multiply.storage.blocking import Blocking
 from multiply.storage.stored import Stored
-from shared.base.arrays import Array, distinct, ranges, starts
+from shared.base.arrays import Array, distinct, ranges, run_totals, starts
 from shared.space import sites
 
 MOST_COLUMNS = 32
@@ -55,7 +55,7 @@ class Operator:
         asked, asked_counts = team.exchange(remote[by_owner], counts)
         self._sent = ranges(own_start[blocking.row_of(asked)], sizes[asked])
         remote_start = starts(sizes[remote[by_owner]])
-        self._counts = np.diff(starts(sizes[asked])[starts(asked_counts)]), np.diff(remote_start[starts(counts)])
+        self._counts = run_totals(sizes[asked], asked_counts), np.diff(remote_start[starts(counts)])
 
         first = np.zeros(len(remote) + 1, np.int64)
         first[by_owner] = own_start[-1] + remote_start[:-1]

@@ -11,7 +11,7 @@ from multiply.kernels.buffers import recycled
 from multiply.ranks.threads import even_ranges, share_out
 from multiply.storage.stored import Stored
 from shared.base import memory
-from shared.base.arrays import Array, ranges, starts
+from shared.base.arrays import Array, ranges, run_totals, starts
 from shared.space import sites
 
 BLOCKS_PER_THREAD = 10_000  # fewer are not worth waking a thread to index
@@ -50,10 +50,6 @@ def sorted_rows(a: Stored, threads: int = 1) -> SortedRows:
 
     share_out(sort, even_ranges(pattern.start, min(threads, len(pattern) // BLOCKS_PER_THREAD + 1)), threads)
     return rows
-
-
-def _totals(lengths: Array, counts: Array) -> Array:
-    return np.diff(starts(lengths)[starts(counts)])
 
 
 class Loan:
@@ -106,11 +102,11 @@ class Loan:
             lent_index = np.column_stack([own.keys[self._lent], own.norms[self._lent].view(np.int64)])
         began = time.perf_counter()
         for side, (out, back) in enumerate(((lent_index, index), (sent, fetched))):
-            lent_counts = _totals(self._lent_sizes[:, side], self._asked_counts)
-            team.swap(out, lent_counts, back, _totals(self._sizes[:, side], self._counts))
+            lent_counts = run_totals(self._lent_sizes[:, side], self._asked_counts)
+            team.swap(out, lent_counts, back, run_totals(self._sizes[:, side], self._counts))
         waited = self._waited + time.perf_counter() - began
 
         addresses = fetched.ctypes.data + dtype.itemsize * self._offsets(self._places, lengths, index[:, 0])[:-1]
         theirs = own.start[-1] + np.cumsum(lengths), index[:, 0], addresses, index[:, 1].view(np.float64)
         rows = SortedRows(*map(np.concatenate, zip(own, theirs, strict=True)))
-        return Borrowed(rows, self._row_of, fetched, int(np.count_nonzero(_totals(lengths, self._counts))), waited)
+        return Borrowed(rows, self._row_of, fetched, int(np.count_nonzero(run_totals(lengths, self._counts))), waited)

@@ -15,6 +15,11 @@ def starts(counts: Array) -> Array:
     return result
 
 
+def run_totals(values: Array, counts: Array) -> Array:
+    """The sum of each run of whole numbers, given how many are in each."""
+    return np.diff(starts(values)[starts(counts)])
+
+
 def ranges(first: Array, counts: Array) -> Array:
     """`arange(f, f + n)` for each pair, concatenated."""
     start = starts(counts)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shared import sizes
-from shared.base.arrays import Array, ranges, starts
+from shared.base.arrays import Array, ranges, run_totals, starts
 from shared.base.errors import InputError
 from shared.blocks import Blocks
 from shared.formats import conquest, text
@@ -120,7 +120,7 @@ class _RankFile:
         self.rows = text.integers(numbers[first], 1, count, "a row's atom id") - 1
         self.widths = text.integers(numbers[ranges(first + 1, blocks)], 1, sizes.LARGEST, "a block's width")
         self.j = text.integers(numbers[ranges(first + 1 + blocks, blocks)], 1, count, "a block's atom id") - 1
-        if not np.array_equal(np.diff(starts(self.widths)[starts(blocks)]), widths):
+        if not np.array_equal(run_totals(self.widths, blocks), widths):
             raise InputError("the file is damaged: block widths do not add up to their rows' widths")
 
     def spin(self, spin: int, atoms: Atoms) -> Blocks:
@@ -230,7 +230,7 @@ def encode_rows(geometry: Geometry, rows: Array, spins: list[Blocks]) -> bytes:
     """The records of these rows. The blocks come row by row in the same order, alike for each spin."""
     first = spins[0]
     counts = np.bincount(first.i, minlength=len(geometry))[rows]
-    heights, widths = first.heights[rows], np.diff(starts(first.widths[first.j])[starts(counts)])
+    heights, widths = first.heights[rows], run_totals(first.widths[first.j], counts)
     vectors = -geometry.separations(first.i, first.j, first.shift) / np.diag(geometry.cell)
     order = np.argsort(first.column_major())
     integers = _interleaved((rows + 1, np.ones_like(rows)), (first.widths[first.j], counts), (first.j + 1, counts))
