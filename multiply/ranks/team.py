@@ -253,9 +253,7 @@ class Team:
         return pkl5.Intracomm(self.comm)
 
     def reduce(self, values: ArrayLike, operation: str = "SUM") -> Array:
-        return self._collectively(values, operation)
-
-    def _collectively(self, values: ArrayLike, operation: str) -> Array:
+        """`operation` is one of MPI's reductions, or ALLTOALL."""
         result = np.array(values, order="C")
         if self.size > 1:
             check_thread()
@@ -300,7 +298,7 @@ class Team:
 
     def counts_from(self, counts: Array) -> Array:
         """How much each rank has for this one, given how much this one has for each."""
-        return self._collectively(np.asarray(counts, np.int64), "ALLTOALL")
+        return self.reduce(np.asarray(counts, np.int64), "ALLTOALL")
 
     def swap(self, sent: Array, counts: Array, received: Array, received_counts: Array) -> None:
         """Send consecutive runs of `sent` to the ranks in turn, and fill `received` likewise."""
