@@ -75,6 +75,7 @@ def purify(problem: Problem, tolerance: float) -> Purified:
         first, second, third, off, size = trace_products(
             (p, s), (psp, s), (pspsp, s), (excess, excess), (p, p)
         ).tolist()
+        del excess
         error = math.sqrt(off / size)
         problem.report("purification", iteration, error, energy, first)
         if error < 16 * precision(p):
