@@ -19,7 +19,7 @@ LAYERS = {
         "__main__",
         "commands",
         "solvers",
-        "workshop",
+        "tile_algebra",
         "__init__",
         "plan",
         "matrix",
@@ -78,9 +78,9 @@ def test_arithmetic_and_messages_stay_apart():
         assert not [name for name in names if name.startswith(("multiply.engine.schedule", "multiply.kernels.r"))]
 
 
-def test_solvers_use_the_public_interface_and_the_workshop_only():
+def test_solvers_use_the_public_interface_and_tile_algebra_only():
     ours = [name for name in imports("multiply/solvers") if name.startswith("multiply.")]
-    assert all(name.count(".") == 1 or name.startswith(("multiply.solvers", "multiply.workshop")) for name in ours)
+    assert all(name.count(".") == 1 or name.startswith(("multiply.solvers", "multiply.tile_algebra")) for name in ours)
 
 
 def test_private_names_are_read_only_in_the_file_that_owns_them():

@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from multiply import InputError, Layout, Matrix
-from multiply.solvers import channel
-from multiply.solvers.accurate.problem import Filling, Problem
-from multiply.solvers.accurate.progress import Progress
+from multiply.solvers import spin
 from multiply.solvers.common import ConvergenceError, Monitor, checked_matrix, silent
+from multiply.solvers.progress import Progress
 from multiply.solvers.result import Density, solution_of
+from multiply.solvers.screened.basis import Filling, Problem
 from multiply.solvers.truncated.solve import METHODS, Settings
-from multiply.workshop import agreeing, check_alike, on_atoms
+from multiply.tile_algebra import agreeing, check_alike, on_atoms
 from shared.base.errors import finite, one_of, positive
 
 _HOTTEST = 10  # times H's energy scale; a temperature above it was surely meant in kelvin
@@ -142,9 +142,9 @@ def density_matrix(
                 f"the temperature is kT in H's units, whose scale is {problem.scale:.2g}, so {temperature:g} is absurd"
             )
         if is_truncated:
-            results.append(channel.within_cutoff(problem, settings, monitor))
+            results.append(spin.within_cutoff(problem, settings, monitor))
         else:  # the second spin can at least take the first one's factor of S
             solution = solution_of(earlier or (results[0] if results else None))
-            results.append(channel.to_accuracy(problem, accuracy and accuracy / spins, settings.tolerance, solution))
+            results.append(spin.to_accuracy(problem, accuracy and accuracy / spins, settings.tolerance, solution))
     results = [_on(layout, result) for result in results]
-    return channel.both_spins(*results) if spins == 2 else results[0]
+    return spin.both_spins(*results) if spins == 2 else results[0]

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from multiply import Matrix
-from multiply.solvers.accurate.solution import Solution
+from multiply.solvers.screened.solution import Solution
 from shared.base.arrays import Array
 
 

@@ -14,8 +14,8 @@ from scipy.linalg import solve_triangular
 
 from multiply import Matrix, product
 from multiply.solvers.common import ConvergenceError, precision
-from multiply.solvers.truncated.purify import Problem, Purified
-from multiply.workshop import trace_products
+from multiply.solvers.truncated.purify import Purified, Setup
+from multiply.tile_algebra import trace_products
 
 _HISTORY = 8
 _MOST_ITERATIONS = 300
@@ -45,25 +45,25 @@ class _Point:
         return _Point(*(mine - theirs for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True)))
 
 
-def _evaluate(problem: Problem, auxiliary: Matrix) -> _Point:
+def _evaluate(setup: Setup, auxiliary: Matrix) -> _Point:
     def kept(a: Matrix, b: Matrix) -> Matrix:
         return product(a, b, pattern=auxiliary).symmetrised()
 
-    ls, lh = auxiliary @ problem.s, auxiliary @ problem.h
+    ls, lh = auxiliary @ setup.s, auxiliary @ setup.h
     sl = ls.H
-    sls = sl @ problem.s
+    sls = sl @ setup.s
     states = 6 * sls.restrict(pattern=auxiliary).symmetrised(), 6 * kept(sls, ls)
     slslh = kept(sls, lh)
     del sls, lh
-    slh = sl @ problem.h
+    slh = sl @ setup.h
     energy = 6 * slh.restrict(pattern=auxiliary).symmetrised(), 4 * slslh + 2 * kept(slh, ls)
     # The values follow from the gradients of the terms of each degree, by Euler's theorem.
     values = trace_products(*((auxiliary, term) for term in (*energy, *states))).reshape(2, 2) @ [1 / 2, -1 / 3]
     return _Point(auxiliary, float(values[0]), float(values[1]), energy[0] - energy[1], states[0] - states[1])
 
 
-def _precondition(problem: Problem, gradient: Matrix) -> Matrix:
-    return product(problem.t @ gradient, problem.t, pattern=gradient).symmetrised()
+def _precondition(setup: Setup, gradient: Matrix) -> Matrix:
+    return product(setup.t @ gradient, setup.t, pattern=gradient).symmetrised()
 
 
 def _combined(first: Matrix, weights: list[float], others: list[Matrix]) -> Matrix:
@@ -71,7 +71,7 @@ def _combined(first: Matrix, weights: list[float], others: list[Matrix]) -> Matr
 
 
 def _inverse_hessian_times(
-    problem: Problem, history: deque[_Point], mu: float, width: float, vectors: list[Matrix]
+    setup: Setup, history: deque[_Point], mu: float, width: float, vectors: list[Matrix]
 ) -> list[Matrix]:
     """L-BFGS over the steps whose curvature is positive at this μ.
 
@@ -85,13 +85,13 @@ def _inverse_hessian_times(
         traces[needed] = trace_products(*((steps[m], (changes + vectors)[n]) for m, n in np.argwhere(needed)))
     kept = np.flatnonzero(traces.diagonal() > 0)
     if not len(kept):
-        return [_precondition(problem, vector) / width for vector in vectors]
+        return [_precondition(setup, vector) / width for vector in vectors]
     upper, along = traces[np.ix_(kept, kept)], traces[kept, len(steps) :]
     steps, changes = [steps[n] for n in kept], [changes[n] for n in kept]
 
     back = solve_triangular(upper, along, check_finite=False)
-    rough = [_precondition(problem, _combined(v, (-w).tolist(), changes)) for v, w in zip(vectors, back.T, strict=True)]
-    last = changes[-1], _precondition(problem, changes[-1])
+    rough = [_precondition(setup, _combined(v, (-w).tolist(), changes)) for v, w in zip(vectors, back.T, strict=True)]
+    last = changes[-1], _precondition(setup, changes[-1])
     found = trace_products(last, *((change, vector) for change in changes for vector in rough))
     scale = float(upper[-1, -1] / found[0])
     remainder = upper.diagonal()[:, None] * back - scale * found[1:].reshape(back.shape)
@@ -99,9 +99,9 @@ def _inverse_hessian_times(
     return [_combined(scale * v, w.tolist(), steps) for v, w in zip(rough, forth.T, strict=True)]
 
 
-def minimise(problem: Problem, start: Purified, tolerance: float) -> tuple[Matrix, float]:
+def minimise(setup: Setup, start: Purified, tolerance: float) -> tuple[Matrix, float]:
     """L at the minimum, and μ. `tolerance` bounds the energy still to gain, per state and in H's units."""
-    point, mu, target = _evaluate(problem, start.matrix), start.chemical_potential, problem.states
+    point, mu, target = _evaluate(setup, start.matrix), start.chemical_potential, setup.states
     history: deque[_Point] = deque(maxlen=_HISTORY)
     noise = _NOISE * precision(start.matrix) * target
     goal, count_goal = max(tolerance * target, noise * start.width), max(_COUNT_TOLERANCE * target, noise)
@@ -110,18 +110,18 @@ def minimise(problem: Problem, start: Purified, tolerance: float) -> tuple[Matri
 
     for iteration in range(_MOST_ITERATIONS):
         gradients = [-point.gradient(mu), point.states_gradient]
-        downhill, refill = _inverse_hessian_times(problem, history, mu, start.width, gradients)
+        downhill, refill = _inverse_hessian_times(setup, history, mu, start.width, gradients)
         falls, fills = trace_products(*((g, way) for g in gradients for way in (downhill, refill))).reshape(2, 2)
         change = float((target - point.states - fills[0]) / (fills[1] + softness))
         change = max(min(change, start.width / _SHIFTS_PER_WIDTH), -start.width / _SHIFTS_PER_WIDTH)
         mu, step = mu + change, downhill + change * refill
         slope = -float((falls + change * fills) @ [1, change])
-        problem.report("LNV", iteration, -slope / 2 / target, point.energy, point.states)
+        setup.report("LNV", iteration, -slope / 2 / target, point.energy, point.states)
         if -slope / 2 < goal and abs(point.states - target) < count_goal:
             return point.auxiliary, mu
 
         for length in _STEP_LENGTHS:
-            trial = _evaluate(problem, point.auxiliary + length * step)
+            trial = _evaluate(setup, point.auxiliary + length * step)
             gain = trial.energy - point.energy - mu * (trial.states - point.states)
             # The functional is a cubic with no lower bound: a fall far beyond the forecast is a runaway.
             if _RUNAWAY * length * slope - noise * start.width < gain < noise * start.width:

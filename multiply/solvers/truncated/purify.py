@@ -8,14 +8,14 @@ import numpy as np
 
 from multiply import Matrix, product
 from multiply.solvers.common import Monitor, Step, precision, trace_product
-from multiply.workshop import trace_products
+from multiply.tile_algebra import trace_products
 
 _MOST_ITERATIONS = 200
 _STALLED = 0.02  # an error that, if it has stopped halving, is the cut-off's
 
 
 @dataclass(frozen=True)
-class Problem:
+class Setup:
     h: Matrix
     s: Matrix
     t: Matrix  # S⁻¹, approximately
@@ -51,16 +51,16 @@ def _half_filled_level(fixed_points: list[float]) -> float:
     return float(start[np.abs(occupation - 0.5).argmin()])
 
 
-def purify(problem: Problem, tolerance: float) -> Purified:
+def purify(setup: Setup, tolerance: float) -> Purified:
     """Each step keeps Tr(PS) and lowers Tr(PH). It stops when truncation makes the energy rise.
 
     It also stops once truncation has stalled it, with less than `tolerance` for each state gained in a step.
     """
-    h, s, t, cutoff = problem.h, problem.s, problem.t, problem.cutoff
+    h, s, t, cutoff = setup.h, setup.s, setup.t, setup.cutoff
     th = t @ h
     tht = product(th, t, cutoff).symmetrised()
     (low, high), orbitals = th.gershgorin(), trace_product(t, s)
-    mean, filling = trace_product(tht, s) / orbitals, problem.states / orbitals
+    mean, filling = trace_product(tht, s) / orbitals, setup.states / orbitals
     slope = min(filling / max(high - mean, 1e-300), (1 - filling) / max(mean - low, 1e-300), 1e100)
     p = (filling + slope * mean) * t - slope * tht
     del th, tht
@@ -77,7 +77,7 @@ def purify(problem: Problem, tolerance: float) -> Purified:
         ).tolist()
         del excess
         error = math.sqrt(off / size)
-        problem.report("purification", iteration, error, energy, first)
+        setup.report("purification", iteration, error, energy, first)
         if error < 16 * precision(p):
             break
         # Near the end c is 0/0, while McWeeny's step, c = ½, keeps the trace to second order.
@@ -89,7 +89,7 @@ def purify(problem: Problem, tolerance: float) -> Purified:
         lowered = trace_product(following, h)
         if not lowered < energy and not error < min(least / 2, 1e-4):
             break
-        if cutoff is not None and least / 2 < error < _STALLED and energy - lowered < tolerance * problem.states:
+        if cutoff is not None and least / 2 < error < _STALLED and energy - lowered < tolerance * setup.states:
             break
         p, energy, least = following, lowered, error
         fixed_points.append(c)

@@ -8,7 +8,7 @@ from multiply.solvers.common import ConvergenceError, Monitor
 from multiply.solvers.observables import mcweeny
 from multiply.solvers.truncated.inverse import inverse
 from multiply.solvers.truncated.lnv import minimise
-from multiply.solvers.truncated.purify import Problem, purify
+from multiply.solvers.truncated.purify import Setup, purify
 
 METHODS = ("lnv", "purification")
 DOUBTFUL = 0.015  # from idempotent
@@ -36,13 +36,13 @@ def solve(
 ) -> Truncated:
     cutoff, limit = settings.cutoff, settings.idempotency
     t = inverse(s, cutoff, tolerance=_INVERSE_TOLERANCE, monitor=monitor)
-    problem = Problem(h, s, t, cutoff, states, electrons_per_state, monitor)
-    start = purify(problem, settings.tolerance)
+    setup = Setup(h, s, t, cutoff, states, electrons_per_state, monitor)
+    start = purify(setup, settings.tolerance)
     k = auxiliary = start.matrix
     mu = start.chemical_potential
     try:
         if settings.method == "lnv":
-            auxiliary, mu = minimise(problem, start, settings.tolerance)
+            auxiliary, mu = minimise(setup, start, settings.tolerance)
             k = mcweeny(auxiliary, s, pattern=auxiliary + s + h)
         if not (error := _idempotency(k, s, cutoff)) <= limit:
             raise ConvergenceError(

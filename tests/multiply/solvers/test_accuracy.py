@@ -13,7 +13,7 @@ from test_solvers import chain
 
 from multiply import InputError, InputWarning, Layout, Matrix
 from multiply.solvers import ConvergenceError, band_energy, density_matrix, electron_count
-from multiply.solvers.accurate.spectrum import Spectrum
+from multiply.solvers.screened.spectrum import Spectrum
 
 pytestmark = pytest.mark.filterwarnings("error::shared.InputWarning")
 

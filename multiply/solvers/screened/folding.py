@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from multiply import Matrix
-from multiply.solvers.accurate.spectrum import Spectrum
 from multiply.solvers.common import ConvergenceError
-from multiply.workshop import Moments, Workshop
+from multiply.solvers.screened.spectrum import Spectrum
+from multiply.tile_algebra import Moments, TileAlgebra
 from shared.base.arrays import Array
 
 _LONGEST_RANGE = 400.0  # Å
@@ -44,9 +44,9 @@ class Fold:
         turn = self.edge / 2
         return turn + (1 - turn) * np.sqrt(levels) if self.lowers else (1 - turn) * (1 - np.sqrt(1 - levels))
 
-    def applied(self, shop: Workshop, x: Matrix, threshold: float) -> Matrix:
+    def applied(self, algebra: TileAlgebra, x: Matrix, threshold: float) -> Matrix:
         constant, linear, quadratic = self.coefficients
-        return shop.product(x, x, threshold, quadratic, (linear, x), constant, hermitian=True)
+        return algebra.product(x, x, threshold, quadratic, (linear, x), constant, hermitian=True)
 
 
 def level_of(spectrum: Spectrum, energy: float) -> float:
@@ -54,14 +54,14 @@ def level_of(spectrum: Spectrum, energy: float) -> float:
     return min(max((spectrum.high - energy) / spectrum.width, 0), 1)
 
 
-def turned_over(shop: Workshop, f: Matrix, spectrum: Spectrum) -> Matrix:
-    return shop.sum((-1 / spectrum.width, f), shift=spectrum.high / spectrum.width)
+def turned_over(algebra: TileAlgebra, f: Matrix, spectrum: Spectrum) -> Matrix:
+    return algebra.sum((-1 / spectrum.width, f), shift=spectrum.high / spectrum.width)
 
 
-def is_boundless(shop: Workshop, moments: Moments, first_fill: float) -> bool:
+def is_boundless(algebra: TileAlgebra, moments: Moments, first_fill: float) -> bool:
     """Whether a periodic matrix has spread as only a metal's does. Raises if a level has escaped [0, 1]."""
     if not moments.worst < 1:
         raise OutOfBounds("the expansion diverged: H or S may be too ill-conditioned")
-    period = shop.periods.min()
+    period = algebra.periods.min()
     far = moments.cells > _MOST_CELLS or (moments.cells - 1) * period > _LONGEST_RANGE if moments.cells > 1 else False
     return bool(far or (np.isfinite(period) and moments.fill > max(_MOST_FILL, _SPREAD * first_fill)))

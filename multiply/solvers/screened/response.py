@@ -9,9 +9,9 @@ import math
 import numpy as np
 
 from multiply import Matrix
-from multiply.solvers.accurate.progress import Progress
-from multiply.solvers.accurate.spectrum import Spectrum
-from multiply.workshop import Workshop
+from multiply.solvers.progress import Progress
+from multiply.solvers.screened.spectrum import Spectrum
+from multiply.tile_algebra import TileAlgebra
 
 RESOLUTION = 0.02  # a change is found to this share of itself, however small it is
 _MOST_STEPS = 8  # beyond which purifying afresh is quicker
@@ -19,7 +19,7 @@ _ROUGH = 3e-3  # the threshold for A, over the gap
 
 
 def response(
-    shop: Workshop,
+    algebra: TileAlgebra,
     f: Matrix,
     x: Matrix,
     change: Matrix,
@@ -30,7 +30,7 @@ def response(
 ) -> Matrix | None:
     """None if it would take too many steps."""
     gap, mu = edges[1] - edges[0], sum(edges) / 2
-    size = shop.norms(change)[1]
+    size = algebra.norms(change)[1]
     if size == 0:
         return change
     low, high = gap, 2 * max(spectrum.high - mu, mu - spectrum.low)
@@ -42,16 +42,18 @@ def response(
         return None
 
     screen = threshold * gap
-    half = shop.product(change, x, screen)
-    coupling = shop.product(x, half, screen, -2, (1, shop.plus_adjoint(half)), hermitian=True)
+    half = algebra.product(change, x, screen)
+    coupling = algebra.product(x, half, screen, -2, (1, algebra.plus_adjoint(half)), hermitian=True)
     rough = _ROUGH * gap
-    distance = shop.product(f, x, rough, -2, (1, shop.sum((1, f), (2 * mu, x), threshold=rough)), -mu, hermitian=True)
+    distance = algebra.product(
+        f, x, rough, -2, (1, algebra.sum((1, f), (2 * mu, x), threshold=rough)), -mu, hermitian=True
+    )
 
     nodes = (high + low) / 2 + (high - low) / 2 * np.cos(np.pi * (np.arange(steps) + 0.5) / steps)
     first, *rest = (nodes[n // 2 if n % 2 else -1 - n // 2] for n in range(steps))  # in turns, so that nothing swells
-    theta = shop.sum((-1 / first, coupling))
+    theta = algebra.sum((-1 / first, coupling))
     for node in rest:
-        step = shop.product(distance, theta, threshold, -2 / node, (1, theta))
-        theta = shop.plus_adjoint(step, 0.5, (-1 / node, coupling))
+        step = algebra.product(distance, theta, threshold, -2 / node, (1, theta))
+        theta = algebra.plus_adjoint(step, 0.5, (-1 / node, coupling))
     progress.step("response", size / gap, theta)
     return theta

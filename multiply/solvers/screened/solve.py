@@ -6,15 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from multiply.solvers.accurate import ground, thermal
-from multiply.solvers.accurate.factor import TooCoarse
-from multiply.solvers.accurate.folding import OutOfBounds
-from multiply.solvers.accurate.problem import Orthonormal, Problem
-from multiply.solvers.accurate.projection import NoGap
-from multiply.solvers.accurate.solution import Errors, Solution, rounding
-from multiply.solvers.accurate.spectrum import Spectrum
 from multiply.solvers.common import ConvergenceError, trace_product
-from multiply.workshop import Workshop, traces_by_atom
+from multiply.solvers.screened import ground, thermal
+from multiply.solvers.screened.basis import Orthonormal, Problem
+from multiply.solvers.screened.factor import TooCoarse
+from multiply.solvers.screened.folding import OutOfBounds
+from multiply.solvers.screened.solution import Errors, Solution, rounding
+from multiply.solvers.screened.sp2 import NoGap
+from multiply.solvers.screened.spectrum import Spectrum
+from multiply.tile_algebra import TileAlgebra, traces_by_atom
 from shared.base.arrays import Array
 
 _FIRST_THRESHOLD = 5.5  # over the accuracy as a share of the energy scale: enough for most insulators
@@ -46,41 +46,43 @@ def threshold_for(problem: Problem, goal: Errors) -> float:
     return max(threshold, TIGHTEST)
 
 
-def _workshop(problem: Problem, single: bool, earlier: Orthonormal | None) -> tuple[Workshop, Orthonormal | None]:
+def _algebra_for(problem: Problem, single: bool, earlier: Orthonormal | None) -> tuple[TileAlgebra, Orthonormal | None]:
     """One that follows the earlier basis if it can, and that basis if its matrices can be carried over."""
-    shop = earlier.shop.following(problem.h) if earlier else None
-    if not earlier or not shop or (shop.dtype.kind == "c") != (problem.dtype.kind == "c"):
-        return problem.workshop(single), None
-    if shop.is_single and not single:
-        return problem.workshop(single), earlier if shop.tiles is earlier.shop.tiles else None
-    return shop, earlier
+    algebra = earlier.algebra.following(problem.h) if earlier else None
+    if not earlier or not algebra or (algebra.dtype.kind == "c") != (problem.dtype.kind == "c"):
+        return problem.tile_algebra(single), None
+    if algebra.is_single and not single:
+        return problem.tile_algebra(single), earlier if algebra.tiles is earlier.algebra.tiles else None
+    return algebra, earlier
 
 
 def orthonormal(problem: Problem, threshold: float, earlier: Orthonormal | None, single: bool = True) -> Orthonormal:
     """In single precision if the threshold and S allow."""
     if single and threshold >= _SINGLE_PRECISION:
         with contextlib.suppress(TooCoarse):
-            shop, start = _workshop(problem, True, earlier)
-            return Orthonormal.of(problem, shop, threshold, start)
-    shop, start = _workshop(problem, False, earlier)
-    return Orthonormal.of(problem, shop, threshold, start)
+            algebra, start = _algebra_for(problem, True, earlier)
+            return Orthonormal.of(problem, algebra, threshold, start)
+    algebra, start = _algebra_for(problem, False, earlier)
+    return Orthonormal.of(problem, algebra, threshold, start)
 
 
 def _warm_attempt(problem: Problem, goal: Errors, threshold: float, start: Solution) -> Solution | None:
     if start.edges and start.filling == problem.filling and start.basis.threshold < 1.5 * threshold:
-        shop, basis = _workshop(problem, True, start.basis)
+        algebra, basis = _algebra_for(problem, True, start.basis)
         with contextlib.suppress(ConvergenceError):  # a fresh attempt will say what is wrong, if anything is
-            if basis and (solution := ground.updated(problem, shop, start, goal)).errors.over(goal) <= 1:
+            if basis and (solution := ground.updated(problem, algebra, start, goal)).errors.over(goal) <= 1:
                 return solution
     return None
 
 
 def _tightening(solution: Solution, goal: Errors) -> float:
-    """Enough for the tilt, whose energy is of second order, if that is what failed: a polish can mend the rest."""
-    tilted = solution.tilted or solution.errors
-    if tilted.over(goal) < 1:
+    """Enough for the rotation, whose energy is of second order, if that is what failed: a polish can mend the rest."""
+    rotation_errors = solution.rotation_errors or solution.errors
+    if rotation_errors.over(goal) < 1:
         return max(_AIM / solution.errors.over(goal), _STEEPEST)
-    return max(_AIM / max(2 * math.sqrt(tilted.energy / goal.energy), tilted.charge / goal.charge), _STEEPEST)
+    return max(
+        _AIM / max(2 * math.sqrt(rotation_errors.energy / goal.energy), rotation_errors.charge / goal.charge), _STEEPEST
+    )
 
 
 def _at_zero_temperature(problem: Problem, goal: Errors, threshold: float, start: Solution | None) -> Solution:
@@ -113,15 +115,15 @@ def _at_zero_temperature(problem: Problem, goal: Errors, threshold: float, start
 
 
 def _thermal_attempt(problem: Problem, basis: Orthonormal, guess: float | None) -> Solution:
-    shop, threshold, filling = basis.shop, basis.threshold, problem.filling
-    spectrum = Spectrum.of(shop, basis.f, _LANCZOS_STEPS)
+    algebra, threshold, filling = basis.algebra, basis.threshold, problem.filling
+    spectrum = Spectrum.of(algebra, basis.f, _LANCZOS_STEPS)
     try:
-        found = thermal.occupy(shop, basis.f, spectrum, filling, guess, threshold, problem.progress)
+        found = thermal.occupy(algebra, basis.f, spectrum, filling, guess, threshold, problem.progress)
     except OutOfBounds:
         spectrum = spectrum.covering(*basis.f.gershgorin())
-        found = thermal.occupy(shop, basis.f, spectrum, filling, guess, threshold, problem.progress)
-    k, unknown = basis.factor.out_of(shop, found.x, threshold), Errors(math.inf, math.inf)
-    defect = shop.product(found.x, found.x, _LOOSEST, -1, (1, found.x), hermitian=True)
+        found = thermal.occupy(algebra, basis.f, spectrum, filling, guess, threshold, problem.progress)
+    k, unknown = basis.factor.out_of(algebra, found.x, threshold), Errors(math.inf, math.inf)
+    defect = algebra.product(found.x, found.x, _LOOSEST, -1, (1, found.x), hermitian=True)
     idempotency = defect.norm() / math.sqrt(max(found.x.trace().real, 1))
     return Solution(
         basis, filling, spectrum, found.x, k, found.chemical_potential, unknown, idempotency, None, found.entropy
@@ -131,7 +133,7 @@ def _thermal_attempt(problem: Problem, basis: Orthonormal, guess: float | None) 
 def _observed(problem: Problem, solution: Solution) -> list[Array | float]:
     """The energy, the entropy term and the populations, with the count mended as it will be."""
     basis, states = solution.basis, problem.filling.states
-    k = basis.shop.give(solution.k, problem.h.layout, problem.dtype)
+    k = basis.algebra.give(solution.k, problem.h.layout, problem.dtype)
     populations = traces_by_atom(k, problem.s)
     factor, energy = states / populations.sum() if states else 1, trace_product(solution.k, basis.h)
     problem.progress.step("audit", basis.threshold, solution.k, energy, populations.sum())
@@ -157,7 +159,7 @@ def _at_a_temperature(problem: Problem, goal: Errors, threshold: float, start: S
                 _LEFT_OVER * np.abs(np.subtract(new, old)).max() for new, old in zip(now, before, strict=True)
             )
             error = weight * (energy + entropy_term) / len(problem.h.layout) + rounding(
-                problem, basis, basis.shop.dtype
+                problem, basis, basis.algebra.dtype
             )
             solution = replace(solution, errors=Errors(float(error), float(weight * charge)))
             excess = solution.errors.over(goal)

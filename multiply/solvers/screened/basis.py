@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from multiply import Matrix, product
-from multiply.solvers.accurate.factor import Factor, inverse_factor
-from multiply.solvers.accurate.progress import Progress
 from multiply.solvers.common import ASYMMETRY, checked_hermitian, checked_norm
-from multiply.workshop import Workshop, checksum, diagonal_factor, total
+from multiply.solvers.progress import Progress
+from multiply.solvers.screened.factor import Factor, inverse_factor
+from multiply.tile_algebra import TileAlgebra, checksum, diagonal_factor, total
 
 _ORTHONORMAL = 0.5  # how far from the identity an atom's own factor of S may be, and be left to the tiles
 _MINIMAL_BASIS = 1.3  # the size of Z in one
@@ -47,9 +47,9 @@ class Problem:
         h, s = (_sandwiched(z.H, checked_hermitian(*named)) for named in (("H", self.h), ("S", self.s)))
         return replace(self, h=h, s=s, on_site=z)
 
-    def given(self, shop: Workshop, matrix: Matrix) -> Matrix:
+    def given(self, algebra: TileAlgebra, matrix: Matrix) -> Matrix:
         """A density matrix on tiles, as the caller has it."""
-        result = shop.give(matrix, self.h.layout, self.dtype)
+        result = algebra.give(matrix, self.h.layout, self.dtype)
         return _sandwiched(self.on_site, result) if self.on_site else result
 
     @cached_property
@@ -69,15 +69,15 @@ class Problem:
     def overlap_checksum(self) -> bytes:
         return checksum(self.s)
 
-    def workshop(self, single: bool) -> Workshop:
+    def tile_algebra(self, single: bool) -> TileAlgebra:
         real = np.dtype(np.float32 if single else np.float64)
         dtype = np.result_type(real, np.complex64) if self.dtype.kind == "c" else real
-        return Workshop(self.h.layout.tiled(dtype=dtype, block_size=self.h.row_sizes), dtype)
+        return TileAlgebra(self.h.layout.tiled(dtype=dtype, block_size=self.h.row_sizes), dtype)
 
 
-def _hermitian_tiles(shop: Workshop, name: str, matrix: Matrix, norm: float) -> Matrix:
-    tiles = shop.hermitian_part(matrix)
-    if 1 - (shop.norms(tiles)[0] / norm) ** 2 * shop.orbitals > ASYMMETRY**2 / 2:  # perhaps only rounding
+def _hermitian_tiles(algebra: TileAlgebra, name: str, matrix: Matrix, norm: float) -> Matrix:
+    tiles = algebra.hermitian_part(matrix)
+    if 1 - (algebra.norms(tiles)[0] / norm) ** 2 * algebra.orbitals > ASYMMETRY**2 / 2:  # perhaps only rounding
         checked_hermitian(name, matrix)
     return tiles
 
@@ -86,7 +86,7 @@ def _hermitian_tiles(shop: Workshop, name: str, matrix: Matrix, norm: float) -> 
 class Orthonormal:
     """H and S on tiles, an inverse factor Z of S, and F = ZᴴHZ, all found at one threshold."""
 
-    shop: Workshop
+    algebra: TileAlgebra
     threshold: float
     h: Matrix
     s: Matrix
@@ -95,33 +95,37 @@ class Orthonormal:
     f: Matrix
 
     @classmethod
-    def of(cls, problem: Problem, shop: Workshop, threshold: float, earlier: "Orthonormal | None") -> "Orthonormal":
-        """`earlier` is in a workshop that this one follows."""
-        h = _hermitian_tiles(shop, "H", problem.h, problem.norm)
-        if earlier and earlier.serves(problem, shop, threshold):
+    def of(
+        cls, problem: Problem, algebra: TileAlgebra, threshold: float, earlier: "Orthonormal | None"
+    ) -> "Orthonormal":
+        """`earlier` is on tiles that this one follows."""
+        h = _hermitian_tiles(algebra, "H", problem.h, problem.norm)
+        if earlier and earlier.serves(problem, algebra, threshold):
             s, factor = earlier.s, earlier.factor
         else:
-            s = _hermitian_tiles(shop, "S", problem.s, checked_norm("S", problem.s))
-            start = Factor.of(shop, shop.carried(earlier.factor.z)) if earlier else None
-            factor = inverse_factor(shop, s, threshold, problem.progress, start)
-        f = factor.into(shop, h, factor.tightened(threshold) * shop.norms(h)[0])
+            s = _hermitian_tiles(algebra, "S", problem.s, checked_norm("S", problem.s))
+            start = Factor.of(algebra, algebra.carried(earlier.factor.z)) if earlier else None
+            factor = inverse_factor(algebra, s, threshold, problem.progress, start)
+        f = factor.into(algebra, h, factor.tightened(threshold) * algebra.norms(h)[0])
         problem.progress.step("transform", threshold, f)
-        return cls(shop, threshold, h, s, problem.overlap_checksum, factor, f)
+        return cls(algebra, threshold, h, s, problem.overlap_checksum, factor, f)
 
     @property
     def screen(self) -> float:
         """The threshold for X. Its errors lie nearer the diagonal than Z's, where the charges feel them."""
         return self.factor.tightened(self.threshold) * max(min(_MINIMAL_BASIS / self.factor.size, 1), 0.5)
 
-    def serves(self, problem: Problem, shop: Workshop, threshold: float) -> bool:
+    def serves(self, problem: Problem, algebra: TileAlgebra, threshold: float) -> bool:
         """Whether its S and Z will do as they are."""
-        differs = problem.overlap_checksum != self.overlap_checksum or shop.tiles is not self.shop.tiles
-        return threshold >= self.threshold and not total(shop.tiles, int(differs))
+        differs = problem.overlap_checksum != self.overlap_checksum or algebra.tiles is not self.algebra.tiles
+        return threshold >= self.threshold and not total(algebra.tiles, int(differs))
 
-    def with_hamiltonian(self, problem: Problem, shop: Workshop, resolution: float) -> tuple["Orthonormal", Matrix]:
+    def with_hamiltonian(
+        self, problem: Problem, algebra: TileAlgebra, resolution: float
+    ) -> tuple["Orthonormal", Matrix]:
         """For a new H with the same S, and the change in F, which is found to `resolution` of its size at worst."""
-        h = _hermitian_tiles(shop, "H", problem.h, problem.norm)
-        change = shop.sum((1, h), (-1, self.h))
-        screen = min(self.screen * problem.scale, resolution * shop.norms(change)[1])
-        change = self.factor.into(shop, change, max(screen, float(np.finfo(shop.dtype).eps) * problem.scale))
-        return replace(self, shop=shop, h=h, f=shop.sum((1, self.f), (1, change))), change
+        h = _hermitian_tiles(algebra, "H", problem.h, problem.norm)
+        change = algebra.sum((1, h), (-1, self.h))
+        screen = min(self.screen * problem.scale, resolution * algebra.norms(change)[1])
+        change = self.factor.into(algebra, change, max(screen, float(np.finfo(algebra.dtype).eps) * problem.scale))
+        return replace(self, algebra=algebra, h=h, f=algebra.sum((1, self.f), (1, change))), change

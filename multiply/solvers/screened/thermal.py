@@ -15,12 +15,12 @@ import numpy as np
 from scipy import fft, optimize, special
 
 from multiply import Matrix
-from multiply.solvers.accurate.folding import Fold, is_boundless, level_of, turned_over
-from multiply.solvers.accurate.problem import Filling
-from multiply.solvers.accurate.progress import Progress
-from multiply.solvers.accurate.spectrum import Spectrum
 from multiply.solvers.common import ConvergenceError, trace_product
-from multiply.workshop import Workshop
+from multiply.solvers.progress import Progress
+from multiply.solvers.screened.basis import Filling
+from multiply.solvers.screened.folding import Fold, is_boundless, level_of, turned_over
+from multiply.solvers.screened.spectrum import Spectrum
+from multiply.tile_algebra import TileAlgebra
 from shared.base.arrays import Array
 
 _LEEWAY = 4.0  # kT by which μ may move within one window
@@ -54,8 +54,10 @@ def _angle(level: float) -> float:
 class _Window:
     """Functions of F that are flat outside an interval of energy, as series in a stretched F."""
 
-    def __init__(self, shop: Workshop, spectrum: Spectrum, centre: float, temperature: float, threshold: float) -> None:
-        self.shop, self.spectrum, self.temperature, self.threshold = shop, spectrum, temperature, threshold
+    def __init__(
+        self, algebra: TileAlgebra, spectrum: Spectrum, centre: float, temperature: float, threshold: float
+    ) -> None:
+        self.algebra, self.spectrum, self.temperature, self.threshold = algebra, spectrum, temperature, threshold
         tolerance = max(_SERIES * threshold, 1e-14)
         self.reach = reach = (_LEEWAY + math.log(1 / tolerance)) * temperature
         empty, full = level_of(spectrum, centre + reach), level_of(spectrum, centre - reach)
@@ -90,20 +92,20 @@ class _Window:
 
     def _next(self, factor: Matrix, last: Matrix, before: Matrix, degree: int, progress: Progress) -> Matrix:
         threshold = min(self.threshold / min(_GROWTH * self._tails[degree], 1), max(_LOOSEST, self.threshold))
-        result = self.shop.product(factor, last, threshold, 2, (-1, before), hermitian=True)
+        result = self.algebra.product(factor, last, threshold, 2, (-1, before), hermitian=True)
         progress.step("series", self._tails[degree], result)
         return result
 
     def expand(self, f: Matrix, progress: Progress) -> None:
         """Make the short terms, and find the traces of their products with the long ones."""
-        shop, x = self.shop, turned_over(self.shop, f, self.spectrum)
+        algebra, x = self.algebra, turned_over(self.algebra, f, self.spectrum)
         for fold, width in self._folds:
-            x = fold.applied(shop, x, self.threshold * width)
-            moments = shop.moments(x)
+            x = fold.applied(algebra, x, self.threshold * width)
+            moments = algebra.moments(x)
             progress.step("stretching", 1 - width, x)
-            if is_boundless(shop, moments, shop.mean_fill(f)):
+            if is_boundless(algebra, moments, algebra.mean_fill(f)):
                 raise ConvergenceError("the density matrix reaches too far at this temperature: raise it")
-        self._terms = terms = [shop.identity(), shop.sum((2, x), shift=-1)]
+        self._terms = terms = [algebra.identity(), algebra.sum((2, x), shift=-1)]
         while len(terms) <= self._short:
             terms.append(self._next(terms[1], terms[-1], terms[-2], len(terms), progress))
         self._stride = terms.pop()
@@ -119,13 +121,13 @@ class _Window:
 
     def occupations(self, mu: float, progress: Progress) -> Matrix:
         """By Clenshaw's recurrence in the first long term."""
-        shop, table = self.shop, self._coefficients(_occupation, mu)
-        last = shop.sum(*zip(table[-1], self._terms, strict=True), threshold=_SERIES * self.threshold)
+        algebra, table = self.algebra, self._coefficients(_occupation, mu)
+        last = algebra.sum(*zip(table[-1], self._terms, strict=True), threshold=_SERIES * self.threshold)
         before: list[tuple[float, Matrix]] = []
         for j in range(self._long - 2, -1, -1):
-            rest = shop.sum(*zip(table[j], self._terms, strict=True), *before, threshold=_SERIES * self.threshold)
+            rest = algebra.sum(*zip(table[j], self._terms, strict=True), *before, threshold=_SERIES * self.threshold)
             before = [(-1.0, last)]
-            last = shop.product(self._stride, last, self.threshold, 2 if j else 1, (1, rest), hermitian=True)
+            last = algebra.product(self._stride, last, self.threshold, 2 if j else 1, (1, rest), hermitian=True)
             progress.step("occupations", float(np.abs(table[j]).max()), last)
         return last
 
@@ -154,7 +156,7 @@ def _root(window: _Window, states: float, low: float, high: float) -> float:
 
 
 def occupy(
-    shop: Workshop,
+    algebra: TileAlgebra,
     f: Matrix,
     spectrum: Spectrum,
     filling: Filling,
@@ -168,7 +170,7 @@ def occupy(
     assert mu is not None
     low, high, stride = -math.inf, math.inf, 0.0
     for _ in range(_MOST_WINDOWS):
-        window, centre = _Window(shop, spectrum, mu, temperature, threshold), mu
+        window, centre = _Window(algebra, spectrum, mu, temperature, threshold), mu
         window.expand(f, progress)
         if states is not None:
             mu = _root(window, states, centre - _LEEWAY * temperature, centre + _LEEWAY * temperature)

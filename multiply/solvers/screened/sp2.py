@@ -3,12 +3,12 @@
 import math
 
 from multiply import Matrix
-from multiply.solvers.accurate.folding import Fold, OutOfBounds, is_boundless, level_of, turned_over
-from multiply.solvers.accurate.problem import Filling
-from multiply.solvers.accurate.progress import Progress
-from multiply.solvers.accurate.spectrum import Spectrum
 from multiply.solvers.common import ConvergenceError, precision
-from multiply.workshop import Moments, Workshop
+from multiply.solvers.progress import Progress
+from multiply.solvers.screened.basis import Filling
+from multiply.solvers.screened.folding import Fold, OutOfBounds, is_boundless, level_of, turned_over
+from multiply.solvers.screened.spectrum import Spectrum
+from multiply.tile_algebra import Moments, TileAlgebra
 
 _GROWTH = 0.21  # the logarithm of the factor by which a step without folding widens a narrow gap
 _LAST_STEPS = 16  # from a wide gap to a projector, at most
@@ -19,7 +19,7 @@ _CENTRED = 0.2  # how far from ½, where McWeeny's step divides the levels, a gi
 _TRACE_NOISE = 0.1  # what screening takes from the trace, for each orbital and over the threshold
 _LEFT = 0.2  # D³ over the threshold, at which polishing ends
 _MOST_POLISHES = 16
-_WIDE_GAP = 0.4  # errors tilt the occupied space by their size over the gap, so a narrower one is screened tighter
+_WIDE_GAP = 0.4  # errors rotation the occupied space by their size over the gap, so a narrower one is screened tighter
 _POLISH = 0.3  # the last steps' threshold, over the usual: their errors are of first order in the energy
 
 
@@ -49,7 +49,7 @@ def _is_nearly_done(filling: Filling, moments: Moments, level: float, noise: flo
 
 
 def project(
-    shop: Workshop,
+    algebra: TileAlgebra,
     f: Matrix,
     spectrum: Spectrum,
     edges: tuple[float, float] | None,
@@ -61,42 +61,42 @@ def project(
 
     Without them nothing is folded, and the end is approached with caution.
     """
-    if filling.states in (0, shop.orbitals):
-        return shop.sum((1 if filling.states else 0, shop.identity()))
-    x, fold = turned_over(shop, f, spectrum), None
+    if filling.states in (0, algebra.orbitals):
+        return algebra.sum((1 if filling.states else 0, algebra.identity()))
+    x, fold = turned_over(algebra, f, spectrum), None
     full, empty = (level_of(spectrum, edge) for edge in edges or (-math.inf, math.inf))
     level = 0.5 if filling.chemical_potential is None else level_of(spectrum, filling.chemical_potential)
-    noise, first_fill = _TRACE_NOISE * threshold * shop.orbitals, shop.mean_fill(f)
+    noise, first_fill = _TRACE_NOISE * threshold * algebra.orbitals, algebra.mean_fill(f)
     for _ in range(min(int(math.log(0.1 / threshold) / _GROWTH) + _LAST_STEPS, _MOST_STEPS)):
-        moments = shop.moments(x)
+        moments = algebra.moments(x)
         progress.step("purification", moments.worst, x, states=moments.trace)
-        if is_boundless(shop, moments, first_fill):
+        if is_boundless(algebra, moments, first_fill):
             raise NoGap
         if _is_nearly_done(filling, moments, level, noise, edges is None):
-            return polished(shop, x, threshold, progress)
+            return polished(algebra, x, threshold, progress)
         lowers = _lowers(filling, moments, level, noise, fold)
         fold = Fold(lowers, empty if lowers else 1 - full)
         full, empty, level = fold(full), fold(empty), fold(level)
-        x = fold.applied(shop, x, threshold * min((full - empty) / _WIDE_GAP, 1))
+        x = fold.applied(algebra, x, threshold * min((full - empty) / _WIDE_GAP, 1))
     raise OutOfBounds("the purification did not converge")
 
 
-def polished(shop: Workshop, x: Matrix, threshold: float, progress: Progress) -> Matrix:
+def polished(algebra: TileAlgebra, x: Matrix, threshold: float, progress: Progress) -> Matrix:
     """X + (2X − I)·(D + 3D²) with D = X − X², which is of third order. D is small, so two products are cheap."""
-    threshold, last, first_fill = _POLISH * threshold, math.inf, shop.mean_fill(x)
+    threshold, last, first_fill = _POLISH * threshold, math.inf, algebra.mean_fill(x)
     for _ in range(_MOST_POLISHES):
-        defect = shop.product(x, x, threshold, -1, (1, x), hermitian=True)
-        better = shop.product(defect, defect, threshold / 3, 3, (1, defect), hermitian=True)
-        (mean, size), larger = shop.norms(defect), shop.norms(better)[0]
+        defect = algebra.product(x, x, threshold, -1, (1, x), hermitian=True)
+        better = algebra.product(defect, defect, threshold / 3, 3, (1, defect), hermitian=True)
+        (mean, size), larger = algebra.norms(defect), algebra.norms(better)[0]
         if not size < 1:
             raise OutOfBounds("the purification diverged")
-        x = shop.product(better, x, threshold, 2, (1, shop.sum((1, x), (-1, better))), hermitian=True)
+        x = algebra.product(better, x, threshold, 2, (1, algebra.sum((1, x), (-1, better))), hermitian=True)
         progress.step("polish", size, x)
         # What is left is 10·D³. How much 3D² added says how large D's eigenvalues are.
         level = max((larger / mean - 1) / 3, size) if mean else 0
         if level**2 * size <= _LEFT * threshold or last / 2 < size < 30 * max(threshold, precision(x)):
             return x
-        if is_boundless(shop, shop.moments(x), first_fill):
+        if is_boundless(algebra, algebra.moments(x), first_fill):
             raise NoGap
         last = size
     raise OutOfBounds("the purification did not converge")

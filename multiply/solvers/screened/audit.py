@@ -1,7 +1,7 @@
 """How far a K is from the exact density matrix, measured with random vectors on H, S and K themselves.
 
 Let P be the projector nearest K. The energy is off by Tr((K − P)H), which is of first order and is sampled
-as Hutchinson does, and by P's tilt from the occupied space, which is at most ‖[P, H]‖² / (2·gap). Z serves
+as Hutchinson does, and by P's rotation from the occupied space, which is at most ‖[P, H]‖² / (2·gap). Z serves
 only to weigh these small residuals, so its own error does not matter.
 """
 
@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from multiply import Matrix
-from multiply.solvers.accurate.factor import Factor
-from multiply.solvers.accurate.spectrum import Lanczos, Probes
-from multiply.workshop import Workshop, total
+from multiply.solvers.screened.factor import Factor
+from multiply.solvers.screened.spectrum import Lanczos, Probes
+from multiply.tile_algebra import TileAlgebra, total
 from shared.base.arrays import Array
 
 _SAMPLES = 8000  # orbitals times columns that are wanted, within the limits below
@@ -40,8 +40,8 @@ class Audit:
         return float(abs(samples.mean()) + _SIGMAS * samples.std(ddof=1) / math.sqrt(len(samples)))
 
 
-def audit(shop: Workshop, h: Matrix, s: Matrix, k: Matrix, factor: Factor) -> Audit:
-    probes = Probes(shop, int(np.clip(8 * round(_SAMPLES / shop.orbitals / 8), *_COLUMNS)), seed=2, corners=False)
+def audit(algebra: TileAlgebra, h: Matrix, s: Matrix, k: Matrix, factor: Factor) -> Audit:
+    probes = Probes(algebra, int(np.clip(8 * round(_SAMPLES / algebra.orbitals / 8), *_COLUMNS)), seed=2, corners=False)
     times_h, times_s, times_k, times_z, times_adjoint = map(probes.operator, (h, s, k, factor.z, factor.adjoint))
 
     u = times_z(probes.vectors)
@@ -58,12 +58,12 @@ def audit(shop: Workshop, h: Matrix, s: Matrix, k: Matrix, factor: Factor) -> Au
         probes.dots(reflected, defect),
         float(probes.dots(commutator, commutator).mean()),
         math.sqrt(abs(probes.dots(defect, times_s(defect)).mean())),
-        *np.sqrt(total(shop.tiles, longest, "MAX")).tolist(),
+        *np.sqrt(total(algebra.tiles, longest, "MAX")).tolist(),
     )
 
 
 @dataclass(frozen=True)
-class Tilt:
+class Rotation:
     """A closer look at [K, H], for when the gap is far less than the energies that its elements span."""
 
     commutator: float  # the part of ‖[K, H]‖² that joins occupied to empty states
@@ -71,11 +71,18 @@ class Tilt:
     rms_gap: float  # likewise, of the squares
 
 
-def tilt(
-    shop: Workshop, h: Matrix, s: Matrix, k: Matrix, factor: Factor, f: Matrix, x: Matrix, edges: tuple[float, float]
-) -> Tilt:
+def rotation(
+    algebra: TileAlgebra,
+    h: Matrix,
+    s: Matrix,
+    k: Matrix,
+    factor: Factor,
+    f: Matrix,
+    x: Matrix,
+    edges: tuple[float, float],
+) -> Rotation:
     """Each element is taken to start at the HOMO. Where it ends is found by Gauss's quadrature."""
-    probes = Probes(shop, seed=3, corners=False)
+    probes = Probes(algebra, seed=3, corners=False)
     times_h, times_s, times_k, times_x = map(probes.operator, (h, s, k, x))
     u = probes.operator(factor.z)(times_x(probes.vectors))
     commutator = probes.operator(factor.adjoint)(times_s(times_k(times_h(u))) - times_h(times_k(times_s(u))))
@@ -84,4 +91,4 @@ def tilt(
     levels, weights, _ = Lanczos(probes, probes.operator(f, _ROUGHNESS), commutator).run(_LANCZOS_STEPS).ritz()
     gaps, weights = np.maximum(levels, edges[1]) - edges[0], weights * (sizes / (sizes.sum() or 1))[:, None]
     inverse, squared = (float((weights / gaps**power).sum()) or math.inf for power in (1, 2))
-    return Tilt(2 * float(sizes.mean()), max(1 / inverse, gaps.min()), max(squared**-0.5, gaps.min()))
+    return Rotation(2 * float(sizes.mean()), max(1 / inverse, gaps.min()), max(squared**-0.5, gaps.min()))

@@ -4,7 +4,7 @@ from collections import Counter
 
 from multiply import Matrix
 from multiply.solvers.common import Monitor, Step, silent
-from multiply.workshop import fill
+from multiply.tile_algebra import fill
 
 
 class Progress:

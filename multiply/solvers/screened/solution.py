@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from multiply import Matrix
-from multiply.solvers.accurate.problem import Filling, Orthonormal, Problem
-from multiply.solvers.accurate.spectrum import Spectrum
+from multiply.solvers.screened.basis import Filling, Orthonormal, Problem
+from multiply.solvers.screened.spectrum import Spectrum
 
 
 @dataclass(frozen=True)
@@ -33,17 +33,17 @@ class Solution:
     idempotency: float
     edges: tuple[float, float] | None = None  # HOMO and LUMO, which a temperature leaves unknown
     entropy: float = 0.0
-    tilted: Errors | None = None  # the part of the errors that is the tilt of the occupied space
+    rotation_errors: Errors | None = None  # the part of the errors that is the rotation of the occupied space
 
     def energy_weighted(self, problem: Problem) -> Matrix:
         """Z·X·F·Zᴴ, as the caller has it."""
-        basis, shop = self.basis, self.basis.shop
-        threshold = 0.3 * basis.threshold * shop.norms(basis.f)[0]
-        weighted = shop.product(self.x, basis.f, threshold, hermitian=True)
-        return problem.given(shop, basis.factor.out_of(shop, weighted, threshold))
+        basis, algebra = self.basis, self.basis.algebra
+        threshold = 0.3 * basis.threshold * algebra.norms(basis.f)[0]
+        weighted = algebra.product(self.x, basis.f, threshold, hermitian=True)
+        return problem.given(algebra, basis.factor.out_of(algebra, weighted, threshold))
 
 
 def rounding(problem: Problem, basis: Orthonormal, dtype: np.dtype) -> float:
     """What rounding H, S and K to this dtype does to the energy per atom. The roundings add up as noise does."""
-    noise = float(np.finfo(dtype).eps) * basis.factor.size**2 * math.sqrt(basis.shop.orbitals)
+    noise = float(np.finfo(dtype).eps) * basis.factor.size**2 * math.sqrt(basis.algebra.orbitals)
     return problem.electrons_per_state * noise * problem.scale / len(problem.h.layout)

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from multiply import Matrix
-from multiply.solvers.accurate.progress import Progress
-from multiply.solvers.accurate.spectrum import Spectrum
 from multiply.solvers.common import ConvergenceError
-from multiply.workshop import Workshop, diagonal_factor
+from multiply.solvers.progress import Progress
+from multiply.solvers.screened.spectrum import Spectrum
+from multiply.tile_algebra import TileAlgebra, diagonal_factor
 from shared.base.arrays import Array
 
 _MOST_STEPS = 24
@@ -48,22 +48,24 @@ class Factor:
     size: float  # the largest norm of a row, by which errors in S·Z and H·Z grow
 
     @classmethod
-    def of(cls, shop: Workshop, z: Matrix) -> "Factor":
-        return cls(z, z.H, shop.norms(z)[1])
+    def of(cls, algebra: TileAlgebra, z: Matrix) -> "Factor":
+        return cls(z, z.H, algebra.norms(z)[1])
 
     def tightened(self, threshold: float) -> float:
         """The way back from the orthonormal basis magnifies errors by about Z's size squared."""
         return max(threshold * min((_BENIGN / self.size) ** 2, 1), min(threshold, _TIGHTEST))
 
-    def into(self, shop: Workshop, matrix: Matrix, threshold: float, alpha: float = 1, shift: float = 0) -> Matrix:
+    def into(
+        self, algebra: TileAlgebra, matrix: Matrix, threshold: float, alpha: float = 1, shift: float = 0
+    ) -> Matrix:
         """alpha·ZᴴMZ + shift·I, for a Hermitian M."""
-        half = shop.product(matrix, self.z, threshold / self.size)
-        return shop.product(self.adjoint, half, threshold, alpha, shift=shift, hermitian=True)
+        half = algebra.product(matrix, self.z, threshold / self.size)
+        return algebra.product(self.adjoint, half, threshold, alpha, shift=shift, hermitian=True)
 
-    def out_of(self, shop: Workshop, x: Matrix, threshold: float) -> Matrix:
+    def out_of(self, algebra: TileAlgebra, x: Matrix, threshold: float) -> Matrix:
         """ZXZᴴ for a Hermitian X."""
-        half = shop.product(x, self.adjoint, threshold)
-        return shop.product(self.z, half, threshold, hermitian=True)
+        half = algebra.product(x, self.adjoint, threshold)
+        return algebra.product(self.z, half, threshold, hermitian=True)
 
 
 def _minimax(low: float, high: float, degree: int) -> Array:
@@ -93,35 +95,37 @@ def _polynomial(low: float, high: float, goal: float) -> tuple[Array, float]:
 
 
 def _refined(
-    shop: Workshop, factor: Factor, delta: Matrix, residual: float, coefficients: Array, threshold: float
+    algebra: TileAlgebra, factor: Factor, delta: Matrix, residual: float, coefficients: Array, threshold: float
 ) -> Factor:
     """Z·p(δ). Horner's rule leaves the constant out, so that all products have a small factor."""
     weight, rest = coefficients[-1], delta
     for power in range(len(coefficients) - 2, 0, -1):
         screen = threshold / residual ** (power - 1)  # the result is multiplied by δ so many times more
-        weight, rest = 1, shop.product(delta, rest, screen, weight, (coefficients[power], delta), hermitian=True)
-    return Factor.of(shop, shop.product(factor.z, rest, threshold, weight, (coefficients[0], factor.z)))
+        weight, rest = 1, algebra.product(delta, rest, screen, weight, (coefficients[power], delta), hermitian=True)
+    return Factor.of(algebra, algebra.product(factor.z, rest, threshold, weight, (coefficients[0], factor.z)))
 
 
-def inverse_factor(shop: Workshop, s: Matrix, threshold: float, progress: Progress, start: Factor | None) -> Factor:
-    failure = TooCoarse if shop.is_single else ConvergenceError
+def inverse_factor(
+    algebra: TileAlgebra, s: Matrix, threshold: float, progress: Progress, start: Factor | None
+) -> Factor:
+    failure = TooCoarse if algebra.is_single else ConvergenceError
     if start is None:
         z, distance = diagonal_factor(s)
         if not distance < np.inf:
             raise failure(_ILL_CONDITIONED)
-    factor = start or Factor.of(shop, z)
+    factor = start or Factor.of(algebra, z)
     before, care, loose = factor, 1.0, 0.0
     for step in range(_MOST_STEPS):
         tight = factor.tightened(threshold)
         screen = max(tight, loose)
-        delta = factor.into(shop, s, screen, alpha=-1, shift=1)
-        spectrum = Spectrum.of(shop, delta, _LANCZOS_STEPS)
+        delta = factor.into(algebra, s, screen, alpha=-1, shift=1)
+        spectrum = Spectrum.of(algebra, delta, _LANCZOS_STEPS)
         if care < 1 or spectrum.levels.max() > 1:
-            spectrum = Spectrum.of(shop, delta, 3 * _LANCZOS_STEPS, roughness=0)
+            spectrum = Spectrum.of(algebra, delta, 3 * _LANCZOS_STEPS, roughness=0)
         residual, least = max(-spectrum.low, spectrum.high), 1 - spectrum.levels.max()  # of ZᴴSZ's eigenvalues
         progress.step("overlap", residual, delta)
-        rounding = _ROUNDINGS * np.finfo(shop.dtype).eps * factor.size**2
-        if not rounding < (_SCREENING_NOISE * tight if shop.is_single else _LOST):
+        rounding = _ROUNDINGS * np.finfo(algebra.dtype).eps * factor.size**2
+        if not rounding < (_SCREENING_NOISE * tight if algebra.is_single else _LOST):
             break
         if least < -max(_NEGATIVE * screen, rounding) * factor.size**2 or (step and not residual < _OVERSHOT):
             if care < _MOST_CARE:
@@ -136,9 +140,11 @@ def inverse_factor(shop: Workshop, s: Matrix, threshold: float, progress: Progre
             spectrum.low - spectrum.width * _SAFETY * (care < 1), min(spectrum.high, 1), goal
         )
         if screen == tight and left <= goal:
-            return _refined(shop, factor, delta, residual, coefficients, tight)
+            return _refined(algebra, factor, delta, residual, coefficients, tight)
         loose = care * _LOOSE * min(left, 1 / factor.size**2, 3 * max(least, _UNRESOLVED))
-        loose = max(tight, loose * min(_USUAL_FILL / max(shop.mean_fill(delta), 1), 1))  # long rows skip more triplets
-        before, factor = factor, _refined(shop, factor, delta, residual, coefficients, loose)
+        loose = max(
+            tight, loose * min(_USUAL_FILL / max(algebra.mean_fill(delta), 1), 1)
+        )  # long rows skip more triplets
+        before, factor = factor, _refined(algebra, factor, delta, residual, coefficients, loose)
         loose *= left > _LAST_BUT_ONE
     raise failure(_ILL_CONDITIONED)

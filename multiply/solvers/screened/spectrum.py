@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from multiply import Matrix
-from multiply.workshop import Apply, Workshop, total
+from multiply.tile_algebra import Apply, TileAlgebra, total
 from shared.base.arrays import Array
 
 _SHORT_CELL = 12.0  # Å; in a longer one, k = 0 stands for all k
@@ -27,8 +27,8 @@ class Probes:
     Bands often end at the corners of the zone, which would however bias an average.
     """
 
-    def __init__(self, shop: Workshop, columns: int = _COLUMNS, seed: int = 0, corners: bool = True) -> None:
-        self.shop, is_short = shop, shop.periods < _SHORT_CELL
+    def __init__(self, algebra: TileAlgebra, columns: int = _COLUMNS, seed: int = 0, corners: bool = True) -> None:
+        self.algebra, is_short = algebra, algebra.periods < _SHORT_CELL
         self.columns = max(columns, _COLUMNS_WITH_K) if is_short.any() else columns
         self.k: Array | None = None
         if is_short.any():
@@ -36,18 +36,18 @@ class Probes:
             if corners:
                 points = np.unique(np.array(list(itertools.product((0, 0.5), repeat=3))) * is_short, axis=0)
                 self.k[: len(points)] = points
-        bits = (shop.own_orbitals + (seed + 1 << 40)).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+        bits = (algebra.own_orbitals + (seed + 1 << 40)).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
         for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):  # splitmix64
             bits = (bits ^ bits >> np.uint64(shift)) * np.uint64(factor)
         signs = 1.0 - 2.0 * (bits[:, None] >> np.arange(self.columns, dtype=np.uint64) & np.uint64(1))
-        self.vectors = signs.astype(shop.dtype if self.k is None else np.result_type(shop.dtype, np.complex64))
+        self.vectors = signs.astype(algebra.dtype if self.k is None else np.result_type(algebra.dtype, np.complex64))
 
     def operator(self, matrix: Matrix, roughness: float = 0) -> Apply:
-        return self.shop.operator(matrix, self.columns, self.k, roughness)
+        return self.algebra.operator(matrix, self.columns, self.k, roughness)
 
     def dots(self, left: Array, right: Array) -> Array:
         """The real part of the inner product of each pair of columns."""
-        return total(self.shop.tiles, np.einsum("ij,ij->j", left.conj(), right).real.astype(float))
+        return total(self.algebra.tiles, np.einsum("ij,ij->j", left.conj(), right).real.astype(float))
 
 
 class Lanczos:
@@ -95,13 +95,13 @@ class Spectrum:
     orbitals: int
 
     @classmethod
-    def of(cls, shop: Workshop, matrix: Matrix, steps: int, roughness: float = _ROUGHNESS) -> "Spectrum":
-        probes = Probes(shop)
+    def of(cls, algebra: TileAlgebra, matrix: Matrix, steps: int, roughness: float = _ROUGHNESS) -> "Spectrum":
+        probes = Probes(algebra)
         levels, weights, errors = Lanczos(probes, probes.operator(matrix, roughness), probes.vectors).run(steps).ritz()
         lowest, highest = levels[:, 0].argmin(), levels[:, -1].argmax()
         low, high = levels[lowest, 0] - errors[lowest, 0] / 2, levels[highest, -1] + errors[highest, -1] / 2
         margin = _MARGIN * (high - low) * (1 if probes.k is None else 4) + 1e-6 * max(abs(low), abs(high)) + 1e-300
-        return cls(float(low - margin), float(high + margin), levels, weights, shop.orbitals)
+        return cls(float(low - margin), float(high + margin), levels, weights, algebra.orbitals)
 
     @property
     def width(self) -> float:
@@ -138,17 +138,17 @@ class Spectrum:
 
 
 def gap_edges(
-    shop: Workshop, f: Matrix, x: Matrix, spectrum: Spectrum, threshold: float, commutes: bool
+    algebra: TileAlgebra, f: Matrix, x: Matrix, spectrum: Spectrum, threshold: float, commutes: bool
 ) -> tuple[float, float]:
     """The highest level of F in the range of the projector X, and the lowest outside it. Both err outwards.
 
     Half the columns seek each. Whatever leaks from the other subspace has the least eigenvalue, zero.
     Unless X nearly `commutes` with F, it must stand on both sides, or the operator is far from Hermitian.
     """
-    probes = Probes(shop, seed=1)
+    probes = Probes(algebra, seed=1)
     if probes.k is not None:
         points = np.tile(probes.k, (2, 1))
-        probes = Probes(shop, 2 * probes.columns, seed=1)
+        probes = Probes(algebra, 2 * probes.columns, seed=1)
         probes.k = points
     roughness = min(_ROUGHNESS, _EDGE_ROUGHNESS * threshold)
     times_f, times_x, half = probes.operator(f, roughness), probes.operator(x, roughness), probes.columns // 2

@@ -4,17 +4,17 @@ import contextlib
 from dataclasses import replace
 
 from multiply import InputError, product
-from multiply.solvers.accurate import ground
-from multiply.solvers.accurate import solve as accurate
-from multiply.solvers.accurate.problem import Problem
-from multiply.solvers.accurate.progress import Progress
-from multiply.solvers.accurate.projection import polished
-from multiply.solvers.accurate.solution import Errors, Solution, rounding
-from multiply.solvers.accurate.spectrum import Spectrum
 from multiply.solvers.common import ConvergenceError, Monitor, checked_hermitian, require_cutoff, silent, trace_product
+from multiply.solvers.progress import Progress
 from multiply.solvers.result import Density
+from multiply.solvers.screened import ground
+from multiply.solvers.screened import solve as screened
+from multiply.solvers.screened.basis import Problem
+from multiply.solvers.screened.solution import Errors, Solution, rounding
+from multiply.solvers.screened.sp2 import polished
+from multiply.solvers.screened.spectrum import Spectrum
 from multiply.solvers.truncated import solve as truncated
-from multiply.workshop import rescale, traces_by_atom
+from multiply.tile_algebra import rescale, traces_by_atom
 from shared.base.errors import doubt
 
 _PERIODIC_ACCURACY = 1e-5  # when none is named
@@ -26,7 +26,7 @@ _ROUGH = 3e-4  # an error for each atom, over the energy scale, that draws a war
 def _edges(solution: Solution, states: float) -> dict[str, float | None]:
     if solution.edges is None:
         return {}
-    is_full = states > solution.basis.shop.orbitals - 0.5
+    is_full = states > solution.basis.algebra.orbitals - 0.5
     return {"homo": None if states < 0.5 else solution.edges[0], "lumo": None if is_full else solution.edges[1]}
 
 
@@ -35,14 +35,14 @@ def to_accuracy(given: Problem, accuracy: float | None, tolerance: float, start:
     problem = given.with_orthonormal_atoms()
     layout, weight, filling = problem.h.layout, problem.electrons_per_state, problem.filling
     if accuracy is None and not layout.periodic:
-        goal, threshold = accurate.goal_for(problem, tolerance), _TO_ROUNDING
+        goal, threshold = screened.goal_for(problem, tolerance), _TO_ROUNDING
     else:
-        goal = accurate.goal_for(problem, accuracy or _PERIODIC_ACCURACY * weight / 2)
-        threshold = accurate.threshold_for(problem, goal)
+        goal = screened.goal_for(problem, accuracy or _PERIODIC_ACCURACY * weight / 2)
+        threshold = screened.threshold_for(problem, goal)
     with layout.deferred_errors():
-        solution = accurate.solve(problem, goal, threshold, start)
+        solution = screened.solve(problem, goal, threshold, start)
 
-    k = problem.given(solution.basis.shop, solution.k)
+    k = problem.given(solution.basis.algebra, solution.k)
     populations = weight * traces_by_atom(k, given.s)
     if filling.states:
         rescale(k, weight * filling.states / populations.sum())
@@ -73,12 +73,12 @@ def to_accuracy(given: Problem, accuracy: float | None, tolerance: float, start:
 def _assessed(problem: Problem, density: Density) -> Density:
     """With the edges of the gap and an error, and a chemical potential that lies between those edges."""
     quiet = replace(problem, progress=Progress(silent, problem.electrons_per_state))
-    basis = accurate.orthonormal(quiet, _ASSESSED_AT, None)
-    shop, k = basis.shop, basis.shop.hermitian_part(density.matrix)
-    sz = shop.product(basis.s, basis.factor.z, _ASSESSED_AT)
-    x = shop.product(sz.H, shop.product(k, sz, _ASSESSED_AT), _ASSESSED_AT, hermitian=True)
-    x = polished(shop, x, _ASSESSED_AT, quiet.progress)
-    solution = ground.assessed(quiet, basis, Spectrum.of(shop, basis.f, 20), x, k)
+    basis = screened.orthonormal(quiet, _ASSESSED_AT, None)
+    algebra, k = basis.algebra, basis.algebra.hermitian_part(density.matrix)
+    sz = algebra.product(basis.s, basis.factor.z, _ASSESSED_AT)
+    x = algebra.product(sz.H, algebra.product(k, sz, _ASSESSED_AT), _ASSESSED_AT, hermitian=True)
+    x = polished(algebra, x, _ASSESSED_AT, quiet.progress)
+    solution = ground.assessed(quiet, basis, Spectrum.of(algebra, basis.f, 20), x, k)
     assert solution.edges
     (homo, lumo), mu = solution.edges, density.chemical_potential
     if not homo < lumo:
@@ -133,8 +133,8 @@ def both_spins(up: Density, down: Density) -> Density:
         idempotency=max(up.idempotency, down.idempotency),
         error=None if up.error is None or down.error is None else up.error + down.error,
         populations=up.populations + down.populations,
-        homo=max((spin.homo for spin in (up, down) if spin.homo is not None), default=None),
-        lumo=min((spin.lumo for spin in (up, down) if spin.lumo is not None), default=None),
+        homo=max((one.homo for one in (up, down) if one.homo is not None), default=None),
+        lumo=min((one.lumo for one in (up, down) if one.lumo is not None), default=None),
         entropy_term=up.entropy_term + down.entropy_term,
         spins=(up, down),
     )

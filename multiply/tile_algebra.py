@@ -111,7 +111,7 @@ def rescale(matrix: Matrix, factor: float) -> None:
     stored.known_norms = None
 
 
-class Workshop:
+class TileAlgebra:
     """Square matrices of one dtype on one set of tiles."""
 
     def __init__(self, tiles: Layout, dtype: np.dtype) -> None:
@@ -120,7 +120,7 @@ class Workshop:
         self.orbitals = int(self._blocking.sizes.sum())
         self.is_single = np.finfo(dtype).bits == 32
 
-    def following(self, matrix: Matrix) -> "Workshop | None":
+    def following(self, matrix: Matrix) -> "TileAlgebra | None":
         """The same tiles for the atoms of another matrix, if those are these atoms moved a little."""
         assert self._home.tiled
         old, stored = self._home.tiled.tiling, stored_of(matrix)
@@ -132,14 +132,14 @@ class Workshop:
         ):
             return None
         if stored.home is self._home.of_atoms:
-            return Workshop(self.tiles, self.dtype)
+            return TileAlgebra(self.tiles, self.dtype)
         new = old.following(geometry)
         if new.radii.mean() > _LOOSENED * new.first_radius + 0.1:
             return None
-        return Workshop(layout_of(stored.home.on_tiles(new)), self.dtype)
+        return TileAlgebra(layout_of(stored.home.on_tiles(new)), self.dtype)
 
     def carried(self, matrix: Matrix) -> Matrix:
-        """A matrix of the workshop that this one follows, or of any that is on the very same atoms."""
+        """A matrix of the algebra that this one follows, or of any that is on the very same atoms."""
         stored = stored_of(matrix)
         if stored.home is self._home and stored.dtype == self.dtype:
             return matrix
