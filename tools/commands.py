@@ -29,6 +29,7 @@ SUITES = {
     "crystals": "solver.crystals",
     "large": "solver.large",
     "traffic": "traffic.run",
+    "accuracy": "accuracy.run",
 }
 EXAMPLES = {"random": 4096, "crystal": 1728, "slab": 12288, "cluster": 2000}
 
