@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 
 from multiply.engine.options import Options
 from multiply.engine.screened import Terms, screened_product
-from multiply.engine.vectors import Operator
+from multiply.engine.vectors import FoldedOperator, Operator
 from multiply.layout import Layout, home_of, layout_of
 from multiply.matrix import Matrix, partner, stored_of, wrapped
-from multiply.storage import algebra, assemble, retile
+from multiply.storage import algebra, assemble, bloch, retile
 from multiply.storage.blocking import digest
 from multiply.storage.pile import Pile, settle, settle_own
 from multiply.storage.stored import Stored
@@ -23,6 +23,7 @@ from shared.base.arrays import Array
 from shared.base.errors import InputError
 from shared.space import sites
 
+_FOLDED_IMAGES = 10  # of a block, from which a dense matrix for each k is quicker to apply
 _LOOSENED = 1.25  # tiles are made anew once moving atoms have spread them by this much
 
 Apply = Callable[[Array], Array]
@@ -214,20 +215,36 @@ class TileAlgebra:
         largest = total(self.tiles, (squares / stored.pattern.table.heights).max(initial=0), "MAX")
         return float(np.sqrt(total(self.tiles, squares.sum()) / self.orbitals)), float(np.sqrt(largest))
 
-    @property
-    def periods(self) -> Array:
-        """The distance between opposite faces of the cell; infinite along an open axis."""
-        return np.where(self._home.geometry.pbc, self._home.geometry.heights, np.inf)
+    def reach(self, matrix: Matrix) -> Array:
+        """By axis, the most cells between the centres of a block's two tiles; 0 if no block crosses a face."""
+        pattern, geometry = stored_of(matrix).pattern, self._home.geometry
+        if not geometry.pbc.any():
+            return np.zeros(3)
+        images = sites.images(pattern.halo)
+        ends = geometry.fractional[pattern.columns.order.atoms[sites.places(pattern.halo)]] + images
+        beginnings = np.repeat(geometry.fractional[pattern.rows.primary_atoms], np.diff(pattern.start), axis=0)
+        own = [np.abs(spans).max(axis=0, initial=0) for spans in (ends[pattern.labels] - beginnings, images)]
+        farthest, crossed = total(self.tiles, own, "MAX")
+        return np.where(crossed > 0, np.maximum(farthest, 1e-9), 0)
 
     @property
     def own_orbitals(self) -> Array:
         """Which orbital each line of this rank's share of a vector is. Sends no messages."""
         return self._home.own_orbitals(self._blocking)
 
-    def operator(self, matrix: Matrix, columns: int, k: Array | None, roughness: float = 0) -> Apply:
-        """Passes over the tiles that are under `roughness` times the norm of a typical row."""
-        dtype = self.dtype if k is None else np.result_type(self.dtype, np.complex64)
-        return Operator(stored_of(matrix), columns, dtype, k, roughness and roughness * self.norms(matrix)[0])
+    def operator(self, matrix: Matrix, dtype: np.dtype, k: Array, roughness: float = 0) -> Apply:
+        """For vectors of this dtype, a column at each k. It passes over tiles under `roughness` times a typical row."""
+        stored, threshold = stored_of(matrix), roughness * self.norms(matrix)[0] if roughness else 0
+        if k.any():
+            kept = stored.pattern.block_sizes()[stored.norms() >= threshold].sum()
+            if total(self.tiles, kept) > _FOLDED_IMAGES * self.orbitals**2:
+                return FoldedOperator(stored, dtype, k)
+        return Operator(stored, len(k), dtype, k if k.any() else None, threshold)
+
+
+class BlochSums(bloch.BlochSums):
+    def __init__(self, matrix: Matrix) -> None:
+        super().__init__(stored_of(matrix))
 
 
 def _pile(weight: float, matrix: Matrix, threshold: float) -> Pile:

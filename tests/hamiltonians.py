@@ -48,6 +48,7 @@ RECIPES = {
     "polyene": lambda: Molecule.by_tight_binding(polyene(60)),
     "fullerene": lambda: Molecule.by_tight_binding(molecule("C60")),
     "water dimer, def2-SVP": lambda: hartree_fock(s22["Water_dimer"], "def2-svp"),
+    "hydrogen chloride, STO-3G": lambda: hartree_fock(molecule("HCl"), "sto-3g"),
     "ethene dimer, 6-31++G": lambda: hartree_fock(s22["Ethene_dimer"], "6-31++g"),
     "lithium fluoride, aug-cc-pVDZ": lambda: hartree_fock(salt(("Li", "F"), 1.8, (2, 2, 1)), "aug-cc-pvdz"),
 }
@@ -88,7 +89,7 @@ def fermi_dirac(levels, electrons, temperature):
         return scipy.special.expit((mu - levels) / temperature)
 
     weight = 2 / len(levels)
-    mu = scipy.optimize.brentq(lambda mu: weight * occupations(mu).sum() - electrons, levels.min(), levels.max())
+    mu = scipy.optimize.brentq(lambda mu: weight * occupations(mu).sum() - electrons, levels.min(), levels.max() + 1)
     f = occupations(mu)
     return (
         weight * (f * levels).sum(),

@@ -1,23 +1,32 @@
 """A matrix times vectors that are spread over the ranks as its rows are."""
 
+import itertools
+
 import numpy as np
 
 from multiply.kernels import lists
 from multiply.kernels.buffers import allocate
 from multiply.storage.blocking import Blocking
 from multiply.storage.stored import Stored
-from shared.base.arrays import Array, distinct, ranges, run_totals, starts
+from shared.base.arrays import Array, distinct, ranges, run_starts, run_totals, starts
 from shared.space import sites
 
 MOST_COLUMNS = 32
+
+
+def _phases(halo: Array, k: Array, dtype: np.dtype) -> Array:
+    """By site and point."""
+    translations, of_site = np.unique(sites.translations(halo), return_inverse=True)
+    phases = np.exp(2j * np.pi * sites.images(translations + sites.HOME) @ k.T)
+    return (phases if dtype.kind == "c" else phases.real).astype(dtype)[of_site]
 
 
 class Operator:
     """Takes and gives arrays with a line for each orbital of this rank's rows, in their order.
 
     With `k`, a point for each column, a column is multiplied by Σ exp(2πi k·image) block. The vectors
-    are then complex. A real matrix takes complex vectors as twice as many real ones. Blocks under
-    the threshold are passed over.
+    are then complex, unless the phases are all ±1. A real matrix takes complex vectors as twice as many real
+    ones. Blocks under the threshold are passed over.
     """
 
     def __init__(self, a: Stored, columns: int, dtype: np.dtype, k: Array | None = None, threshold: float = 0) -> None:
@@ -28,11 +37,7 @@ class Operator:
         self._a, self._dtype, self._pattern = a, dtype, pattern
         self._plan_exchange(pattern.columns, sites.places(pattern.halo))
         widths = pattern.table.widths
-        self._phases = None
-        if k is not None:
-            self._phases = np.repeat(
-                np.exp(2j * np.pi * sites.images(pattern.halo) @ k.T).astype(dtype), widths, axis=0
-            )
+        self._phases = None if k is None else np.repeat(_phases(pattern.halo, k, dtype), widths, axis=0)
         self._at_sites = allocate(len(self._lines) * columns, dtype).reshape(-1, columns)
         self._pairs = np.zeros((len(pattern) + lists.LOOKAHEAD, 2), np.int64)
         self._pairs[: len(pattern), 0] = addresses
@@ -77,6 +82,30 @@ class Operator:
         classes = pattern.rows.class_of_size, pattern.columns.class_of_size
         lists.multiply_lists(pattern.table, self._pairs, self._kernels, classes, self._width, out)
         return out.view(self._dtype).reshape(-1, vectors.shape[1])
+
+
+class FoldedOperator:
+    """An `Operator` that sums over the images once, for a cell so short that each block has many."""
+
+    def __init__(self, a: Stored, dtype: np.dtype, k: Array) -> None:
+        pattern, self._team = a.pattern, a.home.team
+        columns, table, offsets = pattern.columns, pattern.table, pattern.block_offsets()
+        first_column, first_row = starts(columns.size_at), starts(table.heights)
+        self._own = ranges(first_column[columns.primary], columns.size_at[columns.primary])
+        self._sums = np.zeros((len(k), first_row[-1], first_column[-1]), dtype)
+        phases = _phases(pattern.halo, k, dtype)
+        rows, places = pattern.neighbours.rows(), sites.places(pattern.halo)[pattern.labels]
+        for first, end in itertools.pairwise(run_starts(rows, places)):  # the images of a block lie side by side
+            row, place = rows[first], places[first]
+            images = a.values[offsets[first] : offsets[end]].reshape(end - first, -1)
+            summed = (images.T @ phases[pattern.labels[first:end]].view(a.dtype)).view(dtype)
+            block = self._sums[:, first_row[row] : first_row[row + 1], first_column[place] : first_column[place + 1]]
+            block[:] = summed.T.reshape(block.shape)
+
+    def __call__(self, vectors: Array) -> Array:
+        whole = np.zeros((vectors.shape[1], self._sums.shape[2], 1), self._sums.dtype)
+        whole[:, self._own, 0] = vectors.T
+        return np.ascontiguousarray((self._sums @ self._team.reduce(whole))[:, :, 0].T)
 
 
 def times_whole_vectors(a: Stored, vectors: Array) -> Array:

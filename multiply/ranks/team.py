@@ -245,6 +245,11 @@ class Team:
         with _collective(0):
             return list(self._objects.gather(item) or [item])
 
+    def share(self, item: T) -> list[T]:
+        """Every rank's item, on every rank."""
+        items = self.collect(item)
+        return self.from_first(lambda: items)
+
     @functools.cached_property
     def _objects(self) -> Any:
         """Messages of Python objects that may pass 2 GiB. Products never use them."""

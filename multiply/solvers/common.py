@@ -16,6 +16,13 @@ class ConvergenceError(Failure):
     """An iteration did not reach an answer that can be trusted. The message names the likely cause."""
 
 
+class NoGap(ConvergenceError):
+    def __init__(self) -> None:
+        super().__init__(
+            "the system has no gap at this electron count (it is a metal, or a level is degenerate): give a temperature"
+        )
+
+
 @dataclass(frozen=True)
 class Step:
     """One iteration. `error` is the quantity that its stage drives down.

@@ -8,9 +8,9 @@ import numpy as np
 from multiply import InputError, Layout, Matrix
 from multiply.solvers import spin
 from multiply.solvers.common import ConvergenceError, Monitor, checked_matrix, silent
+from multiply.solvers.problem import Filling, Problem
 from multiply.solvers.progress import Progress
-from multiply.solvers.result import Density, solution_of
-from multiply.solvers.screened.basis import Filling, Problem
+from multiply.solvers.result import Density, kept_by
 from multiply.solvers.truncated.solve import METHODS, Settings
 from multiply.tile_algebra import agreeing, check_alike, on_atoms
 from shared.base.errors import finite, one_of, positive
@@ -144,7 +144,7 @@ def density_matrix(
         if is_truncated:
             results.append(spin.within_cutoff(problem, settings, monitor))
         else:  # the second spin can at least take the first one's factor of S
-            solution = solution_of(earlier or (results[0] if results else None))
-            results.append(spin.to_accuracy(problem, accuracy and accuracy / spins, settings.tolerance, solution))
+            kept = kept_by(earlier or (results[0] if results else None))
+            results.append(spin.to_accuracy(problem, accuracy and accuracy / spins, settings.tolerance, kept))
     results = [_on(layout, result) for result in results]
     return spin.both_spins(*results) if spins == 2 else results[0]

@@ -2,9 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from multiply import Matrix
-from multiply.solvers.screened.solution import Solution
+from multiply.solvers.problem import Errors
 from shared.base.arrays import Array
 
 
@@ -33,7 +34,7 @@ class Density:
     lumo: float | None = None
     entropy_term: float = 0.0
     spins: tuple["Density", ...] = field(default=(), repr=False)
-    _solution: Solution | None = field(default=None, compare=False, repr=False)
+    _kept: object = field(default=None, compare=False, repr=False)
     _weighted: Callable[[], Matrix] | None = field(default=None, compare=False, repr=False)
 
     def energy_weighted(self) -> Matrix:
@@ -47,6 +48,15 @@ class Density:
         return weighted if weighted.layout is layout else weighted.redistribute(layout)
 
 
-def solution_of(density: Density | None) -> Solution | None:
-    """What a later solve can start from. This is not public."""
-    return density._solution if density else None
+class Answer(NamedTuple):
+    """What a route gives the driver."""
+
+    density: Density
+    goal: Errors
+    own_errors: Errors
+    errors: Errors  # with the rounding of H, S and K in the caller's dtype
+
+
+def kept_by(density: Density | None) -> object:
+    """What its route kept for a later solve to start from. This is not public."""
+    return density._kept if density else None

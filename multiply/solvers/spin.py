@@ -1,84 +1,42 @@
 """The density matrix of one spin, by either family of solvers, with what is read from it."""
 
 import contextlib
+import math
 from dataclasses import replace
 
 from multiply import InputError, product
-from multiply.solvers.common import ConvergenceError, Monitor, checked_hermitian, require_cutoff, silent, trace_product
-from multiply.solvers.progress import Progress
+from multiply.solvers import constants
+from multiply.solvers.common import ConvergenceError, Monitor, checked_hermitian, require_cutoff, trace_product
+from multiply.solvers.problem import Errors, Problem
 from multiply.solvers.result import Density
-from multiply.solvers.screened import ground
 from multiply.solvers.screened import solve as screened
-from multiply.solvers.screened.basis import Problem
-from multiply.solvers.screened.solution import Errors, Solution, rounding
-from multiply.solvers.screened.sp2 import polished
-from multiply.solvers.screened.spectrum import Spectrum
 from multiply.solvers.truncated import solve as truncated
-from multiply.tile_algebra import rescale, traces_by_atom
+from multiply.tile_algebra import traces_by_atom
 from shared.base.errors import doubt
 
 _PERIODIC_ACCURACY = 1e-5  # when none is named
-_TO_ROUNDING = 1e-14  # the threshold for a molecule when no accuracy is named
-_ASSESSED_AT = 3e-4  # the threshold at which a result within a cut-off is audited
 _ROUGH = 3e-4  # an error for each atom, over the energy scale, that draws a warning
 
 
-def _edges(solution: Solution, states: float) -> dict[str, float | None]:
-    if solution.edges is None:
-        return {}
-    is_full = states > solution.basis.algebra.orbitals - 0.5
-    return {"homo": None if states < 0.5 else solution.edges[0], "lumo": None if is_full else solution.edges[1]}
-
-
-def to_accuracy(given: Problem, accuracy: float | None, tolerance: float, start: Solution | None) -> Density:
+def to_accuracy(problem: Problem, accuracy: float | None, tolerance: float, start: object) -> Density:
     """With no accuracy, a molecule is solved to rounding, and only an error over `tolerance` is remarked on."""
-    problem = given.with_orthonormal_atoms()
-    layout, weight, filling = problem.h.layout, problem.electrons_per_state, problem.filling
-    if accuracy is None and not layout.periodic:
-        goal, threshold = screened.goal_for(problem, tolerance), _TO_ROUNDING
-    else:
-        goal = screened.goal_for(problem, accuracy or _PERIODIC_ACCURACY * weight / 2)
-        threshold = screened.threshold_for(problem, goal)
-    with layout.deferred_errors():
-        solution = screened.solve(problem, goal, threshold, start)
-
-    k = problem.given(solution.basis.algebra, solution.k)
-    populations = weight * traces_by_atom(k, given.s)
-    if filling.states:
-        rescale(k, weight * filling.states / populations.sum())
-        populations *= weight * filling.states / populations.sum()
-    errors = Errors(solution.errors.energy + rounding(problem, solution.basis, problem.dtype), solution.errors.charge)
-    if max(solution.errors.over(goal), errors.over(goal) / 1.1 * bool(accuracy)) > 1 and layout.rank == 0:
+    layout = problem.h.layout
+    to_rounding = accuracy is None and not layout.periodic
+    usual = tolerance if to_rounding else _PERIODIC_ACCURACY * problem.electrons_per_state / 2
+    density, goal, own_errors, errors = screened.solve(problem, accuracy or usual, to_rounding, start)
+    promised = goal if accuracy else Errors(math.inf, constants.CHARGE)
+    if (own_errors.over(goal) > 1 or errors.over(promised) > 1.1) and layout.rank == 0:
         doubt(
             f"the accuracy of {goal.energy:g} was not reached: the energy may be off by {errors.energy:.1e} for each "
             f"atom, and a charge by {errors.charge:.1e}. Rounding in {problem.dtype} sets that limit, which an "
             "ill-conditioned S or a narrow gap raises"
         )
-    return Density(
-        matrix=k,
-        auxiliary=k,
-        energy=weight * trace_product(given.h, k),
-        electrons=float(populations.sum()),
-        chemical_potential=solution.chemical_potential,
-        idempotency=solution.idempotency,
-        error=errors.energy,
-        populations=populations,
-        entropy_term=-weight * filling.temperature * solution.entropy,
-        _solution=solution,
-        _weighted=lambda: solution.energy_weighted(problem),
-        **_edges(solution, populations.sum() / weight),  # type: ignore[arg-type]
-    )
+    return density
 
 
 def _assessed(problem: Problem, density: Density) -> Density:
     """With the edges of the gap and an error, and a chemical potential that lies between those edges."""
-    quiet = replace(problem, progress=Progress(silent, problem.electrons_per_state))
-    basis = screened.orthonormal(quiet, _ASSESSED_AT, None)
-    algebra, k = basis.algebra, basis.algebra.hermitian_part(density.matrix)
-    sz = algebra.product(basis.s, basis.factor.z, _ASSESSED_AT)
-    x = algebra.product(sz.H, algebra.product(k, sz, _ASSESSED_AT), _ASSESSED_AT, hermitian=True)
-    x = polished(algebra, x, _ASSESSED_AT, quiet.progress)
-    solution = ground.assessed(quiet, basis, Spectrum.of(algebra, basis.f, 20), x, k)
+    solution = screened.assessed(problem, density.matrix)
     assert solution.edges
     (homo, lumo), mu = solution.edges, density.chemical_potential
     if not homo < lumo:

@@ -1,5 +1,5 @@
 """The density matrix to a named accuracy, by screened products on tiles.
 
-`factor` finds a Z with ZᴴSZ = I. `projection` or `thermal` turns F = ZᴴHZ into X, or `response` updates
-an earlier X. K is ZXZᴴ. `audit` measures its error, and `solve` tightens the threshold until that will do.
+`factor` finds a Z with ZᴴSZ = I. `sp2` or `foe` turns F = ZᴴHZ into X, or `response` updates an earlier X.
+K is ZXZᴴ. The audits measure its error, and `ground` and `thermal` tighten the threshold until that will do.
 """

@@ -1,5 +1,6 @@
-"""What is asked, and the same on tiles in an orthonormal basis."""
+"""H and S on tiles, and in an orthonormal basis."""
 
+import contextlib
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,63 +8,51 @@ from functools import cached_property
 import numpy as np
 
 from multiply import Matrix, product
+from multiply.solvers import constants
 from multiply.solvers.common import ASYMMETRY, checked_hermitian, checked_norm
-from multiply.solvers.progress import Progress
-from multiply.solvers.screened.factor import Factor, inverse_factor
+from multiply.solvers.problem import Problem
+from multiply.solvers.screened.factor import Factor, TooCoarse, inverse_factor
 from multiply.tile_algebra import TileAlgebra, checksum, diagonal_factor, total
-
-_ORTHONORMAL = 0.5  # how far from the identity an atom's own factor of S may be, and be left to the tiles
-_MINIMAL_BASIS = 1.3  # the size of Z in one
 
 
 def _sandwiched(left: Matrix, middle: Matrix) -> Matrix:
     return product(product(left, middle, threshold=0), left.H, hermitian=True)
 
 
-@dataclass(frozen=True)
-class Filling:
-    """The number of occupied states, or else the chemical potential."""
-
-    states: float | None
-    chemical_potential: float | None = None
-    temperature: float = 0.0
+def _in_double(matrix: Matrix) -> Matrix:
+    dtype = np.result_type(matrix.dtype, np.float64)
+    return matrix if dtype == matrix.dtype else matrix.astype(dtype)
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
-    h: Matrix  # on atoms, like S
-    s: Matrix
-    filling: Filling
-    electrons_per_state: int
-    progress: Progress
+class Prepared(Problem):
+    given_dtype: np.dtype
     on_site: Matrix | None = None  # the change of basis that made H and S from the caller's, if any
+    least_gap: float = 0.0  # under which a solve at zero temperature is given up
 
-    def with_orthonormal_atoms(self) -> "Problem":
+    @classmethod
+    def of(cls, given: Problem) -> "Prepared":
         """The zetas of one atom are nearly dependent. Mending that is exact, and changes no population."""
-        checked_norm("S", self.s)
-        z, distance = diagonal_factor(self.s)
-        if not _ORTHONORMAL < distance < math.inf:
-            return self
-        h, s = (_sandwiched(z.H, checked_hermitian(*named)) for named in (("H", self.h), ("S", self.s)))
-        return replace(self, h=h, s=s, on_site=z)
+        checked_norm("S", given.s)
+        plain = cls(given.h, given.s, given.filling, given.electrons_per_state, given.progress, given.dtype)
+        z, distance = diagonal_factor(_in_double(given.s))
+        if not constants.NEARLY_ORTHONORMAL < distance < math.inf:
+            return plain
+        h, s = (
+            _sandwiched(z.H, checked_hermitian(name, _in_double(m))) for name, m in (("H", given.h), ("S", given.s))
+        )
+        return replace(plain, h=h, s=s, on_site=z)
 
-    def given(self, algebra: TileAlgebra, matrix: Matrix) -> Matrix:
-        """A density matrix on tiles, as the caller has it."""
-        result = algebra.give(matrix, self.h.layout, self.dtype)
-        return _sandwiched(self.on_site, result) if self.on_site else result
+    def as_given(self, algebra: TileAlgebra, matrix: Matrix) -> Matrix:
+        """A density matrix on tiles, in the caller's basis, layout and dtype."""
+        if not self.on_site:
+            return algebra.give(matrix, self.h.layout, self.given_dtype)
+        result = _sandwiched(self.on_site, algebra.give(matrix, self.h.layout, self.dtype))
+        return result if result.dtype == self.given_dtype else result.astype(self.given_dtype)
 
-    @cached_property
-    def norm(self) -> float:
-        return checked_norm("H", self.h)
-
-    @property
-    def scale(self) -> float:
-        """A typical energy, by which accuracies become pure numbers."""
-        return self.norm / math.sqrt(self.h.shape[0])
-
-    @property
-    def dtype(self) -> np.dtype:
-        return np.result_type(self.h.dtype, self.s.dtype)
+    def given_factor_size(self, basis: "Orthonormal") -> float:
+        """A bound on the longest row of Z in the caller's basis."""
+        return basis.factor.size * (basis.algebra.norms(self.on_site)[1] if self.on_site else 1)
 
     @cached_property
     def overlap_checksum(self) -> bytes:
@@ -96,7 +85,7 @@ class Orthonormal:
 
     @classmethod
     def of(
-        cls, problem: Problem, algebra: TileAlgebra, threshold: float, earlier: "Orthonormal | None"
+        cls, problem: Prepared, algebra: TileAlgebra, threshold: float, earlier: "Orthonormal | None"
     ) -> "Orthonormal":
         """`earlier` is on tiles that this one follows."""
         h = _hermitian_tiles(algebra, "H", problem.h, problem.norm)
@@ -113,19 +102,40 @@ class Orthonormal:
     @property
     def screen(self) -> float:
         """The threshold for X. Its errors lie nearer the diagonal than Z's, where the charges feel them."""
-        return self.factor.tightened(self.threshold) * max(min(_MINIMAL_BASIS / self.factor.size, 1), 0.5)
+        return self.factor.tightened(self.threshold) * max(min(constants.MINIMAL_BASIS_SIZE / self.factor.size, 1), 0.5)
 
-    def serves(self, problem: Problem, algebra: TileAlgebra, threshold: float) -> bool:
+    def serves(self, problem: Prepared, algebra: TileAlgebra, threshold: float) -> bool:
         """Whether its S and Z will do as they are."""
         differs = problem.overlap_checksum != self.overlap_checksum or algebra.tiles is not self.algebra.tiles
         return threshold >= self.threshold and not total(algebra.tiles, int(differs))
 
-    def with_hamiltonian(
-        self, problem: Problem, algebra: TileAlgebra, resolution: float
-    ) -> tuple["Orthonormal", Matrix]:
-        """For a new H with the same S, and the change in F, which is found to `resolution` of its size at worst."""
+    def changed(self, problem: Prepared, algebra: TileAlgebra) -> tuple["Orthonormal", Matrix]:
+        """For a new problem at the same threshold, on tiles that follow these; and the change in F."""
+        if not self.serves(problem, algebra, self.threshold):
+            new = Orthonormal.of(problem, algebra, self.threshold, self)
+            return new, algebra.sum((1, new.f), (-1, algebra.carried(self.f)))
         h = _hermitian_tiles(algebra, "H", problem.h, problem.norm)
         change = algebra.sum((1, h), (-1, self.h))
-        screen = min(self.screen * problem.scale, resolution * algebra.norms(change)[1])
+        screen = min(self.screen * problem.scale, constants.RESOLUTION * algebra.norms(change)[1])
         change = self.factor.into(algebra, change, max(screen, float(np.finfo(algebra.dtype).eps) * problem.scale))
         return replace(self, algebra=algebra, h=h, f=algebra.sum((1, self.f), (1, change))), change
+
+
+def algebra_for(problem: Prepared, single: bool, earlier: Orthonormal | None) -> tuple[TileAlgebra, Orthonormal | None]:
+    """On tiles that follow the earlier basis if they can, and that basis if its matrices can be carried over."""
+    algebra = earlier.algebra.following(problem.h) if earlier else None
+    if not earlier or not algebra or (algebra.dtype.kind == "c") != (problem.dtype.kind == "c"):
+        return problem.tile_algebra(single), None
+    if algebra.is_single and not single:
+        return problem.tile_algebra(single), earlier if algebra.tiles is earlier.algebra.tiles else None
+    return algebra, earlier
+
+
+def orthonormal(problem: Prepared, threshold: float, earlier: Orthonormal | None, single: bool = True) -> Orthonormal:
+    """In single precision if the threshold and S allow."""
+    if single and threshold >= constants.TIGHTEST_IN_SINGLE:
+        with contextlib.suppress(TooCoarse):
+            algebra, start = algebra_for(problem, True, earlier)
+            return Orthonormal.of(problem, algebra, threshold, start)
+    algebra, start = algebra_for(problem, False, earlier)
+    return Orthonormal.of(problem, algebra, threshold, start)

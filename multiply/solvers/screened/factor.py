@@ -1,7 +1,8 @@
-"""An inverse factor of S: a Z with ZᴴSZ = I, by Niklasson's refinement with minimax polynomials.
+"""An inverse factor of S: a Z with ZᴴSZ = I, by iterative refinement with minimax polynomials.
 
 Each step measures δ = I − ZᴴSZ afresh and multiplies Z by a polynomial close to (I − δ)^(-1/2). Errors in
 early steps therefore do not last, so those are screened loosely, and any earlier factor is a good start.
+The method is Niklasson's, doi:10.1103/PhysRevB.70.193102.
 """
 
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from multiply import Matrix
+from multiply.solvers import constants
 from multiply.solvers.common import ConvergenceError
 from multiply.solvers.progress import Progress
 from multiply.solvers.screened.spectrum import Spectrum
@@ -20,19 +22,9 @@ _MOST_STEPS = 24
 _LANCZOS_STEPS = 8
 _HIGHEST_DEGREE = 4
 _WIDEST = 15  # ratio of eigenvalues that one polynomial is fitted to; over a wider one it ripples, and δ reaches far
-_LOOSE = 0.02  # threshold, over the residual that the step will leave anyway
-_LAST_BUT_ONE = 0.15  # a residual from which one step can finish
-_UNRESOLVED = 0.003  # the least eigenvalue that so few steps of Lanczos can tell from zero
-_ROUNDINGS = 4  # that an element of δ suffers, each magnified by the size of Z squared
-_NEGATIVE = 300  # thresholds by which screening may take an eigenvalue of ZᴴSZ below zero
-_SCREENING_NOISE = 10  # thresholds, under which single precision's rounding is lost among the errors of screening
-_USUAL_FILL = 3000
-_LOST = 0.01  # rounding of this size in δ leaves nothing to refine
 _OVERSHOT = 5  # no step should leave a residual over 3
 _SAFETY = 0.1  # of the spectrum's width, added once a step has overshot
-_MOST_CARE = 0.05  # two steps are taken back at most
-_BENIGN = 1.9  # the size of Z in a polarised basis
-_TIGHTEST = 1e-15
+_MOST_RETREATS = 2
 _TAYLOR = 1e-3  # a residual under which the Taylor series is as good as any
 _ILL_CONDITIONED = "S is not positive definite, or too ill-conditioned: the basis is nearly linearly dependent"
 
@@ -53,7 +45,9 @@ class Factor:
 
     def tightened(self, threshold: float) -> float:
         """The way back from the orthonormal basis magnifies errors by about Z's size squared."""
-        return max(threshold * min((_BENIGN / self.size) ** 2, 1), min(threshold, _TIGHTEST))
+        return max(
+            threshold * min((constants.POLARISED_BASIS_SIZE / self.size) ** 2, 1), min(threshold, constants.TIGHTEST)
+        )
 
     def into(
         self, algebra: TileAlgebra, matrix: Matrix, threshold: float, alpha: float = 1, shift: float = 0
@@ -105,46 +99,72 @@ def _refined(
     return Factor.of(algebra, algebra.product(factor.z, rest, threshold, weight, (coefficients[0], factor.z)))
 
 
+def _rounding(algebra: TileAlgebra, factor: Factor, threshold: float) -> float:
+    """In an element of δ. Raises if it would hide the errors of screening, or leave nothing to refine."""
+    rounding = constants.OVERLAP_ROUNDINGS * float(np.finfo(algebra.dtype).eps) * factor.size**2
+    limit = constants.SCREENING_NOISE * threshold if algebra.is_single else constants.LOST_TO_ROUNDING
+    if not rounding < limit:
+        raise _failure(algebra)
+    return rounding
+
+
+def _failure(algebra: TileAlgebra) -> ConvergenceError:
+    return (TooCoarse if algebra.is_single else ConvergenceError)(_ILL_CONDITIONED)
+
+
+def _spectrum_of(algebra: TileAlgebra, delta: Matrix, is_careful: bool) -> Spectrum:
+    """A quick look that finds ZᴴSZ not positive definite is not believed."""
+    if not is_careful and (spectrum := Spectrum.of(algebra, delta, _LANCZOS_STEPS)).levels.max() <= 1:
+        return spectrum
+    return Spectrum.of(algebra, delta, 3 * _LANCZOS_STEPS, roughness=0)
+
+
+def _loose_threshold(algebra: TileAlgebra, factor: Factor, delta: Matrix, least: float, left: float) -> float:
+    """For a step that will leave the residual `left` anyway, and must keep the `least` eigenvalue positive."""
+    harmless = min(left, 1 / factor.size**2, 3 * max(least, constants.UNRESOLVED_EIGENVALUE))
+    long_rows = min(constants.USUAL_FILL / max(algebra.mean_fill(delta), 1), 1)  # they skip more triplets
+    return constants.LOOSE_REFINEMENT * harmless * long_rows
+
+
+def _block_diagonal(algebra: TileAlgebra, s: Matrix) -> Factor:
+    z, distance = diagonal_factor(s)
+    if not distance < np.inf:
+        raise _failure(algebra)
+    return Factor.of(algebra, z)
+
+
 def inverse_factor(
     algebra: TileAlgebra, s: Matrix, threshold: float, progress: Progress, start: Factor | None
 ) -> Factor:
-    failure = TooCoarse if algebra.is_single else ConvergenceError
-    if start is None:
-        z, distance = diagonal_factor(s)
-        if not distance < np.inf:
-            raise failure(_ILL_CONDITIONED)
-    factor = start or Factor.of(algebra, z)
-    before, care, loose = factor, 1.0, 0.0
+    factor = before = start or _block_diagonal(algebra, s)
+    retreats, loose = 0, 0.0
     for step in range(_MOST_STEPS):
         tight = factor.tightened(threshold)
         screen = max(tight, loose)
         delta = factor.into(algebra, s, screen, alpha=-1, shift=1)
-        spectrum = Spectrum.of(algebra, delta, _LANCZOS_STEPS)
-        if care < 1 or spectrum.levels.max() > 1:
-            spectrum = Spectrum.of(algebra, delta, 3 * _LANCZOS_STEPS, roughness=0)
+        spectrum = _spectrum_of(algebra, delta, is_careful=retreats > 0)
         residual, least = max(-spectrum.low, spectrum.high), 1 - spectrum.levels.max()  # of ZᴴSZ's eigenvalues
         progress.step("overlap", residual, delta)
-        rounding = _ROUNDINGS * np.finfo(algebra.dtype).eps * factor.size**2
-        if not rounding < (_SCREENING_NOISE * tight if algebra.is_single else _LOST):
-            break
-        if least < -max(_NEGATIVE * screen, rounding) * factor.size**2 or (step and not residual < _OVERSHOT):
-            if care < _MOST_CARE:
+        rounding = _rounding(algebra, factor, tight)
+
+        is_negative = least < -max(constants.NEGATIVE_EIGENVALUE * screen, rounding) * factor.size**2
+        has_overshot = step > 0 and not residual < _OVERSHOT
+        if is_negative or has_overshot:  # the last step was screened too loosely, or it is S's fault
+            if retreats == _MOST_RETREATS:
                 break
-            factor, care, loose = before, care / 10, 0.0  # the last step was screened too loosely, or is S's fault
+            factor, retreats, loose = before, retreats + 1, 0.0
             continue
 
-        goal = max(tight, rounding, _TIGHTEST)
-        if screen == tight and residual < goal:
+        goal, is_tight = max(tight, rounding, constants.TIGHTEST), screen == tight
+        if is_tight and residual < goal:
             return factor
-        coefficients, left = _polynomial(
-            spectrum.low - spectrum.width * _SAFETY * (care < 1), min(spectrum.high, 1), goal
-        )
-        if screen == tight and left <= goal:
+        low = spectrum.low - _SAFETY * spectrum.width if retreats else spectrum.low
+        coefficients, left = _polynomial(low, min(spectrum.high, 1), goal)
+        if is_tight and left <= goal:
             return _refined(algebra, factor, delta, residual, coefficients, tight)
-        loose = care * _LOOSE * min(left, 1 / factor.size**2, 3 * max(least, _UNRESOLVED))
-        loose = max(
-            tight, loose * min(_USUAL_FILL / max(algebra.mean_fill(delta), 1), 1)
-        )  # long rows skip more triplets
+
+        loose = max(tight, _loose_threshold(algebra, factor, delta, least, left) / 10**retreats)
         before, factor = factor, _refined(algebra, factor, delta, residual, coefficients, loose)
-        loose *= left > _LAST_BUT_ONE
-    raise failure(_ILL_CONDITIONED)
+        if left <= constants.LAST_BUT_ONE:
+            loose = 0.0
+    raise _failure(algebra)

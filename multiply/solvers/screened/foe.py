@@ -1,39 +1,37 @@
-"""Fermi–Dirac occupations of F's states.
+"""Fermi-operator expansion (FOE), after Goedecker and Colombo, doi:10.1103/PhysRevLett.73.122.
 
 Only a window of some thirty kT around μ is partly filled. Purification steps stretch it over most of [0, 1] in a
-logarithmic number of products, and a short Chebyshev series does the rest, summed as Paterson and Stockmeyer
-do. The traces of its terms give the count and the entropy at any μ in the window for no more products.
+logarithmic number of products, and a short Chebyshev series does the rest, summed as by Paterson and Stockmeyer,
+doi:10.1137/0202007. The traces of its terms give the count and the entropy at any μ in the window for no more products.
 
 Nothing is folded: the folded states would oscillate in every term, and so reach much further.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, optimize, special
 
 from multiply import Matrix
-from multiply.solvers.common import ConvergenceError, trace_product
+from multiply.solvers import constants
+from multiply.solvers.common import trace_product
+from multiply.solvers.problem import Filling
 from multiply.solvers.progress import Progress
-from multiply.solvers.screened.basis import Filling
-from multiply.solvers.screened.folding import Fold, is_boundless, level_of, turned_over
+from multiply.solvers.screened.folding import Fold, bounded_moments, energies_of, level_of, turned_over
+from multiply.solvers.screened.gapless import check_range
 from multiply.solvers.screened.spectrum import Spectrum
 from multiply.tile_algebra import TileAlgebra
 from shared.base.arrays import Array
 
 _LEEWAY = 4.0  # kT by which μ may move within one window
 _STRETCHED = 0.7  # the share of Chebyshev's angle at which the window is wide enough
-_GROWTH = 3  # of an error in one term, through those made from it
-_LOOSEST = 1e-3
 _NODES = 2048
-_MOST_WINDOWS = 40
-_SERIES = 0.03  # the size of the terms left out, over the threshold
+_MOST_WINDOWS = 80
 
 
-@dataclass(frozen=True)
-class Thermal:
+class Occupations(NamedTuple):
     x: Matrix
     chemical_potential: float
     entropy: float  # over Boltzmann's constant, with one electron in each state
@@ -51,6 +49,16 @@ def _angle(level: float) -> float:
     return math.acos(1 - 2 * min(max(level, 0), 1)) / math.pi
 
 
+def _stretching(empty: float, full: float) -> tuple[list[Fold], list[float], float, float]:
+    """The steps that widen an interval of levels enough, its width after each, and its ends after the last."""
+    folds, widths = [], []
+    while 0 < _angle(full) - _angle(empty) < _STRETCHED:
+        folds.append(Fold(lowers=_angle(empty) > 1 - _angle(full), edge=0))
+        empty, full = folds[-1](empty), folds[-1](full)
+        widths.append(full - empty)
+    return folds, widths, empty, full
+
+
 class _Window:
     """Functions of F that are flat outside an interval of energy, as series in a stretched F."""
 
@@ -58,24 +66,20 @@ class _Window:
         self, algebra: TileAlgebra, spectrum: Spectrum, centre: float, temperature: float, threshold: float
     ) -> None:
         self.algebra, self.spectrum, self.temperature, self.threshold = algebra, spectrum, temperature, threshold
-        tolerance = max(_SERIES * threshold, 1e-14)
-        self.reach = reach = (_LEEWAY + math.log(1 / tolerance)) * temperature
-        empty, full = level_of(spectrum, centre + reach), level_of(spectrum, centre - reach)
-        self._folds: list[tuple[Fold, float]] = []
-        while 0 < _angle(full) - _angle(empty) < _STRETCHED:
-            fold = Fold(lowers=_angle(empty) > 1 - _angle(full), edge=0)
-            empty, full = fold(empty), fold(full)
-            self._folds.append((fold, full - empty))
+        tolerance = max(constants.SERIES_REMAINDER * threshold, 1e-14)
+        self.reach = (_LEEWAY + math.log(1 / tolerance)) * temperature
+        ends = level_of(spectrum, centre + self.reach), level_of(spectrum, centre - self.reach)
+        self._folds, self._widths, empty, full = _stretching(*ends)
+        nodes = (1 + np.cos(np.pi * (np.arange(_NODES) + 0.5) / _NODES)) / 2
+        self._energies = energies_of(spectrum, self._folds, np.clip(nodes, empty, full))
 
-        levels = np.clip((1 + np.cos(np.pi * (np.arange(_NODES) + 0.5) / _NODES)) / 2, empty, full)
-        for fold, _ in reversed(self._folds):
-            levels = fold.undone(levels)
-        self._energies = spectrum.high - spectrum.width * levels
-        sizes = [self._chebyshev(_entropy, centre + shift * _LEEWAY * temperature) for shift in (-1, 0, 1)]
-        self._tails = np.cumsum(np.abs(sizes).max(axis=0)[::-1])[::-1]  # how much the terms from each on matter
-        terms = int(np.flatnonzero(np.abs(sizes).max(axis=0) > tolerance).max(initial=2)) + 1
+        # The entropy needs more terms than the occupation does.
+        levels = centre + _LEEWAY * temperature * np.array([-1, 0, 1])
+        sizes = np.abs([self._chebyshev(_entropy, mu) for mu in levels]).max(axis=0)
+        self._tails = np.cumsum(sizes[::-1])[::-1]  # how much the terms from each on matter
+        terms = int(np.flatnonzero(sizes > tolerance).max(initial=2)) + 1
         self._short = max(math.ceil(math.sqrt(2 * terms)), 2)
-        self._long = max(-(-terms // self._short), 2)
+        self._long = max(math.ceil(terms / self._short), 2)
 
     def _chebyshev(self, function: Callable[[Array], Array], mu: float) -> Array:
         coefficients = fft.dct(function((self._energies - mu) / self.temperature)) / _NODES
@@ -91,7 +95,8 @@ class _Window:
         return table
 
     def _next(self, factor: Matrix, last: Matrix, before: Matrix, degree: int, progress: Progress) -> Matrix:
-        threshold = min(self.threshold / min(_GROWTH * self._tails[degree], 1), max(_LOOSEST, self.threshold))
+        importance = min(max(constants.SERIES_GROWTH * self._tails[degree], 1e-300), 1)
+        threshold = min(self.threshold / importance, max(constants.LOOSEST, self.threshold))
         result = self.algebra.product(factor, last, threshold, 2, (-1, before), hermitian=True)
         progress.step("series", self._tails[degree], result)
         return result
@@ -99,12 +104,11 @@ class _Window:
     def expand(self, f: Matrix, progress: Progress) -> None:
         """Make the short terms, and find the traces of their products with the long ones."""
         algebra, x = self.algebra, turned_over(self.algebra, f, self.spectrum)
-        for fold, width in self._folds:
+        first_fill = algebra.mean_fill(f)
+        for fold, width in zip(self._folds, self._widths, strict=True):
             x = fold.applied(algebra, x, self.threshold * width)
-            moments = algebra.moments(x)
             progress.step("stretching", 1 - width, x)
-            if is_boundless(algebra, moments, algebra.mean_fill(f)):
-                raise ConvergenceError("the density matrix reaches too far at this temperature: raise it")
+            check_range(bounded_moments(algebra, x), first_fill, "as the temperature is low. Raise it")
         self._terms = terms = [algebra.identity(), algebra.sum((2, x), shift=-1)]
         while len(terms) <= self._short:
             terms.append(self._next(terms[1], terms[-1], terms[-2], len(terms), progress))
@@ -122,26 +126,18 @@ class _Window:
     def occupations(self, mu: float, progress: Progress) -> Matrix:
         """By Clenshaw's recurrence in the first long term."""
         algebra, table = self.algebra, self._coefficients(_occupation, mu)
-        last = algebra.sum(*zip(table[-1], self._terms, strict=True), threshold=_SERIES * self.threshold)
+        last = algebra.sum(
+            *zip(table[-1], self._terms, strict=True), threshold=constants.SERIES_REMAINDER * self.threshold
+        )
         before: list[tuple[float, Matrix]] = []
         for j in range(self._long - 2, -1, -1):
-            rest = algebra.sum(*zip(table[j], self._terms, strict=True), *before, threshold=_SERIES * self.threshold)
+            rest = algebra.sum(
+                *zip(table[j], self._terms, strict=True), *before, threshold=constants.SERIES_REMAINDER * self.threshold
+            )
             before = [(-1.0, last)]
             last = algebra.product(self._stride, last, self.threshold, 2 if j else 1, (1, rest), hermitian=True)
             progress.step("occupations", float(np.abs(table[j]).max()), last)
         return last
-
-
-def _first_guess(spectrum: Spectrum, states: float, temperature: float) -> float:
-    blur = max(temperature, spectrum.width / 100)
-
-    def excess(mu: float) -> float:
-        return (
-            float(spectrum.orbitals * (spectrum.weights * _occupation((spectrum.levels - mu) / blur)).sum(1).mean())
-            - states
-        )
-
-    return float(optimize.brentq(excess, spectrum.low - 50 * blur, spectrum.high + 50 * blur))
 
 
 def _root(window: _Window, states: float, low: float, high: float) -> float:
@@ -160,28 +156,30 @@ def occupy(
     f: Matrix,
     spectrum: Spectrum,
     filling: Filling,
-    guess: float | None,
+    mu: float,
     threshold: float,
     progress: Progress,
-) -> Thermal:
-    temperature, states, mu = filling.temperature, filling.states, filling.chemical_potential
-    if states is not None:
-        mu = _first_guess(spectrum, states, temperature) if guess is None else guess
-    assert mu is not None
-    low, high, stride = -math.inf, math.inf, 0.0
+) -> Occupations:
+    """`mu` is the chemical potential, or a guess at it if the filling has a count."""
+    temperature, states = filling.temperature, filling.states
+    low, high, stride = -math.inf, math.inf, 0.0  # μ lies between the first two
     for _ in range(_MOST_WINDOWS):
         window, centre = _Window(algebra, spectrum, mu, temperature, threshold), mu
         window.expand(f, progress)
-        if states is not None:
-            mu = _root(window, states, centre - _LEEWAY * temperature, centre + _LEEWAY * temperature)
-        if states is None or abs(excess := window.trace(_occupation, mu) - states) < 0.1 * threshold * states:
-            return Thermal(window.occupations(mu, progress), mu, max(window.trace(_entropy, mu), 0))
-        # Further out the count is rough, but it still shows where to look next.
+        if states is None:
+            break
+        mu = _root(window, states, centre - _LEEWAY * temperature, centre + _LEEWAY * temperature)
+        excess = window.trace(_occupation, mu) - states
         low, high = (low, mu) if excess > 0 else (mu, high)
-        mu = _root(window, states, centre - window.reach, centre + window.reach)
-        if abs(mu - centre) > 0.9 * window.reach:
+        # In a gap the count hardly depends on μ, and the errors of two windows can contradict each other.
+        if abs(excess) < constants.TRACE_NOISE * threshold * states or high - low < temperature:
+            break
+        # Further out the count is rough, but it still shows where to look next.
+        next_mu = _root(window, states, centre - window.reach, centre + window.reach)
+        if abs(next_mu - centre) > 0.9 * window.reach:
             stride = max(2 * stride, 2 * window.reach)
-            mu = centre - math.copysign(stride, excess)
-        if not low < mu < high:
-            mu = (low + high) / 2 if math.isfinite(low + high) else centre - math.copysign(window.reach, excess)
-    raise ConvergenceError("no chemical potential was found that gives this electron count")
+            next_mu = centre - math.copysign(stride, excess)
+        if not low < next_mu < high:
+            next_mu = (low + high) / 2 if math.isfinite(low + high) else centre - math.copysign(window.reach, excess)
+        mu = next_mu
+    return Occupations(window.occupations(mu, progress), mu, max(window.trace(_entropy, mu), 0))

@@ -1,4 +1,4 @@
-"""Rubensson's scale-and-fold: quadratic steps that stretch one part of a spectrum and fold the rest away."""
+"""Quadratic steps that stretch one part of a spectrum and fold the rest away: Rubensson, doi:10.1021/ct2001705."""
 
 from dataclasses import dataclass
 
@@ -9,10 +9,6 @@ from multiply.solvers.common import ConvergenceError
 from multiply.solvers.screened.spectrum import Spectrum
 from multiply.tile_algebra import Moments, TileAlgebra
 from shared.base.arrays import Array
-
-_LONGEST_RANGE = 400.0  # Å
-_MOST_CELLS = 250
-_MOST_FILL, _SPREAD = 3e5, 10  # values in a row; or so many times F's, if that is more
 
 
 class OutOfBounds(ConvergenceError):
@@ -58,10 +54,16 @@ def turned_over(algebra: TileAlgebra, f: Matrix, spectrum: Spectrum) -> Matrix:
     return algebra.sum((-1 / spectrum.width, f), shift=spectrum.high / spectrum.width)
 
 
-def is_boundless(algebra: TileAlgebra, moments: Moments, first_fill: float) -> bool:
-    """Whether a periodic matrix has spread as only a metal's does. Raises if a level has escaped [0, 1]."""
+def energies_of(spectrum: Spectrum, folds: list[Fold], levels: Array) -> Array:
+    """The energies that are turned over and then folded to these levels."""
+    for fold in reversed(folds):
+        levels = fold.undone(levels)
+    return spectrum.high - spectrum.width * levels
+
+
+def bounded_moments(algebra: TileAlgebra, x: Matrix) -> Moments:
+    """Raises if a level has escaped [0, 1]."""
+    moments = algebra.moments(x)
     if not moments.worst < 1:
         raise OutOfBounds("the expansion diverged: H or S may be too ill-conditioned")
-    period = algebra.periods.min()
-    far = moments.cells > _MOST_CELLS or (moments.cells - 1) * period > _LONGEST_RANGE if moments.cells > 1 else False
-    return bool(far or (np.isfinite(period) and moments.fill > max(_MOST_FILL, _SPREAD * first_fill)))
+    return moments

@@ -1,177 +1,126 @@
-"""One attempt at zero temperature, from nothing or from an earlier solution."""
+"""Zero temperature: attempts from nothing or from an earlier solution, until the errors are small enough."""
 
+import contextlib
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 from multiply import Matrix
-from multiply.solvers.common import trace_product
-from multiply.solvers.screened.audit import Audit, Rotation, audit, rotation
-from multiply.solvers.screened.basis import Orthonormal, Problem
+from multiply.solvers import constants
+from multiply.solvers.common import ConvergenceError, NoGap
+from multiply.solvers.problem import Errors
+from multiply.solvers.screened.basis import Orthonormal, Prepared, algebra_for, orthonormal
 from multiply.solvers.screened.folding import OutOfBounds
-from multiply.solvers.screened.response import RESOLUTION, response
-from multiply.solvers.screened.solution import Errors, Solution, rounding
+from multiply.solvers.screened.response import response
+from multiply.solvers.screened.solution import Solution
 from multiply.solvers.screened.sp2 import polished, project
-from multiply.solvers.screened.spectrum import Spectrum, gap_edges
+from multiply.solvers.screened.spectrum import Spectrum
+from multiply.solvers.screened.verdict import judged, unaudited
+from multiply.solvers.zone import Edges
 from multiply.tile_algebra import TileAlgebra
+from shared.base.arrays import Array
 
 _LANCZOS_STEPS = 16
 _CHANGE_STEPS = 5
-_SMALL_CHANGE = 0.05  # of the gap: up to here the first order serves
-_POLISH = 0.03, 0.3  # the least and the most that a polish tightens the threshold by
-_LOOK_CLOSER = 0.9  # of the goal
-_MOST_ROTATION = 1.2  # of the goal; the defect adds a little to what is measured as rotation
-# A charge feels only the errors within about this many orbitals of its atom, while screening spreads them over
-# the whole row. Those that it leaves near by tend to have one sign, so they also show in the electron count.
-# The weights are empirical, from molecules, liquids, and covalent and ionic solids in minimal to diffuse bases.
-_NEAR = 150
-_ROTATION_WEIGHT, _DEFECT_WEIGHT, _BIAS_WEIGHT = 0.4, 1.5, 6.0
-_USUAL_SPAN, _MOST_SPAN = 4, 30  # transition energies over the gap: as those weights assume, and the most credited
-_MARGIN = 2  # for the noise in the closer look
-
-
-def _errors(
-    problem: Problem, solution: Solution, found: Audit, closer: Rotation | None, level: float, bias: float
-) -> tuple[Errors, Errors]:
-    """In all, and the part that is the rotation of the occupied space, which no polish mends."""
-    assert solution.edges
-    basis, gap = solution.basis, max(solution.edges[1] - solution.edges[0], 1e-12 * solution.spectrum.width)
-    second_order, angle = found.commutator / (2 * gap), found.worst_commutator / gap
-    if closer:
-        second_order = closer.commutator / (2 * max(closer.mean_gap / _MARGIN, gap))
-        share = math.sqrt(min(closer.commutator / (found.commutator or 1), 1))
-        angle = share * found.worst_commutator / min(max(closer.rms_gap / _USUAL_SPAN, gap), _MOST_SPAN * gap)
-    per_atom = problem.electrons_per_state / len(problem.h.layout)
-    near = problem.electrons_per_state * math.sqrt(min(_NEAR / max(basis.algebra.mean_fill(solution.k), 1), 1))
-    rotation_errors = Errors(
-        per_atom * second_order, near * _ROTATION_WEIGHT * angle + per_atom * _BIAS_WEIGHT * abs(bias)
-    )
-    energy = (
-        rotation_errors.energy + per_atom * found.first_order(level) + rounding(problem, basis, basis.algebra.dtype)
-    )
-    return Errors(energy, rotation_errors.charge + near * _DEFECT_WEIGHT * found.worst_idempotency), rotation_errors
-
-
-def _polished_in_place(basis: Orthonormal, k: Matrix, threshold: float) -> Matrix:
-    """McWeeny's step with S itself, which also mends what Z and the way back from X have lost."""
-    algebra = basis.algebra
-    ks = algebra.product(k, basis.s, threshold)
-    defect = algebra.product(ks, k, threshold, -1, (1, k), hermitian=True)
-    return algebra.sum((1, k), (1, algebra.product(ks, defect, threshold, 2, (-1, defect), hermitian=True)))
-
-
-class _Verdict(NamedTuple):
-    solution: Solution  # with its errors
-    states: float  # of the projector that is nearest to K
-    bias: float  # K's count less that, before any polish
-
-
-def _audited(problem: Problem, solution: Solution, goal: Errors | None, bias: float | None = None) -> _Verdict:
-    basis, k = solution.basis, solution.k
-    energy, states = trace_product(basis.h, k), trace_product(basis.s, k)
-    found = audit(basis.algebra, basis.h, basis.s, k, basis.factor)
-    surplus = float(found.states.mean())
-    bias = surplus if bias is None else bias
-    level = energy / states if goal and problem.filling.states else 0  # of the states that will mend the count
-    errors, rotation_errors = _errors(problem, solution, found, None, level, bias)
-    assert solution.edges
-    if solution.edges[0] < solution.edges[1] and (goal is None or rotation_errors.over(goal) > _LOOK_CLOSER):
-        closer = rotation(basis.algebra, basis.h, basis.s, k, basis.factor, basis.f, solution.x, solution.edges)
-        errors, rotation_errors = _errors(problem, solution, found, closer, level, bias)
-    problem.progress.step("audit", errors.energy, k, energy, states)
-    idempotency = found.idempotency / math.sqrt(max(states, 1))
-    return _Verdict(
-        replace(solution, errors=errors, idempotency=idempotency, rotation_errors=rotation_errors),
-        states - surplus,
-        bias,
-    )
-
-
-def _unaudited(
-    problem: Problem, basis: Orthonormal, spectrum: Spectrum, x: Matrix, k: Matrix, is_ours: bool = True
-) -> Solution:
-    problem.progress.step("transform", basis.threshold, k)
-    edges, mu = (
-        gap_edges(basis.algebra, basis.f, x, spectrum, basis.screen, is_ours),
-        problem.filling.chemical_potential,
-    )
-    mu = sum(edges) / 2 if mu is None else mu
-    return Solution(basis, problem.filling, spectrum, x, k, mu, Errors(math.inf, math.inf), math.inf, edges)
-
-
-def assessed(problem: Problem, basis: Orthonormal, spectrum: Spectrum, x: Matrix, k: Matrix) -> Solution:
-    """Another solver's K, as it is."""
-    return _audited(problem, _unaudited(problem, basis, spectrum, x, k, is_ours=False), None).solution
-
-
-def _judged(problem: Problem, basis: Orthonormal, spectrum: Spectrum, x: Matrix, k: Matrix, goal: Errors) -> Solution:
-    """K with its errors. While it misses the goal only for not being idempotent, it is polished."""
-    wanted, threshold, last = problem.filling.states, basis.screen, math.inf
-    solution, states, bias = _audited(problem, _unaudited(problem, basis, spectrum, x, k), goal)
-    assert solution.edges
-    (homo, lumo), mu = solution.edges, solution.chemical_potential
-    if not homo <= mu <= lumo or (wanted is not None and not abs(states - wanted) < 0.5):
-        raise OutOfBounds("the purification filled the wrong states")
-    while (
-        1 < (excess := solution.errors.over(goal)) < last / 2
-        and solution.rotation_errors
-        and solution.rotation_errors.over(goal) < _MOST_ROTATION
-    ):
-        threshold, last = threshold * min(max(0.5 / excess, _POLISH[0]), _POLISH[1]), excess
-        solution = replace(solution, k=_polished_in_place(basis, solution.k, threshold))
-        solution = _audited(problem, solution, goal, bias).solution
-    return solution
 
 
 def _purified(
-    problem: Problem, basis: Orthonormal, spectrum: Spectrum, edges: tuple[float, float] | None, goal: Errors
+    problem: Prepared, basis: Orthonormal, spectrum: Spectrum, edges: Edges | None, goal: Errors, places: Array | None
 ) -> Solution:
-    x = project(basis.algebra, basis.f, spectrum, edges, problem.filling, basis.screen, problem.progress)
-    return _judged(problem, basis, spectrum, x, basis.factor.out_of(basis.algebra, x, basis.threshold), goal)
+    x = project(basis, spectrum, edges, problem.filling, problem.least_gap, problem.progress)
+    k = basis.factor.out_of(basis.algebra, x, basis.threshold)
+    return judged(problem, unaudited(problem, basis, spectrum, x, k, places), goal)
 
 
-def afresh(problem: Problem, basis: Orthonormal, goal: Errors, cautious: bool) -> Solution:
+def _afresh(
+    problem: Prepared, basis: Orthonormal, goal: Errors, is_cautious: bool = False, places: Array | None = None
+) -> Solution:
     """A cautious attempt takes bounds that are certain, and folds nothing."""
-    spectrum, filling = Spectrum.of(basis.algebra, basis.f, _LANCZOS_STEPS), problem.filling
-    if cautious:
+    spectrum, mu = Spectrum.of(basis.algebra, basis.f, _LANCZOS_STEPS), problem.filling.chemical_potential
+    edges = None if is_cautious else spectrum.outer_edges(problem.filling)
+    if is_cautious:
         spectrum = spectrum.covering(*basis.f.gershgorin())
-        edges = None
-    elif filling.chemical_potential is None:
-        edges = spectrum.outer_edges(filling.states or 0)
-    else:
-        edges = spectrum.levels_around(filling.chemical_potential)
-    if filling.chemical_potential is not None:
-        spectrum = spectrum.covering(filling.chemical_potential, filling.chemical_potential)
-    return _purified(problem, basis, spectrum, edges, goal)
+    if mu is not None:
+        spectrum = spectrum.covering(mu, mu)
+    return _purified(problem, basis, spectrum, edges, goal, places)
 
 
-def updated(problem: Problem, algebra: TileAlgebra, earlier: Solution, goal: Errors) -> Solution:
-    """From a solution with the same filling, on tiles that this one follows, and at its threshold."""
-    assert earlier.edges
-    old, threshold = earlier.basis, earlier.basis.threshold
-    if is_same_overlap := old.serves(problem, algebra, threshold):
-        basis, change = old.with_hamiltonian(problem, algebra, RESOLUTION)
-    else:
-        basis = Orthonormal.of(problem, algebra, threshold, old)
-        change = algebra.sum((1, basis.f), (-1, algebra.carried(old.f)))
-    shift = Spectrum.of(algebra, change, _CHANGE_STEPS)
-    (homo, lumo), mu, theta = earlier.edges, problem.filling.chemical_potential, None
-    spectrum = replace(earlier.spectrum, low=earlier.spectrum.low + shift.low, high=earlier.spectrum.high + shift.high)
-    if mu is not None and not homo + shift.high < mu < lumo + shift.low:
-        return afresh(problem, basis, goal, cautious=False)
-    if shift.width < 2 * _SMALL_CHANGE * (lumo - homo):
-        x = algebra.carried(earlier.x)
-        theta = response(algebra, basis.f, x, change, spectrum, earlier.edges, basis.screen, problem.progress)
-    if theta is None:
-        if shift.width > lumo - homo:  # the old spectrum then says less than a new look
-            return afresh(problem, basis, goal, cautious=False)
-        return _purified(problem, basis, spectrum, (homo + shift.low, lumo + shift.high), goal)
-
-    x, size = algebra.sum((1, x), (1, theta)), algebra.norms(theta)[0]
-    if size**2 > 0.02 * threshold:  # the second order shows
+def _corrected(basis: Orthonormal, earlier: Solution, theta: Matrix, problem: Prepared) -> tuple[Matrix, Matrix]:
+    """X and K, given the first-order change θ of the earlier X."""
+    algebra, factor, threshold = basis.algebra, basis.factor, basis.threshold
+    x, size = algebra.sum((1, algebra.carried(earlier.x)), (1, theta)), algebra.norms(theta)[0]
+    if size**2 > constants.RESOLUTION * threshold:  # the second order shows
         x = polished(algebra, x, basis.screen, problem.progress)
-    elif is_same_overlap:
-        screen = max(min(threshold, RESOLUTION * size), 1e-3 * threshold)
-        k = algebra.sum((1, earlier.k), (1, basis.factor.out_of(algebra, theta, screen)))
-        return _judged(problem, basis, spectrum, x, k, goal)
-    return _judged(problem, basis, spectrum, x, basis.factor.out_of(algebra, x, threshold), goal)
+    elif factor is earlier.basis.factor:  # only the small change needs the way back
+        screen = max(min(threshold, constants.RESOLUTION * size), 1e-3 * threshold)
+        return x, algebra.sum((1, earlier.k), (1, factor.out_of(algebra, theta, screen)))
+    return x, factor.out_of(algebra, x, threshold)
+
+
+def _updated(problem: Prepared, algebra: TileAlgebra, earlier: Solution, goal: Errors) -> Solution:
+    """From a solution with the same filling, on tiles that these follow, and at its threshold."""
+    assert earlier.edges
+    basis, change = earlier.basis.changed(problem, algebra)
+    # By Weyl's inequality, every level moves by between the least and the greatest eigenvalue of the change.
+    shift, (homo, lumo) = Spectrum.of(algebra, change, _CHANGE_STEPS), earlier.edges
+    mu = problem.filling.chemical_potential
+    may_cross_mu = mu is not None and not homo + shift.high < mu < lumo + shift.low
+    if may_cross_mu or shift.width > lumo - homo:
+        return _afresh(problem, basis, goal)
+
+    spectrum = replace(earlier.spectrum, low=earlier.spectrum.low + shift.low, high=earlier.spectrum.high + shift.high)
+    if shift.width < constants.SMALL_CHANGE * (lumo - homo):
+        x = algebra.carried(earlier.x)
+        if found := response(algebra, basis.f, x, change, spectrum, earlier.edges, basis.screen, problem.progress):
+            x, k = _corrected(basis, earlier, found.theta, problem)
+            places, unsearched = earlier.places, earlier.unsearched + shift.width
+            if unsearched > constants.EDGE_TOLERANCE * (lumo - homo):
+                places, unsearched = None, 0.0
+            solution = unaudited(problem, basis, spectrum, x, k, places)
+            return judged(
+                problem, replace(solution, unsearched=unsearched, drift=earlier.drift + found.remainder), goal
+            )
+    return _purified(problem, basis, spectrum, Edges(homo + shift.low, lumo + shift.high), goal, None)
+
+
+def _warm_attempt(problem: Prepared, goal: Errors, threshold: float, start: Solution) -> Solution | None:
+    if not start.edges or start.filling != problem.filling or start.basis.threshold > 1.5 * threshold:
+        return None
+    algebra, basis = algebra_for(problem, True, start.basis)
+    with contextlib.suppress(ConvergenceError):  # a fresh attempt will say what is wrong, if anything is
+        if basis and (solution := _updated(problem, algebra, start, goal)).errors.over(goal) <= 1:
+            return solution
+    return None
+
+
+def _tightening(solution: Solution, goal: Errors) -> float:
+    """Enough for the rotation, whose energy is of second order, if that is what failed: a polish can mend the rest."""
+    rotation, excess = solution.rotation_errors, solution.errors.over(goal)
+    if rotation.over(goal) >= 1:
+        excess = max(2 * math.sqrt(rotation.energy / goal.energy), rotation.charge / goal.charge)
+    return max(constants.AIM / excess, constants.STEEPEST)
+
+
+def solve(problem: Prepared, goal: Errors, threshold: float, start: Solution | None) -> Solution:
+    """The errors are over the goal only if rounding keeps them there."""
+    if start and (solution := _warm_attempt(problem, goal, threshold, start)):
+        return solution
+    basis, is_cautious, last_excess, places = start.basis if start else None, False, math.inf, None
+    for _ in range(constants.MOST_ATTEMPTS):
+        solution = None  # before the next one takes as much memory
+        basis = orthonormal(problem, threshold, basis, single=not is_cautious)
+        try:
+            solution = _afresh(problem, basis, goal, is_cautious, places)
+        except OutOfBounds:
+            if is_cautious:
+                raise NoGap from None
+            is_cautious, threshold = True, max(threshold / 10, constants.TIGHTEST)
+            continue
+        excess, places = solution.errors.over(goal), solution.places
+        if excess <= 1:
+            return solution
+        if threshold == constants.TIGHTEST or (excess > last_excess / 1.5 and threshold < constants.NEAR_ROUNDING):
+            break
+        threshold, last_excess = max(threshold * _tightening(solution, goal), constants.TIGHTEST), excess
+    if solution is None or solution.resolution < constants.NARROWEST_GAP * solution.spectrum.width:
+        raise NoGap
+    return solution

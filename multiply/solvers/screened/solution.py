@@ -6,19 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from multiply import Matrix
-from multiply.solvers.screened.basis import Filling, Orthonormal, Problem
+from multiply.solvers import constants
+from multiply.solvers.problem import Errors, Filling, Problem
+from multiply.solvers.screened.basis import Orthonormal, Prepared
 from multiply.solvers.screened.spectrum import Spectrum
+from multiply.solvers.zone import Edges
+from shared.base.arrays import Array
 
-
-@dataclass(frozen=True)
-class Errors:
-    energy: float  # for each atom
-    charge: float  # of the worst atom
-
-    def over(self, goal: "Errors") -> float:
-        """At most 1 if the goal is met."""
-        ratio = max(self.energy / goal.energy, self.charge / goal.charge)
-        return ratio if ratio == ratio else math.inf
+UNKNOWN = Errors(math.inf, math.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,21 +24,28 @@ class Solution:
     x: Matrix
     k: Matrix  # on tiles, before its count is mended
     chemical_potential: float
-    errors: Errors
-    idempotency: float
-    edges: tuple[float, float] | None = None  # HOMO and LUMO, which a temperature leaves unknown
+    edges: Edges | None = None  # a Fermi-operator expansion leaves them unknown
+    places: Array | None = None  # the k of each edge
+    unsearched: float = 0.0  # how far the levels may have moved against each other since those were sought
     entropy: float = 0.0
-    rotation_errors: Errors | None = None  # the part of the errors that is the rotation of the occupied space
+    drift: float = 0.0  # the sum of the remainders of the responses since X was last purified
+    errors: Errors = UNKNOWN
+    rotation_errors: Errors = UNKNOWN  # the part that is a rotation of the occupied subspace, which no polish mends
+    idempotency: float = math.inf
 
-    def energy_weighted(self, problem: Problem) -> Matrix:
+    @property
+    def resolution(self) -> float:
+        """The energy over which the occupations change."""
+        gap = self.edges.gap if self.edges else 4 * self.filling.temperature
+        return max(gap, constants.NARROWEST_GAP**2 * self.spectrum.width)
+
+    def rounding(self, problem: Problem, dtype: np.dtype, k: Matrix, factor_size: float) -> Errors:
+        """For K in the problem's basis, where Z has this size."""
+        return problem.rounding(dtype, self.basis.algebra.norms(k)[1], factor_size, self.resolution)
+
+    def energy_weighted(self, problem: Prepared) -> Matrix:
         """Z·X·F·Zᴴ, as the caller has it."""
         basis, algebra = self.basis, self.basis.algebra
-        threshold = 0.3 * basis.threshold * algebra.norms(basis.f)[0]
+        threshold = constants.POLISH_THRESHOLD * basis.threshold * algebra.norms(basis.f)[0]
         weighted = algebra.product(self.x, basis.f, threshold, hermitian=True)
-        return problem.given(algebra, basis.factor.out_of(algebra, weighted, threshold))
-
-
-def rounding(problem: Problem, basis: Orthonormal, dtype: np.dtype) -> float:
-    """What rounding H, S and K to this dtype does to the energy per atom. The roundings add up as noise does."""
-    noise = float(np.finfo(dtype).eps) * basis.factor.size**2 * math.sqrt(basis.algebra.orbitals)
-    return problem.electrons_per_state * noise * problem.scale / len(problem.h.layout)
+        return problem.as_given(algebra, basis.factor.out_of(algebra, weighted, threshold))

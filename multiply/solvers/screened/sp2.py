@@ -1,102 +1,155 @@
-"""The projector on F's occupied states: Niklasson's trace-correcting purification, sped up by folding."""
+"""The projector on F's occupied states, by second-order spectral projection (SP2).
+
+The trace-correcting steps are Niklasson's, doi:10.1103/PhysRevB.66.155115. They are scaled and folded as by
+Rubensson, doi:10.1021/ct2001705, and finished by McWeeny's, doi:10.1103/RevModPhys.32.335.
+"""
 
 import math
+from collections.abc import Callable
+
+import numpy as np
 
 from multiply import Matrix
-from multiply.solvers.common import ConvergenceError, precision
+from multiply.solvers import constants
+from multiply.solvers.common import NoGap, precision
+from multiply.solvers.problem import Filling
 from multiply.solvers.progress import Progress
-from multiply.solvers.screened.basis import Filling
-from multiply.solvers.screened.folding import Fold, OutOfBounds, is_boundless, level_of, turned_over
+from multiply.solvers.screened.basis import Orthonormal
+from multiply.solvers.screened.folding import Fold, OutOfBounds, bounded_moments, energies_of, level_of, turned_over
+from multiply.solvers.screened.gapless import GapCheck, check_range
 from multiply.solvers.screened.spectrum import Spectrum
+from multiply.solvers.zone import Edges
 from multiply.tile_algebra import Moments, TileAlgebra
 
 _GROWTH = 0.21  # the logarithm of the factor by which a step without folding widens a narrow gap
 _LAST_STEPS = 16  # from a wide gap to a projector, at most
 _MOST_STEPS = 120
-_NEARLY = 1e-3  # f·(1 − f), from which McWeeny's steps take over
+_MOST_POLISHES = 16
 _ONE_STATE = 0.1  # less than an undecided state adds to Tr(X − X²)
 _CENTRED = 0.2  # how far from ½, where McWeeny's step divides the levels, a given chemical potential may lie
-_TRACE_NOISE = 0.1  # what screening takes from the trace, for each orbital and over the threshold
-_LEFT = 0.2  # D³ over the threshold, at which polishing ends
-_MOST_POLISHES = 16
-_WIDE_GAP = 0.4  # errors rotation the occupied space by their size over the gap, so a narrower one is screened tighter
-_POLISH = 0.3  # the last steps' threshold, over the usual: their errors are of first order in the energy
 
 
-class NoGap(ConvergenceError):
-    def __init__(self) -> None:
-        super().__init__(
-            "the purification did not converge. Most likely the system has no gap at this electron count (a metal, or "
-            "a degenerate level): give a temperature"
-        )
-
-
-def _lowers(filling: Filling, moments: Moments, level: float, noise: float, last: Fold | None) -> bool:
-    if filling.states is None:
-        return level > 0.5
-    excess = moments.trace - filling.states
-    return excess > 0 if abs(excess) > noise or last is None else not last.lowers
-
-
-def _is_nearly_done(filling: Filling, moments: Moments, level: float, noise: float, cautious: bool) -> bool:
-    """One undecided state that is spread thinly can hide from all but the cautious test."""
-    defect = moments.trace - moments.square
-    if moments.worst > _NEARLY or (cautious and defect > _ONE_STATE + noise):
-        return False
-    if filling.states is None:
-        return abs(level - 0.5) < _CENTRED
-    return abs(moments.trace - filling.states) < _ONE_STATE + noise + defect
-
-
-def project(
-    algebra: TileAlgebra,
-    f: Matrix,
-    spectrum: Spectrum,
-    edges: tuple[float, float] | None,
-    filling: Filling,
-    threshold: float,
-    progress: Progress,
-) -> Matrix:
+class _Iteration:
     """`edges` are an energy at or under the HOMO and one at or over the LUMO. The closer, the quicker.
 
     Without them nothing is folded, and the end is approached with caution.
     """
+
+    def __init__(
+        self, basis: Orthonormal, spectrum: Spectrum, edges: Edges | None, filling: Filling, progress: Progress
+    ) -> None:
+        self._algebra, self._threshold, self._spectrum = basis.algebra, basis.screen, spectrum
+        self._filling, self._progress, self._is_cautious = filling, progress, edges is None
+        self._full, self._empty = (level_of(spectrum, edge) for edge in edges or (-math.inf, math.inf))
+        self._level = 0.5 if filling.chemical_potential is None else level_of(spectrum, filling.chemical_potential)
+        self._noise = constants.TRACE_NOISE * basis.screen * basis.algebra.orbitals
+        self._folds: list[Fold] = []
+        self._take(turned_over(basis.algebra, basis.f, spectrum))
+
+    def _take(self, x: Matrix) -> None:
+        self.x, self.moments = x, bounded_moments(self._algebra, x)
+        self._progress.step("purification", self.moments.worst, x, states=self.moments.trace)
+
+    def _must_lower(self) -> bool:
+        if self._filling.states is None:
+            return self._level > 0.5
+        excess = self.moments.trace - self._filling.states
+        if abs(excess) > self._noise or not self._folds:
+            return excess > 0
+        return not self._folds[-1].lowers
+
+    def step(self) -> None:
+        fold = Fold(True, self._empty) if self._must_lower() else Fold(False, 1 - self._full)
+        self._folds.append(fold)
+        self._full, self._empty, self._level = fold(self._full), fold(self._empty), fold(self._level)
+        tightening = min((self._full - self._empty) / constants.WIDE_GAP, 1)
+        self._take(fold.applied(self._algebra, self.x, self._threshold * tightening))
+
+    def is_nearly_done(self) -> bool:
+        """One undecided state that is spread thinly can hide from all but the cautious test."""
+        defect = self.moments.trace - self.moments.square
+        if self.moments.worst > constants.NEARLY_IDEMPOTENT:
+            return False
+        if self._is_cautious and defect > _ONE_STATE + self._noise:
+            return False
+        if self._filling.states is None:
+            return abs(self._level - 0.5) < _CENTRED
+        return abs(self.moments.trace - self._filling.states) < _ONE_STATE + self._noise + defect
+
+    def undecided(self) -> Edges:
+        """The energies between which X is neither 0 nor 1 to within 2%."""
+        return Edges(*energies_of(self._spectrum, self._folds, np.array([0.98, 0.02])).tolist())
+
+
+def project(
+    basis: Orthonormal,
+    spectrum: Spectrum,
+    edges: Edges | None,
+    filling: Filling,
+    least_gap: float,
+    progress: Progress,
+) -> Matrix:
+    """Raises NoGap as soon as the gap proves narrower than `least_gap`."""
+    algebra = basis.algebra
     if filling.states in (0, algebra.orbitals):
         return algebra.sum((1 if filling.states else 0, algebra.identity()))
-    x, fold = turned_over(algebra, f, spectrum), None
-    full, empty = (level_of(spectrum, edge) for edge in edges or (-math.inf, math.inf))
-    level = 0.5 if filling.chemical_potential is None else level_of(spectrum, filling.chemical_potential)
-    noise, first_fill = _TRACE_NOISE * threshold * algebra.orbitals, algebra.mean_fill(f)
-    for _ in range(min(int(math.log(0.1 / threshold) / _GROWTH) + _LAST_STEPS, _MOST_STEPS)):
-        moments = algebra.moments(x)
-        progress.step("purification", moments.worst, x, states=moments.trace)
-        if is_boundless(algebra, moments, first_fill):
+    if edges and edges.gap < least_gap:
+        raise NoGap
+    iteration, check = (
+        _Iteration(basis, spectrum, edges, filling, progress),
+        GapCheck(basis, spectrum, filling, least_gap),
+    )
+    for _ in range(min(int(math.log(0.1 / basis.screen) / _GROWTH) + _LAST_STEPS, _MOST_STEPS)):
+        check(iteration.moments)
+        if iteration.is_nearly_done():
+            return polished(algebra, iteration.x, basis.screen, progress, check)
+        if least_gap and iteration.undecided().gap < least_gap / 3:
             raise NoGap
-        if _is_nearly_done(filling, moments, level, noise, edges is None):
-            return polished(algebra, x, threshold, progress)
-        lowers = _lowers(filling, moments, level, noise, fold)
-        fold = Fold(lowers, empty if lowers else 1 - full)
-        full, empty, level = fold(full), fold(empty), fold(level)
-        x = fold.applied(algebra, x, threshold * min((full - empty) / _WIDE_GAP, 1))
+        iteration.step()
     raise OutOfBounds("the purification did not converge")
 
 
-def polished(algebra: TileAlgebra, x: Matrix, threshold: float, progress: Progress) -> Matrix:
+def fermi_level(
+    basis: Orthonormal, spectrum: Spectrum, filling: Filling, resolution: float, progress: Progress
+) -> float:
+    """To within about half the resolution, or else anywhere well inside a gap."""
+    iteration = _Iteration(basis, spectrum, spectrum.outer_edges(filling), filling, progress)
+    first_fill = iteration.moments.fill
+    for _ in range(_MOST_STEPS):
+        if iteration.is_nearly_done() or iteration.undecided().gap < resolution:
+            break
+        check_range(iteration.moments, first_fill, "as the temperature is low. Raise it")
+        iteration.step()
+    return iteration.undecided().middle
+
+
+def polished(
+    algebra: TileAlgebra,
+    x: Matrix,
+    threshold: float,
+    progress: Progress,
+    check: Callable[[Moments], None] | None = None,
+) -> Matrix:
     """X + (2X − I)·(D + 3D²) with D = X − X², which is of third order. D is small, so two products are cheap."""
-    threshold, last, first_fill = _POLISH * threshold, math.inf, algebra.mean_fill(x)
+    threshold, last_size = constants.POLISH_THRESHOLD * threshold, math.inf
+    noise = constants.DEFECT_NOISE * max(threshold, precision(x))
     for _ in range(_MOST_POLISHES):
         defect = algebra.product(x, x, threshold, -1, (1, x), hermitian=True)
-        better = algebra.product(defect, defect, threshold / 3, 3, (1, defect), hermitian=True)
-        (mean, size), larger = algebra.norms(defect), algebra.norms(better)[0]
+        mean_size, size = algebra.norms(defect)
         if not size < 1:
             raise OutOfBounds("the purification diverged")
-        x = algebra.product(better, x, threshold, 2, (1, algebra.sum((1, x), (-1, better))), hermitian=True)
+        series = algebra.product(defect, defect, threshold / 3, 3, (1, defect), hermitian=True)
+        x = algebra.product(series, x, threshold, 2, (1, algebra.sum((1, x), (-1, series))), hermitian=True)
         progress.step("polish", size, x)
-        # What is left is 10·D³. How much 3D² added says how large D's eigenvalues are.
-        level = max((larger / mean - 1) / 3, size) if mean else 0
-        if level**2 * size <= _LEFT * threshold or last / 2 < size < 30 * max(threshold, precision(x)):
+
+        # What is left is 10·D³. How much 3D² added to D says how large D's eigenvalues are.
+        eigenvalue = max((algebra.norms(series)[0] / mean_size - 1) / 3, size) if mean_size else 0
+        is_idempotent = eigenvalue**2 * size <= constants.POLISH_REMAINDER * threshold
+        has_stalled = last_size / 2 < size < noise
+        if is_idempotent or has_stalled:
             return x
-        if is_boundless(algebra, algebra.moments(x), first_fill):
-            raise NoGap
-        last = size
+        moments = bounded_moments(algebra, x)
+        if check:
+            check(moments)
+        last_size = size
     raise OutOfBounds("the purification did not converge")

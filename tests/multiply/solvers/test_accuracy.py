@@ -14,6 +14,7 @@ from test_solvers import chain
 from multiply import InputError, InputWarning, Layout, Matrix
 from multiply.solvers import ConvergenceError, band_energy, density_matrix, electron_count
 from multiply.solvers.screened.spectrum import Spectrum
+from multiply.solvers.zone import Edges
 
 pytestmark = pytest.mark.filterwarnings("error::shared.InputWarning")
 
@@ -43,7 +44,7 @@ def stages(steps):
 def test_chemistry(name, accuracy):
     case = hamiltonians.made(name)
     result, (homo, lumo) = solved(case, accuracy), case.exact.levels[case.electrons // 2 - 1 :][:2]
-    assert (result.homo, result.lumo) == pytest.approx((homo, lumo), abs=0.1 * (lumo - homo) + 10 * accuracy)
+    assert (result.homo, result.lumo) == pytest.approx((homo, lumo), abs=0.05 * (lumo - homo))
 
 
 @pytest.mark.parametrize("name", ["water300", "trpcage"])
@@ -208,10 +209,10 @@ def test_wrong_guesses_of_the_spectrum_are_noticed(monkeypatch):
     case = hamiltonians.made("diamond")
     levels, states = case.exact.levels, case.electrons // 2
     with monkeypatch.context() as patch:  # folds that reach far into the other band
-        patch.setattr(Spectrum, "outer_edges", lambda *_: (levels[states // 3], levels[states // 2]))
+        patch.setattr(Spectrum, "outer_edges", lambda *_: Edges(levels[states // 3], levels[states // 2]))
         solved(case)
     monkeypatch.setattr(
-        Spectrum, "outer_edges", lambda self, _: object.__setattr__(self, "high", levels[-40]) or (-9, 9)
+        Spectrum, "outer_edges", lambda self, _: object.__setattr__(self, "high", levels[-40]) or Edges(-9, 9)
     )
     solved(case)
 

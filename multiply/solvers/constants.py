@@ -1,0 +1,159 @@
+"""The solvers' empirical constants, each with its derivation or with what set it.
+
+Only those under "The promise" can make an answer wrong, and `halomul bench accuracy` checks them. The others choose
+how an answer is reached. The audit catches a bad choice, so they cost time and not accuracy, and `halomul bench solver`
+checks them. A threshold is written t, the width of the spectrum W, and the gap g.
+"""
+
+# ---- The promise: what is asked
+
+# Charges must be right to 1e-3 at an accuracy of 1e-5 Ha, though H's units are not known. That accuracy is between
+# these shares of a usual energy scale (1 and 0.1 Ha), and in no usual unit is it a larger number than in eV.
+CHARGE = 1e-3
+CHEMICAL_SHARES = 1e-5, 1e-4
+CHEMICAL_IN_EV = 2.8e-4
+
+# ---- The promise: the audits
+
+# Standard errors that are added to a sampled mean. With 8 samples, Student's t exceeds 3 on one side in 1 case of 100.
+SIGMAS = 3
+# Orbitals times random vectors. The noise in the energy for each atom falls as the root of this product.
+AUDIT_SAMPLES = 8000
+# A residual that reaches n cells falls by e in about n/8, so its features in k are about 1/n wide. This many k-points
+# for each of those cells, along each axis, put one in or beside each feature.
+POINTS_PER_CELL = 0.7
+MOST_POINTS = 256
+# Gauss's quadrature underestimates the mean of 1/ΔE, as its nodes miss the foot of the band. This is the allowance.
+QUADRATURE_MARGIN = 2
+# Screening spreads its errors over a whole row of X, and a charge feels only those near its atom. A row's norm is
+# therefore multiplied by (NEAR_ORBITALS / fill) ** NEAR_POWER. Independent errors would give a power of ½, but the
+# many skipped triplets of a long row have one sign. They also show in the electron count, which is added with
+# BIAS_WEIGHT. These three gave the tightest estimate, on a grid of trial values, that covered the true charge errors of
+# 534 solves: seeds 100 to 149 of the benchmark's families, the molecules of the tests, and periodic water.
+NEAR_ORBITALS, NEAR_POWER = 50, 0.25
+BIAS_WEIGHT = 12
+# The most gaps that a transition energy is credited with. The real molecules of that fit had at most 12.
+MOST_SPAN = 30
+# At a temperature, the reference has its own Z and F at this share of the threshold, so that its errors are 3% of K's.
+REFERENCE_THRESHOLD = 0.03
+# Its Lanczos runs end when their last terms are under this many t. A row of K's error is about 10·t long.
+REFERENCE_TAIL = 0.3
+
+# ---- The promise: rounding
+
+# A rounding is off by 0.2 epsilons in the mean square, so 0.6 is three standard deviations. The errors of equal
+# atoms are equal, so nothing is credited for their number.
+ENERGY_ROUNDING = 0.6
+# Rounding H and S to float32 moved the charges of benzene in aug-cc-pVDZ by 0.2 of the term that this multiplies.
+CHARGE_ROUNDING = 0.3
+
+# ---- The promise: the edges of the gap, which must give it to within 10%
+
+# Of the gap, for each edge.
+EDGE_TOLERANCE = 0.025
+# Lanczos steps for each √(W/g). By Kaniel and Paige, an edge is then off by g·(L/28)², where L is the logarithm of the
+# number of levels that compete with it; that is 3% of the gap for a hundred.
+EDGE_STEPS = 7
+# Without X the edges are interior levels, and the steps go as W/g. With 6, the narrow-gap sheets of seeds 100 to 115
+# had their gaps within 5%, where X alone had left them up to 47% too wide.
+INTERIOR_STEPS = 6
+# g/W under which the edges are checked in that way. Those that X alone misjudged in seeds 100 to 113 were under 0.06.
+NARROW_GAP = 0.1
+# Sixteen points lie about 0.2 from a band's top, and span 0.4 to 0.8. A parabola then hides a quarter of their spread.
+HIDDEN_IN_SURVEY = 0.3
+# The spread of an edge over the first points, as a share of the gap, from which several valleys may matter.
+WIDE_SURVEY = 0.25
+# A top can lie between the points of a symmetric stencil, as in silicon. This share of the band's bend is allowed.
+HIDDEN_IN_STENCIL = 0.1
+# g/W under which a gap is taken for none. It is 0.1 eV in the 3 keV of an all-electron spectrum of light atoms.
+NARROWEST_GAP = 3e-5
+
+# ---- Thresholds
+
+# Over the accuracy as a share of the energy scale. It is about the loosest with which water needs one attempt.
+THRESHOLD_FOR_ENERGY = 5.5
+# A charge in a diamond crystallite is off by 7·t, and its estimate is about twice that.
+THRESHOLD_FOR_CHARGES = 1 / 16
+# At a temperature all errors are of first order. With this share, 12 of seeds 100 to 112 needed one attempt.
+THERMAL_THRESHOLD = 0.2
+# The occupations change over about this many kT, and F is screened against that width in place of the energy scale.
+THERMAL_WIDTH = 30
+# A further attempt aims at this share of the goal, but never lowers the threshold by more than the second factor.
+AIM, STEEPEST = 0.4, 1e-3
+MOST_ATTEMPTS = 8
+# At the first, the errors of a product are a tenth of X's gap in SP2's first steps. The second is a few roundings.
+LOOSEST, TIGHTEST = 1e-3, 1e-15
+# Under this, errors that stop falling are put down to rounding.
+NEAR_ROUNDING = 1e-9
+# Sixteen epsilons of float32.
+TIGHTEST_IN_SINGLE = 2e-6
+# The longest row of Z in a minimal and in a polarised basis of water, on which the thresholds above were set.
+MINIMAL_BASIS_SIZE, POLARISED_BASIS_SIZE = 1.3, 1.9
+
+# ---- Products with vectors
+
+# Tiles under this share of a typical row move a level by about its square, and are most of the cost.
+ROUGHNESS = 3e-3
+# In t: the same for the edges of the gap, which should improve with the accuracy.
+EDGE_ROUGHNESS = 50
+# Of W, added beyond the extreme Ritz values. In a short cell, the k-points may also have missed the extremes.
+MARGIN, MARGIN_WITH_K = 0.005, 0.02
+
+# ---- The inverse factor of S
+
+# How far an atom's own factor may be from the identity and be left to the tiles. Minimal bases are within it.
+NEARLY_ORTHONORMAL = 0.5
+# An early step's threshold, over the residual that it will leave anyway. Its errors are about 10·t.
+LOOSE_REFINEMENT = 0.02
+# The fill of δ in polarised water. Longer rows skip more triplets, and are screened tighter in proportion.
+USUAL_FILL = 3000
+# A residual from which one step of the highest degree reaches 1e-5: (0.15 / 2)⁵ · 4.
+LAST_BUT_ONE = 0.15
+# The least eigenvalue that 8 Lanczos steps tell from zero: about 1 / (4·8²).
+UNRESOLVED_EIGENVALUE = 0.003
+# In t: how far below zero screening may take an eigenvalue of ZᴴSZ. A product of dense matrices can be off by 100·t.
+NEGATIVE_EIGENVALUE = 300
+# Those of S, Z, SZ and the sum, each magnified by the size of Z squared.
+OVERLAP_ROUNDINGS = 4
+# In t: the length of a row of screening's errors. Rounding in float32 is harmless under it.
+SCREENING_NOISE = 10
+# Rounding of this size in δ leaves nothing to refine.
+LOST_TO_ROUNDING = 0.01
+
+# ---- SP2
+
+# Errors rotate the occupied subspace by their size over X's gap, so a gap narrower than this is screened tighter.
+WIDE_GAP = 0.4
+# In t, for each orbital: what screening takes from the trace. The audit measures 0.04 in water and 0.07 in diamond.
+TRACE_NOISE = 0.1
+# The mean f·(1 − f) of a tile from which one third-order step is enough at t = 1e-5.
+NEARLY_IDEMPOTENT = 1e-3
+# The last steps' errors are of first order in the energy, so they take this share of t.
+POLISH_THRESHOLD = 0.3
+# In t: the D³ at which polishing ends, which leaves 2·t; and the defect under which it may have stalled on noise.
+POLISH_REMAINDER, DEFECT_NOISE = 0.2, 30
+
+# ---- Metals, and gaps that are too narrow
+
+# In orbitals: the fill at which a step, of N·fill² flops, costs as much as F's levels at 60 k-points, of 25·N³ each.
+FILL_FOR_BANDS = 40
+# The fill at which 2,000 Lanczos steps cost about ten products, provided that X has also spread so many times F's fill.
+FILL_FOR_LANCZOS, SPREAD = 5000, 10
+# A row of this many values makes each product take seconds for every atom.
+MOST_FILL = 3e5
+
+# ---- Starting from an earlier result
+
+# The spread of F's change, over the gap, up to which first order serves. The second is then under 0.3% of a state.
+SMALL_CHANGE = 0.1
+# A change is found to this share of itself, however small it is, so that self-consistency goes on converging.
+RESOLUTION = 0.02
+
+# ---- The Fermi-operator expansion
+
+# In kT: SP2 finds μ to half of this, and one window of the expansion allows 4 kT each way.
+FIRST_LEVEL = 16
+# In t: the terms that are left out of the series, which should add little to the errors of screening.
+SERIES_REMAINDER = 0.03
+# An error in one Chebyshev term comes back in each later one, at first with growing weights: 1, 2, 3.
+SERIES_GROWTH = 3

@@ -1,0 +1,142 @@
+"""Random vectors, each at its own k, and the Lanczos method on them."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from multiply import Matrix
+from multiply.solvers import constants, zone
+from multiply.tile_algebra import Apply, TileAlgebra, total
+from shared.base.arrays import Array
+
+_COLUMNS, _MOST_COLUMNS = 8, 32  # at once
+
+
+def _signs(orbitals: Array, columns: int, seed: int) -> Array:
+    """By splitmix64, which makes them the same however the rows are shared out."""
+    bits = (orbitals + (seed + 1 << 40)).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        bits = (bits ^ bits >> np.uint64(shift)) * np.uint64(factor)
+    return 1.0 - 2.0 * (bits[:, None] >> np.arange(columns, dtype=np.uint64) & np.uint64(1))
+
+
+class Probes:
+    """A column of random signs for each point of `k`."""
+
+    def __init__(self, algebra: TileAlgebra, k: Array, seed: int) -> None:
+        self.algebra, self.k, self.columns = algebra, k, len(k)
+        is_real = not (2 * k % 1).any()
+        dtype = algebra.dtype if is_real else np.result_type(algebra.dtype, np.complex64)
+        self.vectors = _signs(algebra.own_orbitals, len(k), seed).astype(dtype)
+
+    @classmethod
+    def for_extremes(cls, algebra: TileAlgebra, matrix: Matrix) -> "Probes":
+        """The corners of the zone cost no more than Γ, and are enough in a cell that is long for this matrix."""
+        reach = algebra.reach(matrix)
+        if (reach > 0.5).any():
+            return cls(algebra, zone.survey(reach > 0, zone.POINTS_AT_ONCE), 0)
+        return cls(algebra, np.resize(zone.corners(reach > 0), (_COLUMNS, 3)), 0)
+
+    @classmethod
+    def for_averages(cls, algebra: TileAlgebra, matrix: Matrix, seed: int, least: int = 0) -> Iterator["Probes"]:
+        """At least so many columns, in batches, to average over the zone what varies as fast as this matrix does.
+
+        Within half a cell, no row meets a tile twice, and the norms of the matrix are the same at every k.
+        """
+        reach = algebra.reach(matrix)
+        axes = reach > 0.5
+        points = int(np.prod(np.ceil(constants.POINTS_PER_CELL * reach[axes])))
+        wanted = min(max(points, least, _COLUMNS * (2 if axes.any() else 1)), constants.MOST_POINTS)
+        batches = math.ceil(wanted / _MOST_COLUMNS)
+        columns = _MOST_COLUMNS if wanted > 2 * _COLUMNS else _COLUMNS * math.ceil(wanted / _COLUMNS)
+        for batch, k in enumerate(np.split(zone.scattered(axes, batches * columns), batches)):
+            yield cls(algebra, k, seed + 8 * batch)
+
+    def operator(self, matrix: Matrix, roughness: float = 0) -> Apply:
+        return self.algebra.operator(matrix, self.vectors.dtype, self.k, roughness)
+
+    def dots(self, left: Array, right: Array) -> Array:
+        """The real part of the inner product of each pair of columns."""
+        return total(self.algebra.tiles, np.einsum("ij,ij->j", left.conj(), right).real.astype(float))
+
+
+class Lanczos:
+    """One run for each column of `start`. Nothing is reorthogonalised: extremes and weights bear that.
+
+    See Golub and Meurant, Matrices, Moments and Quadrature with Applications, doi:10.1515/9781400833887.
+    """
+
+    def __init__(self, probes: Probes, apply: Apply, start: Array) -> None:
+        self._probes, self._apply, self._start = probes, apply, start
+        self._real = start.real.dtype
+        self.diagonal: list[Array] = []
+        self.lengths = [np.sqrt(probes.dots(start, start))]  # of the start, and then the off-diagonal
+        self._previous, self._next = np.zeros_like(start), start
+
+    def _is_spent(self, length: Array) -> Array:
+        return length < np.sqrt(np.finfo(self._real).tiny)
+
+    def _normalised(self, vectors: Array, length: Array) -> Array:
+        return vectors / np.where(self._is_spent(length), np.inf, length).astype(self._real)
+
+    def run(self, steps: int) -> "Lanczos":
+        """Until there have been so many steps."""
+        while len(self.diagonal) < steps:
+            length = self.lengths[-1]
+            vector = self._normalised(self._next, length)
+            self._next = self._apply(vector) - length.astype(self._real) * self._previous
+            alpha = self._probes.dots(vector, self._next)
+            self._next -= alpha.astype(self._real) * vector
+            self._previous = vector
+            self.diagonal.append(np.where(self._is_spent(length), self.diagonal[0], alpha) if self.diagonal else alpha)
+            self.lengths.append(np.sqrt(self._probes.dots(self._next, self._next)))
+        return self
+
+    def combined(self, weights: Array) -> Array:
+        """The sum of the Lanczos vectors with these weights, by step and column. The vectors are made again."""
+        result, previous, following = np.zeros_like(self._start), np.zeros_like(self._start), self._start
+        for weight, alpha, length in zip(weights, self.diagonal, self.lengths, strict=False):
+            vector = self._normalised(following, length)
+            result += weight.astype(self._real) * vector
+            following = self._apply(vector) - length.astype(self._real) * previous
+            following -= alpha.astype(self._real) * vector
+            previous = vector
+        return result
+
+    def _tridiagonals(self) -> tuple[Array, Array]:
+        """By column."""
+        beside = np.reshape(self.lengths[1:-1], (-1, self._probes.columns))
+        return np.nan_to_num(np.transpose(self.diagonal)), np.nan_to_num(beside.T)
+
+    def values(self) -> Array:
+        """Ritz's, by column, ascending."""
+        from scipy.linalg.lapack import dsterf
+
+        return np.array([dsterf(*parts)[0] for parts in zip(*self._tridiagonals(), strict=True)])
+
+    def harmonic_values(self, energy: float) -> Array:
+        """By column, the nearest under this energy and the nearest over it. Some level is at least as near as each.
+
+        They are the other nodes of the Gauss–Radau rule that has one at this energy.
+        """
+        from scipy.linalg.lapack import dsterf
+
+        diagonals, beside = self._tridiagonals()
+        beside, pivots = np.column_stack([beside, self.lengths[-1]]), diagonals[:, 0] - energy
+        for step in range(1, diagonals.shape[1]):
+            pivots = diagonals[:, step] - energy - beside[:, step - 1] ** 2 / pivots
+        diagonals = np.column_stack([diagonals, energy + beside[:, -1] ** 2 / pivots])
+        found = []
+        for parts in zip(diagonals, beside, strict=True):
+            nodes = np.concatenate([[-np.inf], dsterf(*parts)[0], [np.inf]])
+            found.append(nodes[np.abs(nodes - energy).argmin() + np.array([-1, 1])])
+        return np.transpose(found)
+
+    def ritz(self) -> tuple[Array, Array, Array]:
+        """By column: the values, ascending; their weights in the start; and bounds on their errors."""
+        steps = np.arange(len(self.diagonal))
+        matrices = np.zeros((self._probes.columns, len(steps), len(steps)))
+        matrices[:, steps, steps], matrices[:, steps[1:], steps[:-1]] = self._tridiagonals()
+        values, vectors = np.linalg.eigh(matrices)
+        return values, vectors[:, 0] ** 2, np.abs(vectors[:, -1]) * self.lengths[-1][:, None]

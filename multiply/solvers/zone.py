@@ -1,0 +1,146 @@
+"""Points of the Brillouin zone, in units of the reciprocal cell vectors, and the search for the band edges.
+
+`axes` says along which of the three cell vectors anything depends on k.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from multiply.solvers import constants
+from shared.base.arrays import Array
+
+POINTS_AT_ONCE = 16
+FIRST_POINTS = 4
+_MOST_ROUNDS = 40
+_SHRINKING, _GROWING = 0.4, 1.3  # of a stencil's radius, when the top lies inside it and when it does not
+# The real roots of x² = x + 1, x³ = x + 1 and x⁴ = x + 1, whose powers spread points evenly in 1, 2 and 3 dimensions.
+_GOLDEN_RATIOS = 1.618033988749895, 1.324717957244746, 1.220744084605760
+
+# Takes points of shape (2, n, 3). Gives the highest full level at the first n, and the lowest empty one at the others.
+Bands = Callable[[Array], Array]
+
+
+class Edges(NamedTuple):
+    homo: float
+    lumo: float
+
+    @property
+    def gap(self) -> float:
+        return self.lumo - self.homo
+
+    @property
+    def middle(self) -> float:
+        return (self.homo + self.lumo) / 2
+
+
+def corners(axes: Array) -> Array:
+    """The points where a real matrix stays real. The first is Γ, and the last is the farthest from it."""
+    return np.array(list(itertools.product(*((0, 0.5) if is_sampled else (0,) for is_sampled in axes))), float)
+
+
+def scattered(axes: Array, count: int) -> Array:
+    """Kronecker's sequence, any first part of which covers the zone evenly."""
+    points, dimensions = np.zeros((count, 3)), int(axes.sum())
+    if dimensions:
+        strides = _GOLDEN_RATIOS[dimensions - 1] ** -np.arange(1.0, dimensions + 1)
+        points[:, axes] = (0.5 + np.outer(np.arange(1, count + 1), strides)) % 1
+    return points
+
+
+def survey(axes: Array, count: int) -> Array:
+    """First the points where bands often end, which would bias an average, and then scattered ones."""
+    hexagonal = np.array([[1, 1, 0], [2, 1, 0]]) / 3 if axes[:2].all() else np.empty((0, 3))
+    return np.concatenate([corners(axes), hexagonal, scattered(axes, count)])[:count]
+
+
+def _apart(points: Array, others: Array) -> Array:
+    """By point, along the axis where it is most. Time reversal makes −k the same valley as k."""
+    offsets = np.stack([points[:, None] - others, points[:, None] + others])
+    return np.abs(offsets - np.rint(offsets)).max(axis=3).min(axis=(0, 2))
+
+
+def _best_apart(points: Array, heights: Array, axes: Array, spacing: float) -> Array:
+    """The highest few points that lie in different valleys, as many as their stencils fill one round."""
+    chosen = [heights.argmax()]
+    for _ in range(1, min(POINTS_AT_ONCE // (1 + 2 * axes.sum()), 3)):
+        chosen.append(np.where(_apart(points, points[chosen]) > 0.75 * spacing, heights, -np.inf).argmax())
+    return points[chosen]
+
+
+class _Ascent:
+    """Towards the top of a band. Each round takes centres and their neighbours, and moves to their parabolas' tops."""
+
+    def __init__(self, centres: Array, axes: Array, radius: float) -> None:
+        self._centres, self._directions, self._widest = centres, np.eye(3)[axes], radius
+        self._radii = np.full((len(centres), axes.sum()), radius)
+
+    def stencils(self) -> Array:
+        centres, arms = self._centres[:, None], self._radii[:, :, None] * self._directions
+        return np.concatenate([centres, centres + arms, centres - arms], axis=1).reshape(-1, 3)
+
+    def advance(self, heights: Array) -> float:
+        """Returns how high the band may still be near these stencils, be its top round or a cone."""
+        by_centre = heights.reshape(len(self._centres), -1)
+        middle, (ahead, behind) = by_centre[:, :1], np.split(by_centre[:, 1:], 2, axis=1)
+        slope, bend = (ahead - behind) / 2, 2 * middle - ahead - behind
+        is_inside = np.abs(slope) <= bend
+        uphill = np.where(slope < 0, -1.0, 1.0)
+        steps = np.where(is_inside, slope / np.maximum(bend, 1e-300), uphill)
+        self._centres = self._centres + (steps * self._radii) @ self._directions
+        self._radii = np.minimum(self._radii * np.where(is_inside, _SHRINKING, _GROWING), self._widest)
+        hidden = np.linalg.norm(slope, axis=1) + constants.HIDDEN_IN_STENCIL * np.abs(bend).max(axis=1)
+        return float((by_centre.max(axis=1) + hidden).max())
+
+
+class EdgeSearch:
+    """For both edges, each to within about `tolerance` times the gap. It ends once the gap is under `narrowest`."""
+
+    def __init__(self, bands: Bands, axes: Array, tolerance: float, narrowest: float) -> None:
+        self._bands, self._axes, self._tolerance, self._narrowest = bands, axes, tolerance, narrowest
+        self._tops = np.full(2, -np.inf)  # the empty band is turned over, so that both edges are tops
+        self.places = np.zeros((2, 3))
+
+    @property
+    def edges(self) -> Edges:
+        return Edges(float(self._tops[0]), float(-self._tops[1]))
+
+    def _is_settled(self, doubts: Array) -> bool:
+        return self.edges.gap < self._narrowest or doubts.max() <= self._tolerance * self.edges.gap
+
+    def look(self, points: Array) -> Array:
+        """At the same points for both edges, or at some for each. Returns the heights."""
+        points = np.broadcast_to(points, (2, *points.shape[-2:]))
+        heights = self._bands(points) * [[1], [-1]]
+        for edge, best in enumerate(heights.argmax(axis=1)):
+            if heights[edge, best] > self._tops[edge]:
+                self._tops[edge], self.places[edge] = heights[edge, best], points[edge, best]
+        return heights
+
+    def climb(self, centres: Array, radius: float) -> "EdgeSearch":
+        """From some points for each edge."""
+        ascents = [_Ascent(own, self._axes, radius) for own in centres]
+        for _ in range(_MOST_ROUNDS):
+            heights = self.look(np.array([ascent.stencils() for ascent in ascents]))
+            possible = np.array([ascent.advance(own) for ascent, own in zip(ascents, heights, strict=True)])
+            if self._is_settled(possible - self._tops):
+                break
+        return self
+
+    def everywhere(self) -> "EdgeSearch":
+        """A few points, then a survey, and then an ascent, for as long as the bands prove to vary enough."""
+        axes, dimensions = self._axes, int(self._axes.sum())
+        first = np.concatenate([corners(axes)[[0, -1]], scattered(axes, FIRST_POINTS - 2)])
+        spread = np.ptp(self.look(first), axis=1)
+        if not dimensions or self._is_settled(spread):
+            return self
+
+        rounds = 2 ** (dimensions - 1) if spread.max() > constants.WIDE_SURVEY * self.edges.gap else 1
+        points = survey(axes, rounds * POINTS_AT_ONCE)
+        heights = np.concatenate([self.look(part) for part in np.split(points, rounds)], axis=1)
+        if self._is_settled(constants.HIDDEN_IN_SURVEY * np.ptp(heights, axis=1)):
+            return self
+        spacing = len(points) ** (-1 / dimensions)
+        return self.climb(np.array([_best_apart(points, own, axes, spacing) for own in heights]), spacing / 2)
