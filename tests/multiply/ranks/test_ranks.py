@@ -4,10 +4,9 @@ import pytest
 from support import ROOT, succeeds
 
 # More ranks than cores are slow, so the long solves stay on two.
-LONGEST = "test_chemistry or szp or silicon_in or graphene or lies_in_the_gap or its_tolerance or dense_k_limit"
 PROPERTIES = "same_bits or empty or there_and_back or (test_screening and brute_force) or blocks_nest"
 CHOICES = {
-    2: f"not ({LONGEST} or (test_product and brute_force))",
+    2: "not (test_product and brute_force)",
     3: f"{PROPERTIES} or test_product or test_matrix_files or at_any_point or ntpolys or few_collectives",
     7: f"conquest_ls or ({PROPERTIES}) and not (test_product and same_bits)",
 }
