@@ -103,7 +103,7 @@ class Plan:
 
     @property
     def path(self) -> str:
-        """How the triplets are taken: in "runs", "lists", "panels" or "tiles". It is the same on all ranks."""
+        """How the triplets are taken: in "runs", "lists" or "panels". It is the same on all ranks."""
         return self._planned.choice.path
 
     @property

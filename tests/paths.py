@@ -4,13 +4,13 @@ from multiply.engine import choice, panelled
 from multiply.kernels import target
 from multiply.kernels.panels import Form
 
-PATHS = ["rows", "lists", "panels", "panels of columns", "unkept panels", "tiles"]
+PATHS = ["rows", "lists", "panels", "panels of columns", "unkept panels"]
 
 
 def force(monkeypatch, path, members=3):
     """`rows` is the paper's own loop for either kernel."""
 
-    def on_atoms(counts, minimal):
+    def quickest(counts, minimal):
         if "panels" not in path:
             return choice.Choice("lists" if minimal or path == "lists" else "runs", float("inf"))
         of_columns = path.endswith("columns") and len(counts.sides[2].classes) == 1
@@ -18,10 +18,6 @@ def force(monkeypatch, path, members=3):
         size, real_bytes = int(sizes[0]) if len(sizes) == 1 else 1, counts.dtype.itemsize // counts.parts
         return choice.Choice("panels", 0, Form(size, members, of_columns, real_bytes, counts.parts, target.host()))
 
-    def tiles_may_win(counts, _):
-        return path == "tiles" and counts.triplets > 0 and all(map(counts.sides[0].matches, counts.sides))
-
-    monkeypatch.setattr(choice, "on_atoms", on_atoms)
-    monkeypatch.setattr(choice, "tiles_may_win", tiles_may_win)
+    monkeypatch.setattr(choice, "quickest", quickest)
     monkeypatch.setattr(choice, "KEPT_SHARE", 0 if path.startswith("unkept") else 1e9)
     monkeypatch.setattr(panelled, "ALWAYS_KEPT", 0)

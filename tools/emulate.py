@@ -77,7 +77,7 @@ class Rank:
         counts = triplets.counts(
             np.array([len(a), len(b), len(c), self.triplets]) / max(len(blocking.primary), 1), dtype
         )
-        self._schedule = schedule = Schedule(triplets, choice.on_atoms(counts, minimal), dtype, None, 1)
+        self._schedule = schedule = Schedule(triplets, choice.quickest(counts, minimal), dtype, None, 1)
         self._values = Values(_filled(a.value_count), _filled(c.value_count), np.array([1.0, 0.0]))
         self._b, self._minimal = (_filled(b.value_count), _filled(schedule.buffer_length)), minimal
         self.c_blocks, self.streamed_bytes = len(c), self._values.a.nbytes + self._values.c.nbytes

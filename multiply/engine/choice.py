@@ -22,11 +22,10 @@ _LONG_LIST = 16  # entries of a tile
 _SECOND_CACHE = 1.5e6  # bytes of B that a row can meet without waiting for them
 _BYTES_PER_CYCLE = 8  # to and from main memory
 _FLOPS_PER_CYCLE = 16  # in double precision
-_TILES_MUST_GAIN = 1.5  # as they take about three times the memory
 
 
 class Choice(NamedTuple):
-    path: str  # "runs", "lists", "panels" or "tiles"
+    path: str  # "runs", "lists" or "panels"
     cycles: float = 0.0
     form: Form | None = None
 
@@ -123,27 +122,9 @@ def _panel_paths(counts: Counts) -> Iterator[Choice]:
             yield Choice("panels", _panel_cycles(counts, form), form)
 
 
-def tile_cycles(counts: Counts, padding: float) -> float:
-    """`padding` is the flops on tiles over those on atoms. The rest is the way to tiles and back."""
-    flops = 2 * counts.size(0) ** 3 * counts.parts * counts.dtype.itemsize / 8
-    moving = (counts.a + counts.b + 2 * counts.c) * (30 + counts.block_bytes(0, 2) / 2) / counts.triplets
-    return _TILES_MUST_GAIN * (padding * flops / (0.6 * _FLOPS_PER_CYCLE) + moving)
-
-
-def on_atoms(counts: Counts, minimal: bool) -> Choice:
+def quickest(counts: Counts, minimal: bool) -> Choice:
     """Groups are only compact, and so only pay, if the atoms have positions."""
     if not counts.triplets:
         return Choice("lists" if minimal else "runs")
     is_placed = counts.sides[0].domain.partitions.geometry.placed
     return min([*_row_paths(counts, minimal), *(_panel_paths(counts) if is_placed else ())], key=lambda c: c.cycles)
-
-
-def tiles_may_win(counts: Counts, rival: Choice) -> bool:
-    rows, *others = counts.sides
-    if not (counts.triplets and rows.domain.partitions.geometry.placed and all(map(rows.matches, others))):
-        return False
-    atoms, (shortest, second, _) = (
-        target.tile_size(counts.dtype) / counts.size(0),
-        sorted([counts.a, counts.b, counts.c]),
-    )
-    return atoms > 1 and tile_cycles(counts, _growth(atoms, shortest) * _growth(atoms, second)) < rival.cycles

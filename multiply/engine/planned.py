@@ -1,7 +1,7 @@
 """A product on fixed patterns. This file joins the exchange of B's rows to the arithmetic on them."""
 
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -12,17 +12,13 @@ from multiply.engine.halo import HaloRows
 from multiply.engine.options import Options
 from multiply.engine.schedule import Schedule
 from multiply.engine.triplets import Triplets, full_product
-from multiply.kernels import target
-from multiply.kernels.buffers import allocate, recycled
+from multiply.kernels.buffers import allocate
 from multiply.kernels.rows import Values
 from multiply.ranks.team import Team
-from multiply.storage import algebra, retile
-from multiply.storage.distribution import Distribution
 from multiply.storage.pattern import Pattern
 from multiply.storage.stored import Stored
 from shared.base import memory
 from shared.base.arrays import Array
-from shared.base.errors import InputError
 from shared.pairs import choose_kernel
 
 
@@ -68,28 +64,12 @@ class PlannedProduct:
         self.row_flops, self.row_triplets, self.visits = triplets.row_flops, triplets.of_row, triplets.visits
         self._row_work = triplets.row_work
 
-        in_all, self.flops_in_all = team.reduce([self.row_triplets.sum(), self.row_flops.sum()])
+        in_all = team.reduce(self.row_triplets.sum())
         counts = triplets.counts(np.append(blocks, in_all) / len(a.home.geometry), self.dtype)
-        self.choice = choice.on_atoms(counts, self.kernel == "minimal")
-        self._on_tiles: _OnTiles | None = None
-        if options.kernel == "auto" and not a.home.tiled and choice.tiles_may_win(counts, self.choice):
-            self._try_tiles(a.home, options, counts)
-        if not self._on_tiles:
-            with team.together():
-                self.schedule = Schedule(triplets, self.choice, self.dtype, options.budget, options.threads)
-            self.fetcher = Fetcher(team, self.b, self.schedule.stages)
-
-    def _try_tiles(self, home: Distribution, options: Options, counts: choice.Counts) -> None:
-        """The estimate that led here took the patterns for spheres. This one goes by the real tiles."""
-        try:
-            with self.team.deferring():
-                on_tiles = _OnTiles(self, home, options)
-        except InputError:  # for want of memory or of a receive budget, on every rank
-            return
-        cycles = choice.tile_cycles(counts, on_tiles.product.flops_in_all / self.flops_in_all)
-        if cycles < self.choice.cycles:
-            self.choice, self._on_tiles = choice.Choice("tiles", cycles), on_tiles
-            self.schedule, self.fetcher = on_tiles.product.schedule, on_tiles.product.fetcher
+        self.choice = choice.quickest(counts, self.kernel == "minimal")
+        with team.together():
+            self.schedule = Schedule(triplets, self.choice, self.dtype, options.budget, options.threads)
+        self.fetcher = Fetcher(team, self.b, self.schedule.stages)
 
     @property
     def index_bytes(self) -> int:
@@ -108,7 +88,7 @@ class PlannedProduct:
     def run(self, call: Call, alpha: complex = 1, beta: complex = 0) -> tuple[float, float]:
         """Returns the seconds spent on arithmetic and on waiting."""
         with call.c.home.account.timing():
-            kernel, waited = (self._on_tiles.run if self._on_tiles else self._run)(call, alpha, beta)
+            kernel, waited = self._run(call, alpha, beta)
         call.c.home.charge(self.a.rows, self.row_flops, self._row_work, kernel)
         if self.cutoff is not None:
             call.c.home.trim(self.c, call.c.values, self.cutoff)
@@ -128,35 +108,6 @@ class PlannedProduct:
         kernel = time.perf_counter() - began - fetcher.waited
         fetcher.finish()
         return kernel, fetcher.waited
-
-
-class _OnTiles:
-    """The same product by way of tiles, to which every call moves A and B, and from which it takes C."""
-
-    def __init__(self, planned: PlannedProduct, home: Distribution, options: Options) -> None:
-        team, dtype, self._patterns = planned.team, planned.dtype, (planned.a, planned.b)
-        with team.together():
-            self._atoms = Distribution(team, home.system, home.domain)
-            self._tiles = self._atoms.tiles(planned.a.rows, target.tile_size(dtype))
-            zeros = [Stored.zeros(self._atoms, pattern, dtype) for pattern in (*self._patterns, planned.c)]
-        a, b, c = (retile.to_tiles(matrix, self._tiles) for matrix in zeros)
-        with team.together():
-            memory.require(planned.c.value_count * dtype.itemsize + 2 * c.values.nbytes, "the way back from tiles")
-        self.product = PlannedProduct(team, a, b, replace(options, cutoff=None, pattern=c.pattern))
-
-    def run(self, call: Call, alpha: complex, beta: complex) -> tuple[float, float]:
-        given = (Stored(self._atoms, *pair) for pair in zip(self._patterns, (call.a, call.b), strict=True))
-        a, b = (retile.to_tiles(matrix, self._tiles) for matrix in given)
-        with self.product.team.together():
-            c = Stored(self._tiles, self.product.c, recycled(self.product.c.value_count, a.dtype))
-        times = self.product.run(Call(a.values, b.values, c, call.buffers))
-        del a, b
-        if beta == 0:
-            call.c.values[:] = 0
-        elif beta != 1:
-            call.c.values *= beta
-        algebra.add_into(call.c, retile.to_atoms(c), alpha)
-        return times
 
 
 def _result_pattern(a: Stored, b_rows: HaloRows, options: Options, dtype: np.dtype) -> Pattern:

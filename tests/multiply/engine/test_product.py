@@ -22,7 +22,7 @@ from shared.space import neighbours
 
 WORLD = MPI.COMM_WORLD
 KERNELS = ["maximal", "minimal"]
-WAYS = [*itertools.product(KERNELS, paths.PATHS[:-1]), ("auto", "tiles")]
+WAYS = list(itertools.product(KERNELS, paths.PATHS))
 
 
 def operands(atoms, radii, seed=0, sizes=None, dtype=np.float64, grid=None):
@@ -51,7 +51,7 @@ def compare(atoms, radii, tolerance=1e-12, **options):
         assert_same(collect(product(left, right, kernel=kernel)), expected, tolerance=tolerance)
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(20))
 def test_random_systems_match_brute_force(seed, monkeypatch):
     paths.force(monkeypatch, paths.PATHS[seed // 4])
     random = np.random.default_rng(seed)
@@ -145,11 +145,11 @@ def test_same_bits_whatever_the_ranks_threads_and_budget(kernel, path, size, mon
     left, right = distribute(spread, a), distribute(spread, b)
     monkeypatch.setattr(staging, "_LONG_STRETCH", 3000)  # both ways of sending
     monkeypatch.setattr(team, "MOST_BYTES", 1000)  # as if messages passed 2 GiB
-    budget = 200_000 if path == "tiles" else 20_000
+    budget = 20_000
     for options in ({}, {"threads": 3}, {"receive_budget": budget}):
         plan = Plan(left, right, 6, kernel, **options)
         assert_same(collect(plan(left, right)), expected, tolerance=0)
-        assert set(WORLD.allgather(plan.path)) == {plan.path} and (plan.path == "tiles") == (path == "tiles")
+        assert set(WORLD.allgather(plan.path)) == {plan.path}
     assert plan._buffers.fetched.nbytes <= budget
 
 
@@ -182,14 +182,12 @@ def test_the_path_follows_from_the_counts():
         layout = Layout(atoms, block_size=size)
         return Plan(Matrix.zeros(layout, ra), Matrix.zeros(layout, rb), rc).path
 
-    crystal, ball = bulk("Si", cubic=True), bulk("Si", cubic=True).repeat(3)
-    ball.pbc = False
+    crystal = bulk("Si", cubic=True)
     assert [path(crystal, 4, 9, 9, 9), path(crystal, 13, 5, 4, 9), path(crystal, 13, 9, 4, 5)] == [
         "panels",
         "runs",
         "lists",
     ]
-    assert path(ball, [1, 2, 3, 4, 5, 1] * 36, 40, 40, 40) == "tiles"
 
 
 def test_a_halo_partition_is_fetched_once_for_all_its_images():
