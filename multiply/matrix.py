@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, overload
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from multiply.engine.once import Once
 from multiply.engine.options import Options
 from multiply.engine.vectors import times_whole_vectors
 from multiply.layout import Layout, home_of, plans_of
@@ -256,8 +255,9 @@ class Matrix:
             return result if other.ndim == 2 else result[:, 0]
         with self._team.together() as same:
             same.update(agree_on_factors(self, other))
-            once = Once(plans_of(self._layout), self._stored, stored_of(other), Options(self._team.default_threads()))
-        return self._like(once.run())
+            operands, options = [self._stored, stored_of(other)], Options(self._team.default_threads())
+            call = plans_of(self._layout).prepared(operands, options, same)
+        return self._like(plans_of(self._layout).product(operands, options, same, call))
 
     def _agree_on_vectors(self, vectors: Array) -> dict[str, object]:
         if vectors.ndim not in (1, 2) or len(vectors) != self.shape[1] or vectors.dtype.kind not in "biufc":

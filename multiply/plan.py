@@ -7,12 +7,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from multiply.engine.once import Once
 from multiply.engine.options import Options
 from multiply.engine.planned import Buffers, PlannedProduct, Timing
 from multiply.engine.screened import Terms, screened_product
 from multiply.layout import home_of, plans_of
 from multiply.matrix import Matrix, agree_on_factors, sibling, stored_of, wrapped
+from multiply.ranks.threads import alone
 from multiply.storage.pattern import Pattern
 from shared.base.errors import InputError, finite, positive
 from shared.base.memory import format_bytes
@@ -93,7 +93,7 @@ class Plan:
             options = _options(a, same, cutoff, pattern, kernel, threads, receive_budget)
         self._home, self._dtypes = home_of(a.layout), (a.dtype, b.dtype)
         self._planned = PlannedProduct(self._home.team.private(), stored_of(a), stored_of(b), options)
-        self._busy = threading.Lock()
+        self._threads, self._busy = options.threads, threading.Lock()
         self._buffers: Buffers | None = None
         self.timing: Timing | None = None
 
@@ -108,7 +108,7 @@ class Plan:
 
     @property
     def threads(self) -> int:
-        return self._planned.schedule.threads
+        return self._threads
 
     @property
     def flops(self) -> int:
@@ -150,26 +150,18 @@ class Plan:
         planned, began = self._planned, time.perf_counter()
         if self._home.team.is_deferring:  # the plan's own waits would not hear an alarm
             self._home.team.meet()
-        with self._alone(), planned.team.in_any_thread():
+        busy = RuntimeError("this plan is already running in another thread; give each thread a plan of its own")
+        with alone(self._busy, busy), planned.team.in_any_thread():
             with planned.team.together() as same:
                 same["alpha"], same["beta"] = factors = self._checked_call(a, b, out, alpha, beta)
                 c = None if out is None else stored_of(out)
                 if c:
                     c.known_norms = None
-                call = planned.prepare(stored_of(a), stored_of(b), c, self._buffers)
-                self._buffers = call.buffers
+                self._buffers = self._buffers or planned.buffers(self._threads)
+                call = planned.prepare(stored_of(a), stored_of(b), self._buffers, c)
             kernel, wait = planned.run(call, *factors)
         self.timing = Timing(kernel, wait, time.perf_counter() - began)
         return out or wrapped(a.layout, call.c)
-
-    @contextlib.contextmanager
-    def _alone(self) -> Iterator[None]:
-        if not self._busy.acquire(blocking=False):
-            raise RuntimeError("this plan is already running in another thread; give each thread a plan of its own")
-        try:
-            yield
-        finally:
-            self._busy.release()
 
     def _check(self, name: str, matrix: Matrix, pattern: Pattern, dtype: np.dtype) -> None:
         stored = stored_of(matrix, name)
@@ -228,8 +220,8 @@ def product(
         if terms and options.kernel == "minimal":
             raise InputError("the minimal kernel is for plain products: leave out kernel=")
         if terms is None:
-            mask = None if pattern is None else stored_of(pattern)
-            once = Once(plans_of(a.layout), stored_of(a), stored_of(b), options, mask)
+            operands = [stored_of(matrix) for matrix in (a, b, pattern) if matrix is not None]
+            call = plans_of(a.layout).prepared(operands, options, same)
     if terms is None:
-        return wrapped(a.layout, once.run())
+        return wrapped(a.layout, plans_of(a.layout).product(operands, options, same, call))
     return wrapped(a.layout, screened_product(stored_of(a), stored_of(b), terms, options)[0])

@@ -78,6 +78,7 @@ class Rank:
             np.array([len(a), len(b), len(c), self.triplets]) / max(len(blocking.primary), 1), dtype
         )
         self._schedule = schedule = Schedule(triplets, choice.quickest(counts, minimal), dtype, None, 1)
+        self._scratches = [schedule.path.scratch()]
         self._values = Values(_filled(a.value_count), _filled(c.value_count), np.array([1.0, 0.0]))
         self._b, self._minimal = (_filled(b.value_count), _filled(schedule.buffer_length)), minimal
         self.c_blocks, self.streamed_bytes = len(c), self._values.a.nbytes + self._values.c.nbytes
@@ -86,7 +87,7 @@ class Rank:
     def multiply(self) -> None:
         self._schedule.path.begin(self._values, *self._b)
         for stage in (None, 0):
-            self._schedule.multiply(stage, self._values, bool)
+            self._schedule.multiply(stage, self._values, self._scratches, bool)
 
     def communication(self, machine: Machine, ranks: int) -> float:
         """A rank is taken to gather and send as much as it fetches."""

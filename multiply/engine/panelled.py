@@ -4,7 +4,7 @@ The groups depend on the ranks, but they only add zeros to each sum, so the bits
 """
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -41,6 +41,7 @@ class _Scratch(NamedTuple):
     panel: Array
     line_rows: Array
     spare: Array  # a block of zeros for the members that lack one, and one for them to store to
+    lister: "_Lister | None"  # if some lists are not kept
 
 
 def fits(triplets: Triplets, form: Form) -> bool:
@@ -142,12 +143,6 @@ class _Lister:
         slot_of, line_of, tile_of = np.full((3, labels), -1, np.int32)
         self._desk = Desk(*labelset.empty(labels), slot_of, line_of, tile_of, np.empty(labels, np.uint32))
 
-    @property
-    def nbytes(self) -> int:
-        """Apart from what the patterns hold."""
-        panel, stream, c = self._factors[:3]
-        return total_bytes([panel.offsets, stream.labels, stream.offsets, c.offsets])
-
     def __call__(self, groups: Groups) -> Jobs:
         room, (depths, outers) = self._room, self._classes
         entries = jobs.list_jobs(self._factors, groups, self._desk, room)
@@ -180,34 +175,34 @@ class Panels:
         )
         heights = row_sums(factors.panel.start, factors.panel.labels, factors.depths)
         tallest = max(_over_members(np.add, heights, groups.members).max(initial=1) for groups in staged)
-        largest = form.size * max(*depths, *outers)
-        self._scratch = [self._new_scratch(min(tallest, MOST_LINES), largest, dtype) for _ in range(threads)]
+        self._lines, self._largest_block = min(tallest, MOST_LINES), form.size * max(*depths, *outers)
 
         values = a.value_count + triplets.rows.b.value_count + c.value_count
-        every = list(itertools.chain(*self.chunks))
-        self._listers = [_Lister(factors, form, every)]
-        self.multiply(_Chunk(_some(staged[0], slice(0)), ()), 0, 0, no_values(dtype), 0)  # compile now
-        if self._keep_lists(choice.KEPT_SHARE * values * dtype.itemsize + ALWAYS_KEPT):
-            self._listers = []
-        else:
-            self._listers += [_Lister(factors, form, every) for _ in range(1, threads)]
+        self._dtype, self._unkept = dtype, cast(Factors | None, factors)
+        scratch = self.scratch()
+        assert scratch.lister
+        self.multiply(_Chunk(_some(staged[0], slice(0)), ()), 0, 0, no_values(dtype), scratch)  # compile now
+        if self._keep_lists(scratch.lister, choice.KEPT_SHARE * values * dtype.itemsize + ALWAYS_KEPT):
+            self._unkept = None
 
-    def _new_scratch(self, tallest: int, largest: int, dtype: np.dtype) -> _Scratch:
-        form = self._form
-        frame = np.zeros(panels.FIRST_BASE + panels.BASES * form.members, np.int64)
-        panel = allocate(tallest * form.width // form.parts, dtype).reshape(tallest, -1)
-        scratch = _Scratch(frame, panel, np.zeros(tallest, np.int64), allocate(2 * largest, dtype).reshape(2, -1))
-        arrays = panel, *scratch.spare, self._b_rows.table, scratch.line_rows
-        frame[[panels.PANEL, panels.ZEROS, panels.SINK, panels.B_ROWS, panels.LINE_ROWS]] = [
-            x.ctypes.data for x in arrays
-        ]
-        return scratch
+    def scratch(self) -> _Scratch:
+        form, dtype = self._form, self._dtype
+        frame, line_rows = (
+            np.zeros(panels.FIRST_BASE + panels.BASES * form.members, np.int64),
+            np.zeros(self._lines, np.int64),
+        )
+        panel = allocate(self._lines * form.width // form.parts, dtype).reshape(self._lines, -1)
+        spare = allocate(2 * self._largest_block, dtype).reshape(2, -1)
+        entries = [panels.PANEL, panels.ZEROS, panels.SINK, panels.B_ROWS, panels.LINE_ROWS]
+        frame[entries] = [array.ctypes.data for array in (panel, *spare, self._b_rows.table, line_rows)]
+        lister = _Lister(self._unkept, form, list(itertools.chain(*self.chunks))) if self._unkept else None
+        return _Scratch(frame, panel, line_rows, spare, lister)
 
-    def _keep_lists(self, budget: float) -> bool:
+    def _keep_lists(self, lister: _Lister, budget: float) -> bool:
         """Returns whether all of them are within the budget."""
         for chunks in self.chunks:
             for n, chunk in enumerate(chunks):
-                listed = self._listers[0](chunk.groups)
+                listed = lister(chunk.groups)
                 if (budget := budget - total_bytes(listed)) < 0:
                     return False
                 chunks[n] = chunk._replace(jobs=Jobs(*(array.copy() for array in listed)))
@@ -216,18 +211,19 @@ class Panels:
     @property
     def index_bytes(self) -> int:
         kept = (array for chunk in itertools.chain(*self.chunks) for array in (*chunk.groups, *(chunk.jobs or ())))
-        return total_bytes(kept) + self._b_rows.nbytes + sum(lister.nbytes for lister in self._listers[:1])
+        size = total_bytes(kept) + self._b_rows.nbytes
+        if factors := self._unkept:  # apart from what the patterns hold
+            size += total_bytes([factors.panel.offsets, *factors.stream[1:], factors.c.offsets])
+        return size
 
     def begin(self, values: Values, b: Array, fetched: Array) -> None:
         self._b_rows.point_at(b, fetched)
-        for scratch in self._scratch if self._form.of_columns else ():
-            scratch.frame[[panels.LINE_ROWS, panels.FIRST_BASE + panels.C_BASE]] = (
-                values.a.ctypes.data,
-                values.c.ctypes.data,
-            )
         if (beta := values.factors[1]) not in (0, 1):
             values.c[:] *= beta
 
-    def multiply(self, chunk: _Chunk, first_label: int, end_label: int, values: Values, thread: int) -> None:
-        scratch, listed = self._scratch[thread], chunk.jobs or self._listers[thread](chunk.groups)
+    def multiply(self, chunk: _Chunk, first_label: int, end_label: int, values: Values, scratch: Any) -> None:
+        if self._form.of_columns:
+            scratch.frame[panels.LINE_ROWS] = values.a.ctypes.data
+            scratch.frame[panels.FIRST_BASE + panels.C_BASE] = values.c.ctypes.data
+        listed = chunk.jobs or scratch.lister(chunk.groups)
         jobs.run_jobs(chunk.groups, listed, self._code, scratch.frame, scratch.panel, values)

@@ -28,10 +28,13 @@ class Path(Protocol):
     @property
     def index_bytes(self) -> int: ...
 
+    def scratch(self) -> Any:
+        """For one more thread."""
+
     def begin(self, values: Values, b: Array, fetched: Array) -> None:
         """Say where B's own and fetched values lie. The caller keeps all alive while it multiplies."""
 
-    def multiply(self, chunk: Any, first_label: int, end_label: int, values: Values, thread: int) -> None: ...
+    def multiply(self, chunk: Any, first_label: int, end_label: int, values: Values, scratch: Any) -> None: ...
 
 
 def total_bytes(arrays: Iterable[Array]) -> int:
@@ -77,7 +80,7 @@ class Runs:
     def __init__(self, triplets: Triplets, stages: list[Stage], offsets: Array, dtype: np.dtype, threads: int) -> None:
         a, c, rows = triplets.a, triplets.c, triplets.rows
         self.chunks = _chunks_of_rows(triplets, stages, threads)
-        self._c_labels, self._is_remote = triplets.c_labels, triplets.is_remote
+        self._c_labels, self._b_rows = triplets.c_labels, RowAddresses(triplets, offsets, dtype.itemsize)
 
         classes = c.columns.classes
         counts = indexing.class_counts(rows.start, np.searchsorted(classes, rows.widths()), len(classes))[
@@ -87,7 +90,8 @@ class Runs:
         links = np.empty((*counts.shape, LINK_COLUMNS), np.int64)  # the values' addresses change with each call
         links[..., LINK_LABELS] = self._c_labels.ctypes.data + 4 * (triplets.link_start[:-1] + before)
         links[..., LINK_LENGTH] = counts
-        self._value_offsets = dtype.itemsize * np.append(offsets, 0)[rows.start[rows.of_site] + before]
+        first_blocks, offsets = rows.start[rows.of_site], np.append(offsets, 0)
+        self._within_row = dtype.itemsize * (offsets[first_blocks + before] - offsets[first_blocks])
 
         sieve, sizes = bool(triplets.of_row.sum() < triplets.visits), (a.rows.classes, a.columns.classes, classes)
         kernels = row_loop.Kernels(
@@ -99,23 +103,24 @@ class Runs:
             triplets=triplets.of_row,
         )
         self._work = row_loop.Work(kernels, links, a.table, c.table)
-        self._scratch = [
-            row_loop.Scratch(np.full(len(c.halo) + 1, -1, np.int32), allocate(_longest_row(triplets), dtype))
-            for _ in range(threads)
-        ]
-        self.multiply(np.empty(0, np.int64), 0, 0, no_values(dtype), 0)  # compile now
+        self._longest_row, self._dtype = _longest_row(triplets), dtype
+        self.multiply(np.empty(0, np.int64), 0, 0, no_values(dtype), self.scratch())  # compile now
 
     @property
     def index_bytes(self) -> int:
-        tables = self._c_labels, self._value_offsets, self._is_remote, self._work.links, *self._work.kernels[1:]
-        return total_bytes(itertools.chain(tables, self._scratch[0], *self.chunks))
+        tables = self._c_labels, self._within_row, self._work.links, *self._work.kernels[1:]
+        return self._b_rows.nbytes + total_bytes(itertools.chain(tables, *self.chunks))
+
+    def scratch(self) -> row_loop.Scratch:
+        place = np.full(len(self._work.c.widths) + 1, -1, np.int32)
+        return row_loop.Scratch(place, allocate(self._longest_row, self._dtype))
 
     def begin(self, values: Values, b: Array, fetched: Array) -> None:
-        origins = np.where(self._is_remote, fetched.ctypes.data, b.ctypes.data)
-        self._work.links[..., LINK_VALUES] = origins + self._value_offsets
+        self._b_rows.point_at(b, fetched)
+        self._work.links[..., LINK_VALUES] = self._b_rows.table + self._within_row
 
-    def multiply(self, chunk: Array, first_label: int, end_label: int, values: Values, thread: int) -> None:
-        row_loop.multiply_rows(chunk, first_label, end_label, self._work, values, self._scratch[thread])
+    def multiply(self, chunk: Array, first_label: int, end_label: int, values: Values, scratch: Any) -> None:
+        row_loop.multiply_rows(chunk, first_label, end_label, self._work, values, scratch)
 
 
 class Lists:
@@ -137,25 +142,26 @@ class Lists:
             kernels=lists.addresses(*(tuple(side.classes.tolist()) for side in sides), dtype, rare, in_order=True),
             classes=np.array([a.rows.class_of_size, c.columns.class_of_size]),
         )
-        pairs = int(triplets.of_row.max(initial=0)) + 1 + lists.LOOKAHEAD
-        memory.require(16 * pairs * threads, f"listing a row's {pairs:,} triplets")
-        self._scratch = [
-            lines.Scratch(
-                place=np.zeros(len(a.halo), np.int64),
-                scaled=allocate(_longest_row(triplets), dtype),
-                pairs=np.zeros((pairs, 2), np.int64),
-                ends=np.empty(np.diff(c.start).max(initial=0) * len(depths), np.int64),
-            )
-            for _ in range(threads)
-        ]
-        self.multiply(np.empty(0, np.int64), 0, 0, no_values(dtype), 0)  # compile now
+        self._most_pairs = int(triplets.of_row.max(initial=0)) + 1 + lists.LOOKAHEAD
+        self._longest_row, self._dtype = _longest_row(triplets), dtype
+        self.multiply(np.empty(0, np.int64), 0, 0, no_values(dtype), self.scratch())  # compile now
 
     @property
     def index_bytes(self) -> int:
-        return self._b_rows.nbytes + total_bytes(itertools.chain(self._work.b_columns, self._scratch[0], *self.chunks))
+        return self._b_rows.nbytes + total_bytes(itertools.chain(self._work.b_columns, *self.chunks))
+
+    def scratch(self) -> lines.Scratch:
+        work = self._work
+        memory.require(16 * self._most_pairs, f"listing a row's {self._most_pairs:,} triplets")
+        return lines.Scratch(
+            place=np.zeros(len(work.a.widths), np.int64),
+            scaled=allocate(self._longest_row, self._dtype),
+            pairs=np.zeros((self._most_pairs, 2), np.int64),
+            ends=np.empty(np.diff(work.c.start).max(initial=0) * len(work.depths), np.int64),
+        )
 
     def begin(self, values: Values, b: Array, fetched: Array) -> None:
         self._b_rows.point_at(b, fetched)
 
-    def multiply(self, chunk: Array, first_label: int, end_label: int, values: Values, thread: int) -> None:
-        lines.sum_rows(chunk, first_label, end_label, self._work, values, self._scratch[thread])
+    def multiply(self, chunk: Array, first_label: int, end_label: int, values: Values, scratch: Any) -> None:
+        lines.sum_rows(chunk, first_label, end_label, self._work, values, scratch)

@@ -2,7 +2,7 @@
 
 import time
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,6 +34,7 @@ class Timing:
 class Buffers(NamedTuple):
     fetched: Array
     packed: Array
+    scratches: list[Any]  # one for each thread
 
 
 class Call(NamedTuple):
@@ -75,15 +76,17 @@ class PlannedProduct:
     def index_bytes(self) -> int:
         return sum(part.index_bytes for part in (self.a, self.b, self.c, self.schedule.path))
 
-    def prepare(self, a: Stored, b: Stored, out: Stored | None = None, buffers: Buffers | None = None) -> Call:
-        """Allocate what is not given. Call it inside `together`."""
+    def prepare(self, a: Stored, b: Stored, buffers: Buffers, out: Stored | None = None) -> Call:
+        """Call it inside `together`."""
         c = out or Stored.zeros(a.home, self.c, self.dtype)
-        return Call(a.values_as(self.dtype), b.values_as(self.dtype), c, buffers or self._buffers())
+        return Call(a.values_as(self.dtype), b.values_as(self.dtype), c, buffers)
 
-    def _buffers(self) -> Buffers:
+    def buffers(self, threads: int) -> Buffers:
+        """Call it inside `together`."""
         length = self.schedule.buffer_length
         memory.require(length * self.dtype.itemsize, "the halo's rows of B, which a receive budget can cap,")
-        return Buffers(allocate(length, self.dtype), allocate(self.fetcher.packed_length, self.dtype))
+        scratches = [self.schedule.path.scratch() for _ in range(threads)]
+        return Buffers(allocate(length, self.dtype), allocate(self.fetcher.packed_length, self.dtype), scratches)
 
     def run(self, call: Call, alpha: complex = 1, beta: complex = 0) -> tuple[float, float]:
         """Returns the seconds spent on arithmetic and on waiting."""
@@ -100,10 +103,10 @@ class PlannedProduct:
         began = time.perf_counter()
         values = Values(call.a, call.c.values, np.array([alpha, beta], self.dtype))
         schedule.path.begin(values, call.b, buffers.fetched)
-        schedule.multiply(None, values, fetcher.progress)
+        schedule.multiply(None, values, buffers.scratches, fetcher.progress)
         for stage in range(len(schedule.stages)):
             fetcher.arrive(stage)
-            schedule.multiply(stage, values, fetcher.progress)
+            schedule.multiply(stage, values, buffers.scratches, fetcher.progress)
             fetcher.release(stage)
         kernel = time.perf_counter() - began - fetcher.waited
         fetcher.finish()

@@ -7,13 +7,15 @@ from typing import Protocol, TypeVar, cast
 
 import numpy as np
 
-from multiply.ranks.team import Team
-from multiply.storage.stored import Name, Stored
+from multiply.engine.options import Options
+from multiply.engine.planned import Call, PlannedProduct
+from multiply.ranks.team import ANY_RANK, Team
+from multiply.storage.stored import Stored
 from shared.base import memory
 
 _MOST_PLANS = 24  # the LNV solver cycles through about a dozen
 _MEMORY_SHARE = 0.1
-_MOST_RECIPES = 1000
+_MOST_STEPS = 1000
 
 
 class Sized(Protocol):
@@ -25,77 +27,87 @@ S = TypeVar("S", bound=Sized)
 
 
 class PlanCache:
-    """All ranks must hit, miss and evict alike, so a key is made of what they all know.
+    """All ranks must hit, miss and evict alike, so a key holds only what they all know.
 
-    A pattern's name takes a reduction. A step on named patterns gives the same pattern every time, so
-    its result is named without one when it recurs.
+    That is why patterns have names. A name takes a reduction. A step on named patterns gives the same pattern every
+    time, so its result is named without one when it recurs. An error that catches the ranks at different places
+    begins a new epoch of the team, in which no earlier name is valid.
     """
 
     def __init__(self, team: Team) -> None:
-        self._team = team
-        self._entries: OrderedDict[object, tuple[Sized, float]] = OrderedDict()
-        self._names: dict[object, Name | None] = {}
-        self._keys: dict[object, bytes] = {}
-        self._upsets = team.upsets
+        self._team, self._epoch = team, team.epoch
+        self._plans: OrderedDict[object, tuple[Sized, float]] = OrderedDict()  # with its share of the memory
+        self._results: dict[object, bytes] = {}  # the name of each step's result
 
     def __len__(self) -> int:
-        return len(self._entries)
+        return len(self._plans)
 
-    def agreed(self, own: object) -> bytes:
-        """A digest of what each rank gives."""
+    def _forget_earlier_epochs(self) -> None:
+        if self._epoch != self._team.epoch:
+            self._epoch, self._plans, self._results = self._team.epoch, OrderedDict(), {}
+
+    def _digest(self, own: object) -> bytes:
+        """Of what each rank gives."""
         mine = np.frombuffer(hashlib.sha256(repr((self._team.rank, own)).encode()).digest(), np.int64)
         return self._team.reduce(mine, "BXOR").tobytes()
 
-    def known_key(self, description: object) -> bytes | None:
-        """The last one that this rank's description was part of."""
-        return self._keys.get(description)
+    def _is_named(self, matrix: Stored) -> bool:
+        return matrix.pattern_name is not None and matrix.pattern_name[0] == self._team.epoch
 
-    def key(self, description: object) -> bytes:
-        self._recover()
-        if len(self._keys) > _MOST_RECIPES:
-            self._keys.clear()
-        self._keys[description] = self.agreed(description)
-        return self._keys[description]
-
-    def known_name(self, matrix: Stored) -> Name | None:
-        name = matrix.pattern_name
-        return name if name and name.upsets == self._team.upsets else None
-
-    def name(self, matrix: Stored) -> Name:
-        name = self.known_name(matrix) or Name(self._team.upsets, self.agreed(matrix.pattern.fingerprint))
-        matrix.pattern_name = name
-        return name
+    def name(self, matrix: Stored) -> object:
+        if not self._is_named(matrix):
+            matrix.pattern_name = self._team.epoch, self._digest(matrix.pattern.fingerprint)
+        return matrix.pattern_name
 
     def derived(self, result: Stored, step: object, *operands: Stored) -> Stored:
         """Name the result of a step that the operands' patterns decide, if those have names."""
-        self._recover()
-        names = tuple(map(self.known_name, operands))
-        if None not in names:
-            if len(self._names) > _MOST_RECIPES:
-                self._names.clear()
-            result.pattern_name = self._names.get((step, names))
-            self._names[step, names] = self.name(result)
+        self._forget_earlier_epochs()
+        if all(map(self._is_named, operands)):
+            key = step, *map(self.name, operands)
+            if len(self._results) > _MOST_STEPS:
+                self._results.clear()
+            if key not in self._results:
+                self._results[key] = self._digest(result.pattern.fingerprint)
+            result.pattern_name = self._epoch, self._results[key]
         return result
 
-    def _recover(self) -> None:
-        if self._upsets != self._team.upsets:
-            self._entries, self._names, self._keys, self._upsets = OrderedDict(), {}, {}, self._team.upsets
-
-    def find(self, key: object) -> Sized | None:
-        """Sends no messages, and changes nothing."""
-        return self._entries[key][0] if key in self._entries else None
-
     def get(self, key: object, make: Callable[[], S]) -> S:
-        team = self._team
-        self._recover()
-        if key not in self._entries:
+        self._forget_earlier_epochs()
+        plans = self._plans
+        if key not in plans:
             plan = make()
-            with memory.shared_by(team.on_node):
+            with memory.shared_by(self._team.on_node):
                 share = plan.index_bytes / max(memory.available(), 1)
-            self._entries[key] = plan, float(team.reduce(share, "MAX"))
-            while len(self) > 1 and (
-                len(self) > _MOST_PLANS or sum(s for _, s in self._entries.values()) > _MEMORY_SHARE
-            ):
-                self._entries.popitem(last=False)
-        self._entries.move_to_end(key)
-        return cast(S, self._entries[key][0])
+            plans[key] = plan, float(self._team.reduce(share, "MAX"))
+            while len(plans) > _MOST_PLANS or (len(plans) > 1 and sum(s for _, s in plans.values()) > _MEMORY_SHARE):
+                plans.popitem(last=False)
+        plans.move_to_end(key)
+        return cast(S, plans[key][0])
+
+    def _key(self, operands: list[Stored], options: Options, budgets: bytes | None) -> object:
+        dtypes = operands[0].dtype, operands[1].dtype
+        return *map(self.name, operands), dtypes, options.cutoff, options.kernel, budgets
+
+    def prepared(self, operands: list[Stored], options: Options, same: dict[str, object]) -> Call | None:
+        """Allocate for a product whose plan can be found with no message, and so spare it a second collective.
+
+        Call it inside the `together` that checks the arguments. `operands` are A, B and perhaps C's pattern.
+        """
+        key = self._key(operands, options, None) if all(map(self._is_named, operands)) else None
+        same.update({"the patterns": key, ANY_RANK: options.budget is not None})
+        if options.budget is not None or key not in self._plans:
+            return None
+        plan = cast(PlannedProduct, self._plans[key][0])
+        return plan.prepare(operands[0], operands[1], plan.buffers(options.threads))
+
+    def product(self, operands: list[Stored], options: Options, same: dict[str, object], call: Call | None) -> Stored:
+        """A·B by a recent plan if one fits. `call` is what `prepared` gave. An idle plan keeps its index alone."""
+        (a, b, *_), budgets = operands, None
+        if same[ANY_RANK]:  # receive budgets may differ from rank to rank
+            budgets, call = self._digest(options.budget), None
+        plan = self.get(self._key(operands, options, budgets), lambda: PlannedProduct(self._team, a, b, options))
+        if call is None:
+            with self._team.together():
+                call = plan.prepare(a, b, plan.buffers(options.threads))
+        plan.run(call)
+        return self.derived(call.c, ("product", options.cutoff), *operands)

@@ -1,6 +1,7 @@
 """One rank's arithmetic for a product: its stages, and the chosen path through each."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from multiply.ranks.threads import share_out
 
 class Schedule:
     def __init__(self, triplets: Triplets, choice: Choice, dtype: np.dtype, budget: int | None, threads: int) -> None:
-        self.threads, self._labels = threads, len(triplets.a.halo)
+        self._labels = len(triplets.a.halo)
         self.stages, offsets, self.buffer_length = staging.plan_stages(
             triplets.rows, triplets.wanted(), dtype.itemsize, budget
         )
@@ -29,16 +30,17 @@ class Schedule:
         else:  # lists sum in the same order as panels
             self.path = Runs(*arguments) if choice.path == "runs" else Lists(*arguments)
 
-    def multiply(self, stage: int | None, values: Values, progress: Callable[[], bool]) -> None:
+    def multiply(self, stage: int | None, values: Values, scratches: list[Any], progress: Callable[[], bool]) -> None:
         """Do one stage's arithmetic, or with `None` that of the interior rows.
 
-        `progress` is called between chunks for as long as it returns true.
+        There is a thread for each of the path's scratches. `progress` is called between chunks
+        for as long as it returns true.
         """
-        chunks, first, end = self.path.chunks[0], 0, self._labels
+        path, first, end = self.path, 0, self._labels
         if stage is not None:
-            chunks, first, end = (
-                self.path.chunks[stage + 1],
-                self.stages[stage].first_label,
-                self.stages[stage].end_label,
-            )
-        share_out(lambda chunk, n: self.path.multiply(chunk, first, end, values, n), chunks, self.threads, progress)
+            first, end = self.stages[stage].first_label, self.stages[stage].end_label
+
+        def multiply(chunk: Any, thread: int) -> None:
+            path.multiply(chunk, first, end, values, scratches[thread])
+
+        share_out(multiply, path.chunks[0 if stage is None else stage + 1], len(scratches), progress)

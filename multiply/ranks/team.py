@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from multiply.ranks.alarm import Interrupted, Watch
 from multiply.ranks.line import ARRAYS, OBJECTS, Request, lease
 from multiply.ranks.runtime import check_thread, launched_on_node, mpi, thread_level, usable_cores, wait_for_any
+from multiply.ranks.threads import alone
 from shared.base import memory
 from shared.base.arrays import Array, starts
 from shared.base.errors import Failure, InputError
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
+ANY_RANK = "a flag"  # the one entry of `together` that the ranks need not agree on
 MOST_BYTES = 1 << 30  # per message: MPI before version 4 counts in 32 bits
 _one_at_a_time = threading.Lock()  # for MPI at thread level SERIALIZED
 
@@ -74,8 +76,8 @@ class Team:
         self.size: int = comm.size
         self.on_node, self.node_cores = on_node, node_cores
         self._watch: Watch | None = None
-        self._stretches, self._vote, self.is_unanimous = 0, 0, True
-        self.upsets = 0  # errors that caught the ranks at different places, after which their caches may differ
+        self._stretches = 0
+        self.epoch = 0  # counts the errors that caught the ranks at different places
 
     @classmethod
     def of(cls, comm: "MPI.Intracomm | None" = None) -> "Team":
@@ -98,20 +100,17 @@ class Team:
         self.meet()
         return Team(self.comm, self.on_node, self.node_cores)
 
-    @contextlib.contextmanager
-    def in_any_thread(self) -> Iterator[None]:
+    def in_any_thread(self) -> contextlib.AbstractContextManager[None]:
         """Around the calls of a private team."""
-        takes_turns = self.size > 1 and thread_level() == "SERIALIZED"
-        if takes_turns and not _one_at_a_time.acquire(blocking=False):
-            raise InputError(
+        if self.size == 1 or thread_level() != "SERIALIZED":
+            return contextlib.nullcontext()
+        return alone(
+            _one_at_a_time,
+            InputError(
                 "MPI was started at thread level SERIALIZED, so plans cannot run in two threads at once: set "
                 "MPI4PY_RC_THREAD_LEVEL=multiple, with a library that provides it"
-            )
-        try:
-            yield
-        finally:
-            if takes_turns:
-                _one_at_a_time.release()
+            ),
+        )
 
     def default_threads(self) -> int:
         """OMP_NUM_THREADS if it is set; otherwise this rank's share of the cores on its node."""
@@ -124,11 +123,12 @@ class Team:
     def together(self) -> Iterator[dict[str, Any]]:
         """Run a block that sends no messages. If it raises on any rank, it raises on all.
 
-        Whatever the block puts in the yielded dict must be the same on every rank. Memory is checked
-        against this rank's share of the node. While errors are deferred, this costs no message.
+        Whatever the block puts in the yielded dict must be the same on every rank, except that ANY_RANK comes out
+        true if it was on any. Memory is checked against this rank's share of the node. While errors are deferred,
+        this costs no message.
         """
         same: dict[str, Any] = {}
-        failure, self._vote, self.is_unanimous = None, 0, True
+        failure = None
         try:
             with memory.shared_by(self.on_node):
                 yield same
@@ -137,12 +137,13 @@ class Team:
                 raise
             failure = error
         if self._watch:
-            self._watch.note((same, self._vote))
+            self._watch.note(same)
         if self.size == 1 or self._watch:
             return
+        flag = same.pop(ANY_RANK, False)
         digest = zlib.crc32(repr(same).encode())
-        summary = self.reduce([failure is not None, digest, -digest, self._vote, -self._vote], "MAX")
-        self.is_unanimous = summary[3] == -summary[4]
+        summary = self.reduce([failure is not None, digest, -digest, flag], "MAX")
+        same[ANY_RANK] = bool(summary[3])
         if summary[0]:
             raise self._shared_failure(failure)
         if summary[1] != -summary[2]:
@@ -151,10 +152,6 @@ class Team:
                 name for view in views for name in view.keys() | same.keys() if view.get(name) != views[0].get(name)
             }
             raise InputError(f"the ranks disagree on {', '.join(sorted(names))}: all must make the same call")
-
-    def vote(self, digest: bytes | None) -> None:
-        """Inside `together`, after which `is_unanimous` says if all gave the same. In `deferring` they must."""
-        self._vote = int.from_bytes((digest or b"")[:7])
 
     @contextlib.contextmanager
     def deferring(self) -> Iterator[None]:
@@ -177,7 +174,7 @@ class Team:
         with _collective(24):
             any_failed, all_agree = watch.close(failure is not None)
         if any_failed:
-            self.upsets += 1
+            self.epoch += 1
             raise self._shared_failure(failure)
         if not all_agree:
             raise InputError("the ranks disagree on an argument in this block: all must make the same calls")

@@ -1,8 +1,10 @@
 """Threads within a rank. The kernels release the GIL, and only the calling thread touches MPI."""
 
+import contextlib
 import functools
 import itertools
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
@@ -16,6 +18,17 @@ T = TypeVar("T")
 @functools.cache
 def _pool(helpers: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(helpers, thread_name_prefix="halomul")
+
+
+@contextlib.contextmanager
+def alone(lock: threading.Lock, refusal: Exception) -> Iterator[None]:
+    """Hold the lock, or raise at once if another thread does."""
+    if not lock.acquire(blocking=False):
+        raise refusal
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 def even_ranges(work: Array, count: int) -> list[tuple[int, int]]:

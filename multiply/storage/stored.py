@@ -1,7 +1,6 @@
 """A rank's rows of a matrix: what stands behind a `Matrix`."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,13 +19,6 @@ def zero_values(pattern: Pattern, dtype: np.dtype) -> Array:
     return allocate(pattern.value_count, dtype)
 
 
-class Name(NamedTuple):
-    """Of a whole pattern, and the same on every rank."""
-
-    upsets: int  # the team's, when it was given
-    digest: bytes
-
-
 @dataclass(eq=False)
 class Stored:
     home: Distribution
@@ -34,7 +26,7 @@ class Stored:
     values: Array
     known_norms: Array | None = None
     exposed: bool = False  # someone else may write to the values at any time
-    pattern_name: Name | None = None
+    pattern_name: tuple[int, bytes] | None = None  # an epoch and a digest, the same on every rank
 
     @classmethod
     def zeros(cls, home: Distribution, pattern: Pattern, dtype: np.dtype) -> "Stored":

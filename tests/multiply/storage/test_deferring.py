@@ -53,6 +53,12 @@ def test_ranks_may_change_their_threads_apart():
         assert_same(collect(product(a, a, threads=threads)), reference.multiply(blocks, blocks))
 
 
+def test_ranks_may_change_their_receive_budgets_apart():
+    a, blocks = silicon()
+    for budget in (None, "1MB" if IS_LAST else None, None, 9000 + 1000 * IS_LAST):
+        assert_same(collect(product(a, a, receive_budget=budget)), reference.multiply(blocks, blocks))
+
+
 def test_a_failure_at_any_point_reaches_every_rank_and_leaves_no_message_behind(monkeypatch):
     real, square = memory.require, None
 
@@ -140,7 +146,7 @@ def test_communicators_are_used_again():
     for _ in range(6):
         a = Matrix.identity(Layout(atoms))
         kept.append(a @ a)
-        handles.add(next(iter(a.layout._plans._entries.values()))[0].team.comm.handle)
+        handles.add(next(iter(a.layout._plans._plans.values()))[0].team.comm.handle)
     assert len(handles) == 1
     for _ in range(2500 if WORLD.size <= 2 else 5):
         copy = WORLD.Dup()
