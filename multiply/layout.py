@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from multiply.engine.reuse import PlanCache
 from multiply.kernels import target
+from multiply.planned.cache import PlanCache
 from multiply.ranks.team import Team
 from multiply.storage.distribution import Distribution, domain_of
 from multiply.storage.opening import opened_on_first

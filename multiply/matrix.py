@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, overload
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from multiply.engine.options import Options
-from multiply.engine.vectors import times_whole_vectors
 from multiply.layout import Layout, home_of, plans_of
+from multiply.options import Options
 from multiply.ranks.team import Team
-from multiply.storage import algebra, assemble, export, retile, routing
+from multiply.storage import algebra, assemble, export, routing
 from multiply.storage.pile import Pile, settle
 from multiply.storage.stored import Stored
+from multiply.tiles import convert
+from multiply.vectors import times_whole_vectors
 from shared import sizes
 from shared.base import memory
 from shared.base.arrays import Array
@@ -167,13 +168,13 @@ class Matrix:
             if point.shape != (3,) or point.dtype.kind not in "iuf" or not np.isfinite(point).all():
                 raise InputError(f"k must be three real numbers, not {k!r}")
             same.update(k=point.astype(float).tolist(), gather=bool(gather))
-        return export.to_scipy(retile.to_atoms(self._stored), point, gather)
+        return export.to_scipy(convert.to_atoms(self._stored), point, gather)
 
     def write(self, path: PathLike, *, spin_down: "Matrix | None" = None) -> None:
         """Write .h5, .mtx or a CONQUEST dump, whole or not at all. Only a dump takes a second spin."""
         with self._team.together():
             spins = [self._stored] if spin_down is None else [self._stored, partner(self, spin_down)]
-        export.write([retile.to_atoms(spin) for spin in spins], path)
+        export.write([convert.to_atoms(spin) for spin in spins], path)
 
     @property
     def _team(self) -> Team:
@@ -326,7 +327,7 @@ class Matrix:
         with self._team.together():
             if home_of(layout).team is not self._team:
                 raise InputError("the two layouts must be on the same communicator")
-        return wrapped(layout, retile.moved(self._stored, home_of(layout)))
+        return wrapped(layout, convert.moved(self._stored, home_of(layout)))
 
     def dot(self, other: "Matrix") -> Scalar:
         """The sum of element-wise products, with no conjugate: Tr(AB) is `a.dot(b.T)`."""
@@ -360,7 +361,7 @@ class Matrix:
 
 def _from_atoms(layout: Layout, stored: Stored, kind: type[Matrix]) -> Matrix:
     home = home_of(layout)
-    return wrapped(layout, retile.to_tiles(stored, home) if home.tiled else stored, kind)
+    return wrapped(layout, convert.to_tiles(stored, home) if home.tiled else stored, kind)
 
 
 # The rest of the package looks behind a matrix through these alone. They are not public.

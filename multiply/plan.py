@@ -7,12 +7,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from multiply.engine.options import Options
-from multiply.engine.planned import Buffers, PlannedProduct, Timing
-from multiply.engine.screened import Terms, screened_product
 from multiply.layout import home_of, plans_of
 from multiply.matrix import Matrix, agree_on_factors, sibling, stored_of, wrapped
+from multiply.options import Options
+from multiply.planned.product import Buffers, PlannedProduct, Timing
 from multiply.ranks.threads import alone
+from multiply.screened.product import Terms, screened_product
 from multiply.storage.pattern import Pattern
 from shared.base.errors import InputError, finite, positive
 from shared.base.memory import format_bytes

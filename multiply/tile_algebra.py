@@ -10,15 +10,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from multiply.engine.options import Options
-from multiply.engine.screened import Terms, screened_product
-from multiply.engine.vectors import FoldedOperator, Operator
 from multiply.layout import Layout, home_of, layout_of
 from multiply.matrix import Matrix, partner, stored_of, wrapped
-from multiply.storage import algebra, assemble, bloch, retile
+from multiply.options import Options
+from multiply.screened.product import Terms, screened_product
+from multiply.storage import algebra, assemble, bloch
 from multiply.storage.blocking import digest
 from multiply.storage.pile import Pile, settle, settle_own
 from multiply.storage.stored import Stored
+from multiply.tiles import convert
+from multiply.vectors import FoldedOperator, Operator
 from shared.base.arrays import Array
 from shared.base.errors import InputError
 from shared.space import sites
@@ -46,7 +47,7 @@ def total(layout: Layout, values: ArrayLike, operation: str = "SUM") -> Array:
 
 def on_atoms(matrix: Matrix) -> Matrix:
     stored = stored_of(matrix)
-    return wrapped(layout_of(stored.home.of_atoms), retile.to_atoms(stored)) if stored.home.tiled else matrix
+    return wrapped(layout_of(stored.home.of_atoms), convert.to_atoms(stored)) if stored.home.tiled else matrix
 
 
 def agreeing(layout: Layout) -> AbstractContextManager[dict[str, object]]:
@@ -145,7 +146,7 @@ class TileAlgebra:
         if stored.home is self._home and stored.dtype == self.dtype:
             return matrix
         if stored.home.of_atoms is self._home.of_atoms:
-            return self._settled(retile.piled_tiles(retile.to_atoms(stored), self._home, self.dtype))
+            return self._settled(convert.piled_tiles(convert.to_atoms(stored), self._home, self.dtype))
         return self._wrapped(assemble.from_list(self._home, stored.blocks()))
 
     def _wrapped(self, stored: Stored) -> Matrix:
@@ -160,12 +161,12 @@ class TileAlgebra:
 
     def hermitian_part(self, matrix: Matrix) -> Matrix:
         """From atom blocks."""
-        half = retile.piled_tiles(stored_of(matrix), self._home, self.dtype).weighted(0.5)
+        half = convert.piled_tiles(stored_of(matrix), self._home, self.dtype).weighted(0.5)
         return self._settled(Pile.joined(half, half.mirrored(conjugate=True)))
 
     def give(self, matrix: Matrix, layout: Layout, dtype: np.dtype) -> Matrix:
         """To atom blocks."""
-        stored = retile.to_atoms(stored_of(matrix), dtype)
+        stored = convert.to_atoms(stored_of(matrix), dtype)
         return wrapped(layout, Stored(home_of(layout), stored.pattern, stored.values))
 
     def identity(self) -> Matrix:

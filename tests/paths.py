@@ -1,8 +1,8 @@
 """Making a plan take a given path, whatever the counts favour."""
 
-from multiply.engine import choice, panelled
 from multiply.kernels import target
-from multiply.kernels.panels import Form
+from multiply.planned import choice, panelled
+from multiply.planned.kernels.panels import Form
 
 PATHS = ["rows", "lists", "panels", "panels of columns", "unkept panels"]
 

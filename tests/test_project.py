@@ -24,7 +24,9 @@ LAYERS = {
         "plan",
         "matrix",
         "layout",
-        "engine",
+        "tiles",
+        "planned screened vectors",
+        "options",
         "storage",
         "kernels ranks",
     ],
@@ -70,17 +72,26 @@ def test_mpi_stays_in_one_folder():
 
 
 def test_arithmetic_and_messages_stay_apart():
-    for where in ("engine/schedule.py", "engine/halo.py", "engine/staging.py", "storage/pattern.py"):
+    for where in ("planned/schedule.py", "planned/halo.py", "planned/staging.py", "storage/pattern.py"):
         names = imports(f"multiply/{where}")
-        assert not [name for name in names if name.startswith(("multiply.ranks.team", "multiply.engine.exchange"))]
-    for where in ("engine/exchange.py", "storage/routing.py"):
+        assert not [name for name in names if name.startswith(("multiply.ranks.team", "multiply.planned.exchange"))]
+    for where in ("planned/exchange.py", "storage/routing.py"):
         names = imports(f"multiply/{where}")
-        assert not [name for name in names if name.startswith(("multiply.engine.schedule", "multiply.kernels.r"))]
+        assert not [
+            name for name in names if name.startswith(("multiply.planned.schedule", "multiply.planned.kernels"))
+        ]
 
 
 def test_solvers_use_the_public_interface_and_tile_algebra_only():
     ours = [name for name in imports("multiply/solvers") if name.startswith("multiply.")]
     assert all(name.count(".") == 1 or name.startswith(("multiply.solvers", "multiply.tile_algebra")) for name in ours)
+
+
+def test_families_of_solvers_do_not_import_each_other():
+    families = {path.name for path in (ROOT / "multiply" / "solvers").iterdir() if (path / "__init__.py").exists()}
+    for family in families:
+        used = {name.split(".")[2] for name in imports(f"multiply/solvers/{family}") if ".solvers." in name}
+        assert used & families <= {family}
 
 
 def test_private_names_are_read_only_in_the_file_that_owns_them():

@@ -11,11 +11,11 @@ import numpy as np
 
 from balance import Bundles, Machine
 from balance.model.machine import collective_time
-from multiply.engine import choice, halo
-from multiply.engine.schedule import Schedule
-from multiply.engine.triplets import Triplets
 from multiply.kernels.buffers import allocate
-from multiply.kernels.rows import Values
+from multiply.planned import choice, halo
+from multiply.planned.kernels.run_loop import Values
+from multiply.planned.schedule import Schedule
+from multiply.planned.triplets import Triplets
 from multiply.storage.blocking import Blocking, Domain
 from multiply.storage.pattern import Pattern
 from shared.base.arrays import Array

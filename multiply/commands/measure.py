@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from multiply import Layout, Matrix, Plan
-from multiply.engine.options import Options
-from multiply.engine.screened import Terms, screened_product
 from multiply.layout import home_of
 from multiply.matrix import agree_on_factors, stored_of, wrapped
+from multiply.options import Options
 from multiply.ranks.team import traffic
+from multiply.screened.product import Terms, screened_product
 from shared.base.errors import InputError, positive
 from shared.base.jit import compiler_clock
 

@@ -9,10 +9,10 @@ from numpy.typing import DTypeLike
 from multiply import Layout, Matrix
 from multiply.commands import common, launch, measure, runfile
 from multiply.commands.check import Cutoffs, check
-from multiply.engine.options import KERNELS
 from multiply.kernels.blockwise import fill_radial
 from multiply.layout import home_of
 from multiply.matrix import stored_of
+from multiply.options import KERNELS
 from shared import sizes
 from shared.base import cli, memory
 from shared.base.errors import InputError, positive, whole

@@ -1,1 +1,1 @@
-"""The arithmetic. Nothing here knows of MPI, and nothing here checks an index."""
+"""The code generator, and the compiled loops that both products or the storage use. Nothing here knows of MPI."""

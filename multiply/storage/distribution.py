@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from multiply.kernels import retiling
+from multiply.kernels import trimming
 from multiply.ranks.team import Team
 from multiply.storage.account import Account
 from multiply.storage.blocking import Blocking, Domain, digest
@@ -144,6 +144,6 @@ class Distribution:
 
 
 def _trim(tiling: Tiling, pattern: Pattern, values: Array, cutoff: float) -> Array:
-    shapes = retiling.Shapes(tiling.start, tiling.radii, tiling.arms, tiling.within_tile, tiling.count)
+    shapes = trimming.Shapes(tiling.start, tiling.radii, tiling.arms, tiling.within_tile, tiling.count)
     tiles = pattern.rows.primary_atoms, pattern.columns.order.atoms[sites.places(pattern.halo)]
-    return retiling.trim(pattern.table, tiles, pattern.positions(), shapes, cutoff, values)
+    return trimming.trim(pattern.table, tiles, pattern.positions(), shapes, cutoff, values)

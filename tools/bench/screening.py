@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from multiply import Layout, Matrix, Plan, product
-from multiply.engine.options import Options
-from multiply.engine.screened import Terms, screened_product
 from multiply.matrix import stored_of
+from multiply.options import Options
+from multiply.screened.product import Terms, screened_product
 from multiply.solvers import density_matrix
 from tools import launch
 from tools.bench import Rows, data_folder

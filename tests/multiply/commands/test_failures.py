@@ -28,7 +28,7 @@ def silicon(folder):
 def sabotaged(patch, *arguments, **options):
     """Run the multiply command after a patch that takes effect on the last rank only."""
     script = (
-        "import os, runpy, signal, sys, resource\nfrom mpi4py import MPI\nimport multiply.engine.schedule, "
+        "import os, runpy, signal, sys, resource\nfrom mpi4py import MPI\nimport multiply.planned.schedule, "
         "multiply.storage.export, shared.formats.hdf5\n"
         f"def fail(error): raise error\nif MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1: {patch}\n"
         "runpy.run_module('multiply', run_name='__main__')"
@@ -65,10 +65,10 @@ def test_a_bundle_file_for_other_ranks_gives_the_command_that_mends_it():
 @pytest.mark.parametrize(
     ("patch", "words"),
     [
-        ("multiply.engine.schedule.Schedule.multiply = lambda *_: fail(ValueError('boom'))", "boom"),
-        ("multiply.engine.planned.allocate = lambda *_: fail(MemoryError('no room'))", "no room"),
+        ("multiply.planned.schedule.Schedule.multiply = lambda *_: fail(ValueError('boom'))", "boom"),
+        ("multiply.planned.product.allocate = lambda *_: fail(MemoryError('no room'))", "no room"),
         ("multiply.storage.pattern.Pattern.blocks = lambda *_: fail(OSError('gone'))", "gone"),
-        ("multiply.engine.schedule.Schedule.multiply = lambda *_: os.kill(os.getpid(), signal.SIGKILL)", ""),
+        ("multiply.planned.schedule.Schedule.multiply = lambda *_: os.kill(os.getpid(), signal.SIGKILL)", ""),
     ],
 )
 def test_a_failure_on_one_rank_ends_the_job(folder, patch, words):

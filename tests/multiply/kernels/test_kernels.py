@@ -10,8 +10,9 @@ from ase.build import bulk
 from llvmlite import binding, ir
 
 from multiply import Layout, product
-from multiply.kernels import lists, panels, runs, target
+from multiply.kernels import lists, target
 from multiply.kernels.block import Shape
+from multiply.planned.kernels import panels, runs
 
 SHAPES = [
     (1, 1, 1),

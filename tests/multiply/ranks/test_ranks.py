@@ -21,7 +21,7 @@ def test_parallel_suite(ranks):
         "-qx",
         "-p",
         "no:cacheprovider",
-        *(f"tests/multiply/{folder}" for folder in ("storage", "engine", "solvers")),
+        *(f"tests/multiply/{folder}" for folder in ("storage", "products", "solvers")),
         "-k",
         CHOICES[ranks],
         ranks=ranks,

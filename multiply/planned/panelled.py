@@ -8,16 +8,16 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from multiply.engine import choice
-from multiply.engine.paths import by_stage, cuts, label_limits, no_values, total_bytes
-from multiply.engine.staging import Stage
-from multiply.engine.triplets import RowAddresses, Triplets, class_starts
-from multiply.kernels import jobs, lines, panels
 from multiply.kernels.buffers import allocate
-from multiply.kernels.jobs import Code, Desk, Factors, Groups, Jobs
-from multiply.kernels.lines import Lines
-from multiply.kernels.panels import Form
-from multiply.kernels.rows import Values
+from multiply.planned import choice
+from multiply.planned.kernels import list_loop, panel_loop, panels
+from multiply.planned.kernels.list_loop import Lines
+from multiply.planned.kernels.panel_loop import Code, Desk, Factors, Groups, Jobs
+from multiply.planned.kernels.panels import Form
+from multiply.planned.kernels.run_loop import Values
+from multiply.planned.paths import by_stage, cuts, label_limits, no_values, total_bytes
+from multiply.planned.staging import Stage
+from multiply.planned.triplets import RowAddresses, Triplets, class_starts
 from multiply.storage.pattern import Pattern
 from shared.base import labelset, memory
 from shared.base.arrays import Array, ranges, starts
@@ -68,7 +68,7 @@ def _rows(pattern: Pattern, form: Form) -> Lines:
 def _factors(triplets: Triplets, offsets: Array, form: Form) -> Factors:
     a, c = triplets.a, triplets.c
     if form.of_columns:
-        three = triplets.b_columns(offsets), _rows(a, form), lines.turn(_rows(c, form), c.start[:-1], len(c.halo))
+        three = triplets.b_columns(offsets), _rows(a, form), list_loop.turn(_rows(c, form), c.start[:-1], len(c.halo))
         outers, classes = c.table.heights, c.rows.classes
     else:
         three = _rows(a, form), triplets.b_columns(offsets), _rows(c, form)
@@ -145,7 +145,7 @@ class _Lister:
 
     def __call__(self, groups: Groups) -> Jobs:
         room, (depths, outers) = self._room, self._classes
-        entries = jobs.list_jobs(self._factors, groups, self._desk, room)
+        entries = panel_loop.list_jobs(self._factors, groups, self._desk, room)
         slot_start, tile_start = (
             room.slot_start[: len(groups.members) * depths + 1],
             room.tile_start[: len(groups.members) * outers + 1],
@@ -226,4 +226,4 @@ class Panels:
             scratch.frame[panels.LINE_ROWS] = values.a.ctypes.data
             scratch.frame[panels.FIRST_BASE + panels.C_BASE] = values.c.ctypes.data
         listed = chunk.jobs or scratch.lister(chunk.groups)
-        jobs.run_jobs(chunk.groups, listed, self._code, scratch.frame, scratch.panel, values)
+        panel_loop.run_jobs(chunk.groups, listed, self._code, scratch.frame, scratch.panel, values)

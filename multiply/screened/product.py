@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from multiply.engine.options import Options
-from multiply.kernels import lists, screening
+from multiply.kernels import lists
 from multiply.kernels.buffers import real_of, recycled
-from multiply.kernels.screening import Left, Listed, Page, Sphere, Task
+from multiply.options import Options
 from multiply.ranks.threads import even_ranges, share_out
+from multiply.screened import loops
+from multiply.screened.exchange import BLOCKS_PER_THREAD, Borrowed, Loan, SortedRows, sorted_rows
+from multiply.screened.loops import Left, Listed, Page, Sphere, Task
 from multiply.storage import algebra
-from multiply.storage.borrow import BLOCKS_PER_THREAD, Borrowed, Loan, SortedRows, sorted_rows
 from multiply.storage.pattern import Pattern
 from multiply.storage.pile import Pile, settle, settle_own
 from multiply.storage.stored import Stored
@@ -64,7 +65,7 @@ class _Pages:
 
     def turn(self) -> None:
         """Start a page that the row which did not fit the last one will. Pages grow with the result."""
-        values, blocks = (int(self.pages[-1].state[n]) for n in (screening.NEEDED_VALUES, screening.NEEDED_BLOCKS))
+        values, blocks = (int(self.pages[-1].state[n]) for n in (loops.NEEDED_VALUES, loops.NEEDED_BLOCKS))
         so_far = sum(page.values.nbytes for page in self.pages)
         length = max(4 * values, max(_PAGE_BYTES, so_far // 2) // self._dtype.itemsize)
         with memory.shared_by(self._sharers):
@@ -105,7 +106,7 @@ class _Product:
     def loan(self, first: int, end: int) -> tuple[Loan, Array]:
         """For a range of A's rows. Also returns which rows of B it is for."""
         blocks = slice(*self.a.pattern.start[[first, end]])
-        largest = screening.largest_by(self._b_of_block[blocks], self._factors[blocks], len(self._b_places))
+        largest = loops.largest_by(self._b_of_block[blocks], self._factors[blocks], len(self._b_places))
         wanted = np.flatnonzero(largest >= 0)
         return Loan(self.b, self._own, self._b_places[wanted], largest[wanted], self.terms.threshold), wanted
 
@@ -137,12 +138,12 @@ class _Product:
         triplets = int(np.diff(work).max(initial=0))
         targets = triplets + 1 + sum(int(np.diff(part.start).max(initial=0)) for part in (task.d, task.mask))
         memory.require(_SCRATCH_BYTES * targets * threads, f"listing a row's {triplets:,} triplets")
-        scratches = [screening.scratch(triplets, targets) for _ in range(threads)]
+        scratches = [loops.scratch(triplets, targets) for _ in range(threads)]
 
         def form(chunk: tuple[int, int], thread: int) -> None:
             row, stop, pages = first + chunk[0], first + chunk[1], self._pages[thread]
             while (
-                row := screening.screen_rows(task, row, stop, scratches[thread], pages.pages[-1], self.tally.flops)
+                row := loops.screen_rows(task, row, stop, scratches[thread], pages.pages[-1], self.tally.flops)
             ) < stop:
                 pages.turn()
 
@@ -158,7 +159,7 @@ class _Product:
         def find(part: tuple[int, int], _: int) -> None:
             blocks = slice(start[part[0]], start[part[1]])
             rows, factors = b_row[self._b_of_block[blocks]], self._factors[blocks]
-            screening.find_reach(rows, factors, b_rows.start, b_rows.norms, self.terms.threshold, reach[blocks])
+            loops.find_reach(rows, factors, b_rows.start, b_rows.norms, self.terms.threshold, reach[blocks])
 
         share_out(find, even_ranges(start, min(threads, len(reach) // BLOCKS_PER_THREAD + 1)), threads)
         return reach
@@ -197,8 +198,8 @@ class _Product:
 
     def pile(self) -> Pile:
         pages = [page for own in self._pages for page in own.pages]
-        self.tally.arithmetic = sum(page.state[screening.NANOSECONDS] for page in pages) / 1e9 / len(self._pages)
-        names = (np.concatenate([page[n][: page.state[screening.BLOCKS]] for page in pages]) for n in (1, 2, 3))
+        self.tally.arithmetic = sum(page.state[loops.NANOSECONDS] for page in pages) / 1e9 / len(self._pages)
+        names = (np.concatenate([page[n][: page.state[loops.BLOCKS]] for page in pages]) for n in (1, 2, 3))
         return Pile.plain(*names, *(page.values for page in pages))
 
 

@@ -4,10 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
-from multiply.engine.choice import Counts
-from multiply.engine.halo import HaloRows
-from multiply.kernels import indexing, lines, runs
-from multiply.kernels.lines import Lines
+from multiply.planned.choice import Counts
+from multiply.planned.halo import HaloRows
+from multiply.planned.kernels import indexing, list_loop, runs
+from multiply.planned.kernels.list_loop import Lines
 from multiply.storage.pattern import Pattern
 from shared.base import labelset, memory
 from shared.base.arrays import Array, distinct, ranges, starts
@@ -70,7 +70,7 @@ class Triplets:
         """Of B, by label of C. In place of offsets they have the blocks' numbers among the halo's rows."""
         memory.require(20 * self.link_start[-1], "the product's index")
         by_site = Lines(self.link_start, self.c_labels, np.arange(len(self.rows.keys)))
-        return lines.turn(by_site, self.rows.start[self.rows.of_site], len(self.c.halo))
+        return list_loop.turn(by_site, self.rows.start[self.rows.of_site], len(self.c.halo))
 
     def counts(self, in_a_row: Array, dtype: np.dtype) -> Counts:
         """Given the blocks of A, B and C and the triplets in a mean row."""

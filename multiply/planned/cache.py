@@ -7,8 +7,8 @@ from typing import Protocol, TypeVar, cast
 
 import numpy as np
 
-from multiply.engine.options import Options
-from multiply.engine.planned import Call, PlannedProduct
+from multiply.options import Options
+from multiply.planned.product import Call, PlannedProduct
 from multiply.ranks.team import ANY_RANK, Team
 from multiply.storage.stored import Stored
 from shared.base import memory

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from multiply.engine import choice
-from multiply.engine.exchange import Fetcher, fetch_index
-from multiply.engine.halo import HaloRows
-from multiply.engine.options import Options
-from multiply.engine.schedule import Schedule
-from multiply.engine.triplets import Triplets, full_product
 from multiply.kernels.buffers import allocate
-from multiply.kernels.rows import Values
+from multiply.options import Options
+from multiply.planned import choice
+from multiply.planned.exchange import Fetcher, fetch_index
+from multiply.planned.halo import HaloRows
+from multiply.planned.kernels.run_loop import Values
+from multiply.planned.schedule import Schedule
+from multiply.planned.triplets import Triplets, full_product
 from multiply.ranks.team import Team
 from multiply.storage.pattern import Pattern
 from multiply.storage.stored import Stored

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from multiply.kernels import placing, screening
+from multiply.kernels import placing
 from multiply.kernels.buffers import recycled
 from multiply.ranks.threads import even_ranges, share_out
+from multiply.screened import loops
 from multiply.storage.stored import Stored
 from shared.base import memory
 from shared.base.arrays import Array, ranges, run_totals, starts
@@ -43,7 +44,7 @@ def sorted_rows(a: Stored, threads: int = 1) -> SortedRows:
     rows = SortedRows(pattern.start, *map(np.empty_like, unsorted))
 
     def sort(part: tuple[int, int], _: int) -> None:
-        screening.by_falling_norm(pattern.start[part[0] : part[1] + 1], norms, order)
+        loops.by_falling_norm(pattern.start[part[0] : part[1] + 1], norms, order)
         blocks = slice(pattern.start[part[0]], pattern.start[part[1]])
         for source, target in zip(unsorted, rows[1:], strict=True):
             np.take(source, order[blocks], out=target[blocks], mode="clip")
@@ -76,7 +77,7 @@ class Loan:
 
         asked_rows, asked_factors = rows.row_of(asked[:, 0]), asked[:, 1].copy().view(np.float64)
         lengths = np.empty(len(asked), np.int64)
-        screening.find_reach(asked_rows, asked_factors, own.start, own.norms, threshold, lengths)
+        loops.find_reach(asked_rows, asked_factors, own.start, own.norms, threshold, lengths)
         self._lent = ranges(own.start[asked_rows], lengths)
         self._lent_offsets = self._offsets(asked[:, 0], lengths, own.keys[self._lent])
         self._lent_sizes = np.column_stack([lengths, np.diff(self._lent_offsets[starts(lengths)])])

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from multiply.engine import halo
-from multiply.engine.halo import HaloRows
-from multiply.engine.staging import Message, Stage
 from multiply.kernels.blockwise import Copies, copy_blocks
+from multiply.planned import halo
+from multiply.planned.halo import HaloRows
+from multiply.planned.staging import Message, Stage
 from multiply.ranks.line import Request
 from multiply.ranks.team import Team
 from multiply.storage.pattern import Pattern

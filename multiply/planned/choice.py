@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from multiply.kernels import lists, target
-from multiply.kernels.panels import Form
+from multiply.planned.kernels.panels import Form
 from multiply.storage.blocking import Blocking
 
 KEPT_SHARE = 0.45  # of the bytes of A, B and C. The panels' lists beyond it are made again in every call

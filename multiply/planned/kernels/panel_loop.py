@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from multiply.kernels import panels, raw
-from multiply.kernels.lines import Lines
-from multiply.kernels.rows import Values, first_at_least
+from multiply.kernels import raw
+from multiply.planned.kernels import panels
+from multiply.planned.kernels.list_loop import Lines
+from multiply.planned.kernels.run_loop import Values, first_at_least
 from shared.base import labelset
 from shared.base.arrays import Array
 from shared.base.jit import inner, jit

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from multiply.engine.halo import HaloRows
+from multiply.planned.halo import HaloRows
 from shared.base.arrays import Array, ranges, run_starts, starts
 from shared.base.errors import InputError
 from shared.base.memory import format_bytes

@@ -15,7 +15,7 @@ from reference import assert_same, collect, distribute, pairs_within, random_mat
 from support import data
 
 from multiply import InputError, Layout, Matrix, Plan, product
-from multiply.engine import panelled, staging
+from multiply.planned import panelled, staging
 from multiply.ranks import team
 from multiply.storage import pattern
 from shared.space import neighbours

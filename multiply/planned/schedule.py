@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from multiply.engine import panelled, staging
-from multiply.engine.choice import Choice
-from multiply.engine.paths import Lists, Path, Runs
-from multiply.engine.triplets import Triplets
-from multiply.kernels.rows import Values
+from multiply.planned import panelled, staging
+from multiply.planned.choice import Choice
+from multiply.planned.kernels.run_loop import Values
+from multiply.planned.paths import Lists, Path, Runs
+from multiply.planned.triplets import Triplets
 from multiply.ranks.threads import share_out
 
 

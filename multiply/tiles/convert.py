@@ -2,16 +2,17 @@
 
 import numpy as np
 
-from multiply.kernels import keyset, retiling
+from multiply.kernels import keyset
 from multiply.kernels.buffers import recycled
-from multiply.kernels.retiling import Pieces, TileRows
 from multiply.kernels.rows import Rows
+from multiply.screened.exchange import Borrowed, Loan, sorted_rows
 from multiply.storage import assemble
-from multiply.storage.borrow import Borrowed, Loan, sorted_rows
 from multiply.storage.distribution import Distribution, Tiled
 from multiply.storage.pattern import Pattern
 from multiply.storage.pile import Pile, settle
 from multiply.storage.stored import Stored
+from multiply.tiles import loops
+from multiply.tiles.loops import Pieces, TileRows
 from shared import sizes
 from shared.base import labelset, memory
 from shared.base.arrays import Array, distinct, ranges, run_starts, starts
@@ -53,12 +54,12 @@ def _piled_tiles(a: Stored, home: Distribution, tiling: Tiling, dtype: np.dtype)
     visits = starts(row_sums(pattern.start, pattern.labels, counts)[atom_rows])[rows.start]
     walk = rows, moves[own], columns, keyset.empty(int(np.diff(visits).max(initial=0)))
     start, keys = np.zeros(len(rows.start), np.int64), np.empty(visits[-1], np.int64)  # mostly never touched
-    retiling.find_tiles(pattern.table, *walk, start, keys)
+    loops.find_tiles(pattern.table, *walk, start, keys)
     keys, places = keys[: start[-1]].copy(), np.repeat(tile_places[tiling.tile[own[rows.start[:-1]]]], np.diff(start))
     offsets = starts(home.default.size_at[places] * home.default.size_at[sites.places(keys)])
     memory.require(2 * offsets[-1] * dtype.itemsize, f"a matrix of {len(keys):,} tiles, and its sorted copy,")
     values = recycled(offsets[-1], dtype)
-    retiling.fill_tiles(pattern.table, a.values, *walk, start, keys, offsets, values)
+    loops.fill_tiles(pattern.table, a.values, *walk, start, keys, offsets, values)
     return Pile.plain(places, keys, values.ctypes.data + dtype.itemsize * offsets[:-1], values)
 
 
@@ -114,7 +115,7 @@ def _cut(a: Stored, tiled: Tiled, borrowed: Borrowed, own: Array, counts: Array,
     start, offset = np.zeros((2, len(heights) + 1), np.int64)
     table = Rows(start, np.empty(most_blocks, np.uint32), offset, heights, blocking.size_at[sites.places(halo)])
     rows = _pieces(tiling, own, starts(counts), view_of)
-    retiling.cut_tiles(tiles, rows, columns, table, *labelset.empty(len(halo)), values)
+    loops.cut_tiles(tiles, rows, columns, table, *labelset.empty(len(halo)), values)
     neighbours = Neighbours.trimmed(start, table.labels[: start[-1]], halo)
     return Stored(tiled.atoms, Pattern(blocking, blocking, neighbours), values[: offset[-1]])
 

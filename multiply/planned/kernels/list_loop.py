@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from multiply.kernels import lists, raw
-from multiply.kernels.rows import Rows, Values, first_at_least, scale
+from multiply.kernels.rows import Rows
+from multiply.planned.kernels.run_loop import Values, first_at_least, scale
 from shared.base.arrays import Array
 from shared.base.jit import inner, jit
 

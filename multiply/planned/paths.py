@@ -9,12 +9,12 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from multiply.engine.staging import Stage
-from multiply.engine.triplets import RowAddresses, Triplets, class_starts
-from multiply.kernels import indexing, lines, lists, runs
-from multiply.kernels import rows as row_loop
+from multiply.kernels import lists
 from multiply.kernels.buffers import allocate
-from multiply.kernels.rows import LINK_COLUMNS, LINK_LABELS, LINK_LENGTH, LINK_VALUES, Values
+from multiply.planned.kernels import indexing, list_loop, run_loop, runs
+from multiply.planned.kernels.run_loop import LINK_COLUMNS, LINK_LABELS, LINK_LENGTH, LINK_VALUES, Values
+from multiply.planned.staging import Stage
+from multiply.planned.triplets import RowAddresses, Triplets, class_starts
 from shared.base import memory
 from shared.base.arrays import Array, distinct, starts
 from shared.space.neighbours import row_sums
@@ -94,7 +94,7 @@ class Runs:
         self._within_row = dtype.itemsize * (offsets[first_blocks + before] - offsets[first_blocks])
 
         sieve, sizes = bool(triplets.of_row.sum() < triplets.visits), (a.rows.classes, a.columns.classes, classes)
-        kernels = row_loop.Kernels(
+        kernels = run_loop.Kernels(
             sieve=sieve,
             addresses=runs.addresses(sizes, dtype, sieve, triplets.visits / max(len(a), 1)),
             row_class=np.searchsorted(a.rows.classes, a.table.heights),
@@ -102,7 +102,7 @@ class Runs:
             depths=a.columns.classes,
             triplets=triplets.of_row,
         )
-        self._work = row_loop.Work(kernels, links, a.table, c.table)
+        self._work = run_loop.Work(kernels, links, a.table, c.table)
         self._longest_row, self._dtype = _longest_row(triplets), dtype
         self.multiply(np.empty(0, np.int64), 0, 0, no_values(dtype), self.scratch())  # compile now
 
@@ -111,16 +111,16 @@ class Runs:
         tables = self._c_labels, self._within_row, self._work.links, *self._work.kernels[1:]
         return self._b_rows.nbytes + total_bytes(itertools.chain(tables, *self.chunks))
 
-    def scratch(self) -> row_loop.Scratch:
+    def scratch(self) -> run_loop.Scratch:
         place = np.full(len(self._work.c.widths) + 1, -1, np.int32)
-        return row_loop.Scratch(place, allocate(self._longest_row, self._dtype))
+        return run_loop.Scratch(place, allocate(self._longest_row, self._dtype))
 
     def begin(self, values: Values, b: Array, fetched: Array) -> None:
         self._b_rows.point_at(b, fetched)
         self._work.links[..., LINK_VALUES] = self._b_rows.table + self._within_row
 
     def multiply(self, chunk: Array, first_label: int, end_label: int, values: Values, scratch: Any) -> None:
-        row_loop.multiply_rows(chunk, first_label, end_label, self._work, values, scratch)
+        run_loop.multiply_rows(chunk, first_label, end_label, self._work, values, scratch)
 
 
 class Lists:
@@ -132,7 +132,7 @@ class Lists:
         self._b_rows = RowAddresses(triplets, offsets, dtype.itemsize)
         sides, depths = (a.rows, a.columns, c.columns), a.columns.classes
         rare = frozenset[int]().union(*(side.rare_sizes for side in sides))
-        self._work = lines.Work(
+        self._work = list_loop.Work(
             a=a.table,
             c=c.table,
             b_columns=triplets.b_columns(offsets),
@@ -150,10 +150,10 @@ class Lists:
     def index_bytes(self) -> int:
         return self._b_rows.nbytes + total_bytes(itertools.chain(self._work.b_columns, *self.chunks))
 
-    def scratch(self) -> lines.Scratch:
+    def scratch(self) -> list_loop.Scratch:
         work = self._work
         memory.require(16 * self._most_pairs, f"listing a row's {self._most_pairs:,} triplets")
-        return lines.Scratch(
+        return list_loop.Scratch(
             place=np.zeros(len(work.a.widths), np.int64),
             scaled=allocate(self._longest_row, self._dtype),
             pairs=np.zeros((self._most_pairs, 2), np.int64),
@@ -164,4 +164,4 @@ class Lists:
         self._b_rows.point_at(b, fetched)
 
     def multiply(self, chunk: Array, first_label: int, end_label: int, values: Values, scratch: Any) -> None:
-        lines.sum_rows(chunk, first_label, end_label, self._work, values, scratch)
+        list_loop.sum_rows(chunk, first_label, end_label, self._work, values, scratch)

@@ -7,9 +7,9 @@ from mpi4py import MPI
 from reference import assert_same, collect, distribute, pairs_within, random_matrix, scattered_bundles
 
 from multiply import InputError, Layout, Matrix, Plan, product
-from multiply.engine import screened
-from multiply.engine.options import Options
 from multiply.matrix import stored_of
+from multiply.options import Options
+from multiply.screened import product as screened
 from shared.base import memory
 from tools import systems
 

@@ -18,7 +18,7 @@ from multiply.kernels import target as targets
 from multiply.kernels.block import BlockProduct, Shape
 from multiply.kernels.emit import I32, Emitter, Value
 from multiply.kernels.lists import MOST_SHAPES
-from multiply.kernels.rows import LINK_COLUMNS, LINK_LABELS, LINK_LENGTH, LINK_VALUES
+from multiply.planned.kernels.run_loop import LINK_COLUMNS, LINK_LABELS, LINK_LENGTH, LINK_VALUES
 from shared.base.arrays import Array
 
 

@@ -1,1 +1,0 @@
-"""One product: its halo, its messages and its arithmetic."""

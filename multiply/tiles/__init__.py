@@ -1,0 +1,1 @@
+"""Moving a matrix between atom blocks and tiles."""
