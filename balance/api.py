@@ -150,12 +150,12 @@ def _split_afresh(job: Job, machine: Machine, search: Search, grid: Grid | None,
 def _rebalance(job: Job, machine: Machine, search: Search, old: Bundles, timed: Measured | None) -> _Split:
     geometry = job.system.geometry
     model = next(_models(job, machine, [old.partitions(geometry)], old.ranks))
-    home = old.owners()[model.partitions.labels]
+    old_owner = old.owners()[model.partitions.labels]
     if timed:
-        timed.apply(model, home)
-    owner = search.anneal(model, without_empty_ranks(home, old.ranks), home=home)
-    migrated = float(model.partitions.counts[owner != home].sum() / len(geometry))
-    notes: dict[str, Any] = {"migrated_share": migrated, "old_T": model.costs(home, old.ranks).slowest}
+        timed.apply(model, old_owner)
+    owner = search.anneal(model, without_empty_ranks(old_owner, old.ranks), old_owner=old_owner)
+    migrated = float(model.partitions.counts[owner != old_owner].sum() / len(geometry))
+    notes: dict[str, Any] = {"migrated_share": migrated, "old_T": model.costs(old_owner, old.ranks).slowest}
     return _Split(model, owner, notes | ({"slowness": timed.slowness.round(4).tolist()} if timed else {}))
 
 

@@ -59,9 +59,9 @@ class Layout:
         loaded = opened_on_first(team, structure, load) if from_file else None
         with team.together() as same:
             system, chosen = loaded or load()
-            self._home = Distribution(team, system, domain_of(team, system, chosen, grid))
-            same["the atoms or the bundles"] = self._home.domain.fingerprint
-            same["the block sizes"] = self._home.default.fingerprint
+            self._distribution = Distribution(team, system, domain_of(team, system, chosen, grid))
+            same["the atoms or the bundles"] = self._distribution.domain.fingerprint
+            same["the block sizes"] = self._distribution.default.fingerprint
         self._plans = PlanCache(team)
 
     def tiled(
@@ -72,8 +72,8 @@ class Layout:
         The default size suits this processor's kernel for `dtype`. `block_size` is that of the
         matrices to be tiled, if it is not this layout's.
         """
-        with self._home.team.together() as same:
-            atoms, tiled = self._home.of_atoms, self._home.tiled
+        with self._distribution.team.together() as same:
+            atoms, tiled = self._distribution.of_atoms, self._distribution.tiled
             blocking = tiled.blocking if tiled and block_size is None else atoms.blocking(block_size)
             chosen = target.tile_size(sizes.checked_dtype(dtype)) if size is None else whole("the tile size", size)
             if chosen > sizes.LARGEST:
@@ -86,55 +86,55 @@ class Layout:
 
         An exception on any rank leaves the block on all of them. Catch it outside, not within.
         """
-        return self._home.team.deferring()
+        return self._distribution.team.deferring()
 
     def measured(self) -> dict[str, Any]:
         """The work of the products and solves since the last call, and how long each rank took over it.
 
         Every rank gets the same, to pass to `balance` as `measured` with this layout's bundles as `start`.
         """
-        home = self._home.of_atoms
-        whole_on_first = home.account.document(home.team, home.domain.partitions)
-        home.account.clear()
-        return home.team.from_first(lambda: whole_on_first)
+        distribution = self._distribution.of_atoms
+        whole_on_first = distribution.account.document(distribution.team, distribution.domain.partitions)
+        distribution.account.clear()
+        return distribution.team.from_first(lambda: whole_on_first)
 
     @property
     def rank(self) -> int:
-        return self._home.team.rank
+        return self._distribution.team.rank
 
     @property
     def ranks(self) -> int:
-        return self._home.team.size
+        return self._distribution.team.size
 
     @property
     def grid(self) -> Grid:
-        return self._home.domain.partitions.grid
+        return self._distribution.domain.partitions.grid
 
     @property
     def primary(self) -> Array:
         """The atoms whose rows this rank holds, ascending."""
-        return np.sort(self._home.default.primary_atoms)
+        return np.sort(self._distribution.default.primary_atoms)
 
     @property
     def block_sizes(self) -> Array:
         """The default block size of every atom."""
-        return self._home.default.sizes.copy()
+        return self._distribution.default.sizes.copy()
 
     @property
     def has_positions(self) -> bool:
         """False for a layout made from a plain matrix, where cut-offs mean nothing."""
-        return self._home.geometry.placed
+        return self._distribution.geometry.placed
 
     @property
     def periodic(self) -> bool:
         """Whether any axis is."""
-        return bool(self._home.geometry.pbc.any())
+        return bool(self._distribution.geometry.pbc.any())
 
     def __len__(self) -> int:
-        return len(self._home.geometry)
+        return len(self._distribution.geometry)
 
     def __repr__(self) -> str:
-        blocking, kind = self._home.default, "tiles" if self._home.tiled else "atoms"
+        blocking, kind = self._distribution.default, "tiles" if self._distribution.tiled else "atoms"
         return (
             f"<Layout: {len(self):,} {kind}, blocks of {sizes.describe(blocking.sizes)}, grid "
             f"{'×'.join(map(str, self.grid))}; rank {self.rank} of {self.ranks} holds {len(blocking.primary):,}>"
@@ -144,16 +144,16 @@ class Layout:
 # The rest of the package looks behind a layout through these alone. They are not public.
 
 
-def layout_of(home: Distribution) -> Layout:
+def layout_of(distribution: Distribution) -> Layout:
     layout = object.__new__(Layout)
-    layout._home, layout._plans = home, PlanCache(home.team)
+    layout._distribution, layout._plans = distribution, PlanCache(distribution.team)
     return layout
 
 
-def home_of(layout: Layout) -> Distribution:
+def distribution_of(layout: Layout) -> Distribution:
     if not isinstance(layout, Layout):
         raise InputError(f"the first argument must be a Layout, not a {type(layout).__name__}")
-    return layout._home
+    return layout._distribution
 
 
 def plans_of(layout: Layout) -> PlanCache:

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, overload
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from multiply.layout import Layout, home_of, plans_of
+from multiply.layout import Layout, distribution_of, plans_of
 from multiply.options import Options
 from multiply.ranks.team import Team
-from multiply.storage import algebra, assemble, export, routing
-from multiply.storage.pile import Pile, settle
+from multiply.storage import algebra, export, inputs, routing
+from multiply.storage.coo import CooBlocks, assemble
 from multiply.storage.stored import Stored
 from multiply.tiles import convert
 from multiply.vectors import times_whole_vectors
@@ -60,12 +60,14 @@ class Matrix:
         `blocks` is an (n, rows, columns) array, or a list of arrays when sizes differ. Rectangular
         blocks bring their own sizes; `row_size` and `column_size` state them outright.
         """
-        return wrapped(layout, assemble.from_user(home_of(layout), i, j, shift, blocks, (row_size, column_size)), cls)
+        return wrapped(
+            layout, inputs.from_user(distribution_of(layout), i, j, shift, blocks, (row_size, column_size)), cls
+        )
 
     @classmethod
     def read(cls, layout: Layout, path: PathLike) -> "Matrix":
         """Read FILE or FILE:NAME. A file for one cell of a repeated layout is repeated too."""
-        return _from_atoms(layout, assemble.from_file(home_of(layout).of_atoms, path), cls)
+        return _from_atoms(layout, inputs.from_file(distribution_of(layout).of_atoms, path), cls)
 
     @classmethod
     def from_scipy(
@@ -77,9 +79,9 @@ class Matrix:
         column_size: BlockSize | None = None,
     ) -> "Matrix":
         """Rank 0's matrix, in orbital order. Each block takes its nearest image, which must be unambiguous."""
-        home = home_of(layout)
-        given = (home.tiled.tiling.atom_sizes,) * 2 if home.tiled else (row_size, column_size)
-        return _from_atoms(layout, assemble.from_scipy(home.of_atoms, matrix, given), cls)
+        distribution = distribution_of(layout)
+        given = (distribution.tiled.tiling.atom_sizes,) * 2 if distribution.tiled else (row_size, column_size)
+        return _from_atoms(layout, inputs.from_scipy(distribution.of_atoms, matrix, given), cls)
 
     @classmethod
     def zeros(
@@ -92,23 +94,29 @@ class Matrix:
         column_size: BlockSize | None = None,
     ) -> "Matrix":
         """A block of zeros for every pair within the cut-off, to be filled through `values`."""
-        home = home_of(layout)
-        with home.team.together() as same:
-            kind, rows, columns = checked_dtype(dtype), home.blocking(row_size), home.blocking(column_size)
+        distribution = distribution_of(layout)
+        with distribution.team.together() as same:
+            kind, rows, columns = (
+                checked_dtype(dtype),
+                distribution.blocking(row_size),
+                distribution.blocking(column_size),
+            )
             same.update(
                 cutoff=positive("the cut-off", cutoff), dtype=kind, sizes=(rows.fingerprint, columns.fingerprint)
             )
-            return wrapped(layout, Stored.zeros(home, home.within(rows, columns, cutoff, kind), kind), cls)
+            return wrapped(
+                layout, Stored.zeros(distribution, distribution.within(rows, columns, cutoff, kind), kind), cls
+            )
 
     @classmethod
     def identity(
         cls, layout: Layout, dtype: DTypeLike = np.float64, *, block_size: BlockSize | None = None
     ) -> "Matrix":
-        home = home_of(layout)
-        with home.team.together() as same:
-            kind, blocking = checked_dtype(dtype), home.blocking(block_size)
+        distribution = distribution_of(layout)
+        with distribution.team.together() as same:
+            kind, blocking = checked_dtype(dtype), distribution.blocking(block_size)
             same.update(dtype=kind, sizes=blocking.fingerprint)
-            return wrapped(layout, algebra.identity(home, blocking, kind), cls)
+            return wrapped(layout, algebra.identity(distribution, blocking, kind), cls)
 
     @property
     def layout(self) -> Layout:
@@ -178,7 +186,7 @@ class Matrix:
 
     @property
     def _team(self) -> Team:
-        return self._stored.home.team
+        return self._stored.distribution.team
 
     def _like(self, stored: Stored) -> "Matrix":
         return wrapped(self._layout, stored)
@@ -276,8 +284,12 @@ class Matrix:
 
     def _transposed(self, conjugate: bool) -> Stored:
         pattern, plans = self._stored.pattern, plans_of(self._layout)
-        if (home := self._stored.home).tiled:  # blocks are few and patterns seldom recur, so a route would not pay
-            return settle(Pile.of(self._stored).mirrored(conjugate), home, pattern.columns, pattern.rows, self.dtype)
+        if (
+            distribution := self._stored.distribution
+        ).tiled:  # blocks are few and patterns seldom recur, so a route would not pay
+            return assemble(
+                CooBlocks.of(self._stored).mirrored(conjugate), distribution, pattern.columns, pattern.rows, self.dtype
+            )
         key = "transpose", plans.name(self._stored)
         route = plans.get(key, lambda: routing.Route.transposing(self._team, pattern))
         return plans.derived(routing.transposed(self._stored, route, conjugate), "transpose", self._stored)
@@ -325,9 +337,9 @@ class Matrix:
     def redistribute(self, layout: Layout) -> "Matrix":
         """The same matrix on tiles, on atoms or on other bundles: any layout of the same atoms and ranks."""
         with self._team.together():
-            if home_of(layout).team is not self._team:
+            if distribution_of(layout).team is not self._team:
                 raise InputError("the two layouts must be on the same communicator")
-        return wrapped(layout, convert.moved(self._stored, home_of(layout)))
+        return wrapped(layout, convert.moved(self._stored, distribution_of(layout)))
 
     def dot(self, other: "Matrix") -> Scalar:
         """The sum of element-wise products, with no conjugate: Tr(AB) is `a.dot(b.T)`."""
@@ -344,7 +356,7 @@ class Matrix:
         """Of the blocks (i, i, 0), in the order of the orbitals. Every rank gets all of it."""
         self._require_square("a diagonal")
         stored, result = self._stored, np.zeros(self.shape[0], self.dtype)
-        result[stored.home.own_orbitals(stored.pattern.rows)] = algebra.diagonal(stored)
+        result[stored.distribution.own_orbitals(stored.pattern.rows)] = algebra.diagonal(stored)
         return self._team.reduce(result)
 
     def norm(self) -> float:
@@ -360,8 +372,8 @@ class Matrix:
 
 
 def _from_atoms(layout: Layout, stored: Stored, kind: type[Matrix]) -> Matrix:
-    home = home_of(layout)
-    return wrapped(layout, convert.to_tiles(stored, home) if home.tiled else stored, kind)
+    distribution = distribution_of(layout)
+    return wrapped(layout, convert.to_tiles(stored, distribution) if distribution.tiled else stored, kind)
 
 
 # The rest of the package looks behind a matrix through these alone. They are not public.
@@ -382,7 +394,7 @@ def stored_of(matrix: Matrix, name: str = "the operand") -> Stored:
 def sibling(matrix: Matrix, other: Matrix, name: str = "the other operand") -> Stored:
     """What stands behind `other`, provided that it has the same layout."""
     theirs = stored_of(other, name)
-    if not theirs.home.same_as(stored_of(matrix).home):
+    if not theirs.distribution.same_as(stored_of(matrix).distribution):
         raise InputError(f"{name} has another layout; redistribute() moves a matrix between layouts")
     return theirs
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from multiply.layout import home_of, plans_of
+from multiply.layout import distribution_of, plans_of
 from multiply.matrix import Matrix, agree_on_factors, sibling, stored_of, wrapped
 from multiply.options import Options
 from multiply.planned.product import Buffers, PlannedProduct, Timing
@@ -24,7 +24,7 @@ def _checking(a: Matrix, b: Matrix) -> Iterator[dict[str, object]]:
     known = next((matrix for matrix in (a, b) if isinstance(matrix, Matrix)), None)
     if known is None:
         raise InputError(f"a and b must each be a Matrix, not a {type(a).__name__} and a {type(b).__name__}")
-    with home_of(known.layout).team.together() as same:
+    with distribution_of(known.layout).team.together() as same:
         same.update(agree_on_factors(a, b))
         yield same
 
@@ -39,7 +39,7 @@ def _options(
     budget: float | str | None,
 ) -> Options:
     blocks = None if pattern is None else sibling(a, pattern, "pattern").pattern
-    options = Options.checked(home_of(a.layout).team, cutoff, blocks, kernel, threads, budget)
+    options = Options.checked(distribution_of(a.layout).team, cutoff, blocks, kernel, threads, budget)
     same.update(options.shared())
     return options
 
@@ -91,8 +91,8 @@ class Plan:
     ) -> None:
         with _checking(a, b) as same:
             options = _options(a, same, cutoff, pattern, kernel, threads, receive_budget)
-        self._home, self._dtypes = home_of(a.layout), (a.dtype, b.dtype)
-        self._planned = PlannedProduct(self._home.team.private(), stored_of(a), stored_of(b), options)
+        self._distribution, self._dtypes = distribution_of(a.layout), (a.dtype, b.dtype)
+        self._planned = PlannedProduct(self._distribution.team.private(), stored_of(a), stored_of(b), options)
         self._threads, self._busy = options.threads, threading.Lock()
         self._buffers: Buffers | None = None
         self.timing: Timing | None = None
@@ -148,8 +148,8 @@ class Plan:
     ) -> Matrix:
         """out = alpha·A·B + beta·out. Without `out`, a new matrix is returned."""
         planned, began = self._planned, time.perf_counter()
-        if self._home.team.is_deferring:  # the plan's own waits would not hear an alarm
-            self._home.team.meet()
+        if self._distribution.team.is_deferring:  # the plan's own waits would not hear an alarm
+            self._distribution.team.meet()
         busy = RuntimeError("this plan is already running in another thread; give each thread a plan of its own")
         with alone(self._busy, busy), planned.team.in_any_thread():
             with planned.team.together() as same:
@@ -165,7 +165,7 @@ class Plan:
 
     def _check(self, name: str, matrix: Matrix, pattern: Pattern, dtype: np.dtype) -> None:
         stored = stored_of(matrix, name)
-        if not stored.home.same_as(self._home):
+        if not stored.distribution.same_as(self._distribution):
             raise InputError(f"{name} has another layout than the plan: plan again when atoms or bundles change")
         if not pattern.matches(stored.pattern):
             raise InputError(f"{name} has another pattern than the plan was made for")

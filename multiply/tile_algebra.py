@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from multiply.layout import Layout, home_of, layout_of
+from multiply.layout import Layout, distribution_of, layout_of
 from multiply.matrix import Matrix, partner, stored_of, wrapped
 from multiply.options import Options
 from multiply.screened.product import Terms, screened_product
-from multiply.storage import algebra, assemble, bloch
+from multiply.storage import algebra, bloch, inputs
 from multiply.storage.blocking import digest
-from multiply.storage.pile import Pile, settle, settle_own
+from multiply.storage.coo import CooBlocks, assemble, assemble_own
 from multiply.storage.stored import Stored
 from multiply.tiles import convert
 from multiply.vectors import FoldedOperator, Operator
@@ -42,17 +42,21 @@ class Moments(NamedTuple):
 
 def total(layout: Layout, values: ArrayLike, operation: str = "SUM") -> Array:
     """Over the ranks."""
-    return home_of(layout).team.reduce(values, operation)
+    return distribution_of(layout).team.reduce(values, operation)
 
 
 def on_atoms(matrix: Matrix) -> Matrix:
     stored = stored_of(matrix)
-    return wrapped(layout_of(stored.home.of_atoms), convert.to_atoms(stored)) if stored.home.tiled else matrix
+    return (
+        wrapped(layout_of(stored.distribution.of_atoms), convert.to_atoms(stored))
+        if stored.distribution.tiled
+        else matrix
+    )
 
 
 def agreeing(layout: Layout) -> AbstractContextManager[dict[str, object]]:
     """A block that sends no messages, raises on all ranks or none, and fills a dict that they must share."""
-    return home_of(layout).team.together()
+    return distribution_of(layout).team.together()
 
 
 def check_alike(matrix: Matrix, other: Matrix, name: str) -> None:
@@ -71,12 +75,12 @@ def fill(matrix: Matrix) -> float:
 def checksum(matrix: Matrix) -> bytes:
     """Of this rank's rows. Sends no messages."""
     stored = stored_of(matrix)
-    return stored.home.domain.fingerprint + stored.pattern.fingerprint + digest(stored.values)
+    return stored.distribution.domain.fingerprint + stored.pattern.fingerprint + digest(stored.values)
 
 
 def trace_products(*pairs: tuple[Matrix, Matrix]) -> Array:
     """Tr(AB) for each pair of Hermitian matrices, which needs no transpose, in one reduction."""
-    team = home_of(pairs[0][0].layout).team
+    team = distribution_of(pairs[0][0].layout).team
     own = []
     for a, b in pairs:
         right = b.conj() if b.dtype.kind == "c" else b
@@ -87,7 +91,7 @@ def trace_products(*pairs: tuple[Matrix, Matrix]) -> Array:
 
 def traces_by_atom(a: Matrix, b: Matrix) -> Array:
     """Each atom's share of Tr(AB), for a Hermitian B."""
-    left, team = stored_of(a), home_of(a.layout).team
+    left, team = stored_of(a), distribution_of(a.layout).team
     right = stored_of(b.conj() if b.dtype.kind == "c" else b)
     with team.together():
         result = np.zeros(len(a.layout))
@@ -101,7 +105,7 @@ def diagonal_factor(s: Matrix) -> tuple[Matrix, float]:
     That distance is infinite if a block is not positive definite.
     """
     stored = stored_of(s)
-    with stored.home.team.together():
+    with stored.distribution.team.together():
         factor, distance = algebra.diagonal_factor(stored)
     return wrapped(s.layout, factor), float(total(s.layout, distance, "MAX"))
 
@@ -117,60 +121,60 @@ class TileAlgebra:
     """Square matrices of one dtype on one set of tiles."""
 
     def __init__(self, tiles: Layout, dtype: np.dtype) -> None:
-        self.tiles, self.dtype, self._home = tiles, dtype, home_of(tiles)
-        self._blocking, self._options = self._home.default, Options(self._home.team.default_threads())
+        self.tiles, self.dtype, self._distribution = tiles, dtype, distribution_of(tiles)
+        self._blocking, self._options = self._distribution.default, Options(self._distribution.team.default_threads())
         self.orbitals = int(self._blocking.sizes.sum())
         self.is_single = np.finfo(dtype).bits == 32
 
     def following(self, matrix: Matrix) -> "TileAlgebra | None":
         """The same tiles for the atoms of another matrix, if those are these atoms moved a little."""
-        assert self._home.tiled
-        old, stored = self._home.tiled.tiling, stored_of(matrix)
-        geometry = stored.home.geometry
+        assert self._distribution.tiled
+        old, stored = self._distribution.tiled.tiling, stored_of(matrix)
+        geometry = stored.distribution.geometry
         if not (
-            stored.home.team is self._home.team
+            stored.distribution.team is self._distribution.team
             and np.array_equal(stored.pattern.rows.sizes, old.atom_sizes)
             and np.array_equal(geometry.pbc, old.atoms.pbc)
         ):
             return None
-        if stored.home is self._home.of_atoms:
+        if stored.distribution is self._distribution.of_atoms:
             return TileAlgebra(self.tiles, self.dtype)
         new = old.following(geometry)
         if new.radii.mean() > _LOOSENED * new.first_radius + 0.1:
             return None
-        return TileAlgebra(layout_of(stored.home.on_tiles(new)), self.dtype)
+        return TileAlgebra(layout_of(stored.distribution.on_tiles(new)), self.dtype)
 
     def carried(self, matrix: Matrix) -> Matrix:
         """A matrix of the algebra that this one follows, or of any that is on the very same atoms."""
         stored = stored_of(matrix)
-        if stored.home is self._home and stored.dtype == self.dtype:
+        if stored.distribution is self._distribution and stored.dtype == self.dtype:
             return matrix
-        if stored.home.of_atoms is self._home.of_atoms:
-            return self._settled(convert.piled_tiles(convert.to_atoms(stored), self._home, self.dtype))
-        return self._wrapped(assemble.from_list(self._home, stored.blocks()))
+        if stored.distribution.of_atoms is self._distribution.of_atoms:
+            return self._assembled(convert.coo_tiles(convert.to_atoms(stored), self._distribution, self.dtype))
+        return self._wrapped(inputs.from_list(self._distribution, stored.blocks()))
 
     def _wrapped(self, stored: Stored) -> Matrix:
         return wrapped(self.tiles, stored)
 
-    def _settled(self, pile: Pile, is_own: bool = False) -> Matrix:
-        where = self._home, self._blocking, self._blocking, self.dtype, self._options.threads
+    def _assembled(self, coo: CooBlocks, is_own: bool = False) -> Matrix:
+        where = self._distribution, self._blocking, self._blocking, self.dtype, self._options.threads
         if not is_own:
-            return self._wrapped(settle(pile, *where))
-        with self._home.team.together():
-            return self._wrapped(settle_own(pile, *where))
+            return self._wrapped(assemble(coo, *where))
+        with self._distribution.team.together():
+            return self._wrapped(assemble_own(coo, *where))
 
     def hermitian_part(self, matrix: Matrix) -> Matrix:
         """From atom blocks."""
-        half = convert.piled_tiles(stored_of(matrix), self._home, self.dtype).weighted(0.5)
-        return self._settled(Pile.joined(half, half.mirrored(conjugate=True)))
+        half = convert.coo_tiles(stored_of(matrix), self._distribution, self.dtype).weighted(0.5)
+        return self._assembled(CooBlocks.joined(half, half.mirrored(conjugate=True)))
 
     def give(self, matrix: Matrix, layout: Layout, dtype: np.dtype) -> Matrix:
         """To atom blocks."""
         stored = convert.to_atoms(stored_of(matrix), dtype)
-        return wrapped(layout, Stored(home_of(layout), stored.pattern, stored.values))
+        return wrapped(layout, Stored(distribution_of(layout), stored.pattern, stored.values))
 
     def identity(self) -> Matrix:
-        return self._wrapped(algebra.identity(self._home, self._blocking, self.dtype))
+        return self._wrapped(algebra.identity(self._distribution, self._blocking, self.dtype))
 
     def product(
         self,
@@ -190,12 +194,16 @@ class TileAlgebra:
     def sum(self, *terms: tuple[float, Matrix], shift: float = 0, threshold: float = 0) -> Matrix:
         """Of multiples of matrices and of I, in one pass. Tiles that would add less than the threshold do not."""
         terms += ((shift, self.identity()),) if shift else ()
-        return self._settled(Pile.joined(*(_pile(weight, m, threshold) for weight, m in terms)), is_own=True)
+        return self._assembled(
+            CooBlocks.joined(*(_scaled_blocks(weight, m, threshold) for weight, m in terms)), is_own=True
+        )
 
     def plus_adjoint(self, matrix: Matrix, weight: float = 1, *more: tuple[float, Matrix]) -> Matrix:
         """weight·(M + Mᴴ), plus multiples of other matrices."""
-        pile = _pile(weight, matrix, 0)
-        return self._settled(Pile.joined(pile, pile.mirrored(conjugate=True), *(_pile(*term, 0) for term in more)))
+        coo = _scaled_blocks(weight, matrix, 0)
+        return self._assembled(
+            CooBlocks.joined(coo, coo.mirrored(conjugate=True), *(_scaled_blocks(*term, 0) for term in more))
+        )
 
     def moments(self, x: Matrix) -> Moments:
         stored = stored_of(x)
@@ -218,7 +226,7 @@ class TileAlgebra:
 
     def reach(self, matrix: Matrix) -> Array:
         """By axis, the most cells between the centres of a block's two tiles; 0 if no block crosses a face."""
-        pattern, geometry = stored_of(matrix).pattern, self._home.geometry
+        pattern, geometry = stored_of(matrix).pattern, self._distribution.geometry
         if not geometry.pbc.any():
             return np.zeros(3)
         images = sites.images(pattern.halo)
@@ -231,7 +239,7 @@ class TileAlgebra:
     @property
     def own_orbitals(self) -> Array:
         """Which orbital each line of this rank's share of a vector is. Sends no messages."""
-        return self._home.own_orbitals(self._blocking)
+        return self._distribution.own_orbitals(self._blocking)
 
     def operator(self, matrix: Matrix, dtype: np.dtype, k: Array, roughness: float = 0) -> Apply:
         """For vectors of this dtype, a column at each k. It passes over tiles under `roughness` times a typical row."""
@@ -248,7 +256,7 @@ class BlochSums(bloch.BlochSums):
         super().__init__(stored_of(matrix))
 
 
-def _pile(weight: float, matrix: Matrix, threshold: float) -> Pile:
+def _scaled_blocks(weight: float, matrix: Matrix, threshold: float) -> CooBlocks:
     stored = stored_of(matrix)
-    pile = Pile.of(stored).weighted(float(weight))
-    return pile[~(abs(weight) * stored.norms() < threshold)] if threshold else pile
+    coo = CooBlocks.of(stored).weighted(float(weight))
+    return coo[~(abs(weight) * stored.norms() < threshold)] if threshold else coo

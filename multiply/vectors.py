@@ -17,7 +17,7 @@ MOST_COLUMNS = 32
 def _phases(halo: Array, k: Array, dtype: np.dtype) -> Array:
     """By site and point."""
     translations, of_site = np.unique(sites.translations(halo), return_inverse=True)
-    phases = np.exp(2j * np.pi * sites.images(translations + sites.HOME) @ k.T)
+    phases = np.exp(2j * np.pi * sites.images(translations + sites.UNSHIFTED) @ k.T)
     return (phases if dtype.kind == "c" else phases.real).astype(dtype)[of_site]
 
 
@@ -52,7 +52,7 @@ class Operator:
 
     def _plan_exchange(self, blocking: Blocking, site_places: Array) -> None:
         """Which of its own lines this rank sends, and where each site's lines are among own and received ones."""
-        team, sizes = self._a.home.team, blocking.size_at
+        team, sizes = self._a.distribution.team, blocking.size_at
         own_start, remote = starts(sizes[blocking.primary]), distinct(site_places)
         remote = remote[blocking.owner_at[remote] != team.rank]
         by_owner = np.argsort(blocking.owner_at[remote], kind="stable")
@@ -69,7 +69,7 @@ class Operator:
         self._lines = ranges(first, sizes[site_places])
 
     def __call__(self, vectors: Array) -> Array:
-        team, pattern = self._a.home.team, self._pattern
+        team, pattern = self._a.distribution.team, self._pattern
         vectors = vectors.astype(self._dtype, copy=False)
         if team.size > 1:
             received = np.empty((self._counts[1].sum(), vectors.shape[1]), self._dtype)
@@ -88,7 +88,7 @@ class FoldedOperator:
     """An `Operator` that sums over the images once, for a cell so short that each block has many."""
 
     def __init__(self, a: Stored, dtype: np.dtype, k: Array) -> None:
-        pattern, self._team = a.pattern, a.home.team
+        pattern, self._team = a.pattern, a.distribution.team
         columns, table, offsets = pattern.columns, pattern.table, pattern.block_offsets()
         first_column, first_row = starts(columns.size_at), starts(table.heights)
         self._own = ranges(first_column[columns.primary], columns.size_at[columns.primary])
@@ -110,13 +110,13 @@ class FoldedOperator:
 
 def times_whole_vectors(a: Stored, vectors: Array) -> Array:
     """A·V, where every rank has all of V, a column for each vector, and gets all of the result."""
-    home, pattern = a.home, a.pattern
-    with home.team.together():
+    distribution, pattern = a.distribution, a.pattern
+    with distribution.team.together():
         a = a.converted(np.result_type(a.dtype, vectors.real.dtype if vectors.dtype.kind in "fc" else a.dtype))
         dtype = np.result_type(a.dtype, np.complex64) if vectors.dtype.kind == "c" else a.dtype
-        own, rows = vectors[home.own_orbitals(pattern.columns)], home.own_orbitals(pattern.rows)
+        own, rows = vectors[distribution.own_orbitals(pattern.columns)], distribution.own_orbitals(pattern.rows)
         result = np.zeros((pattern.rows.sizes.sum(), vectors.shape[1]), dtype)
     for first in range(0, vectors.shape[1], MOST_COLUMNS):
         part = np.ascontiguousarray(own[:, first : first + MOST_COLUMNS])
         result[rows, first : first + MOST_COLUMNS] = Operator(a, part.shape[1], dtype)(part)
-    return home.team.reduce(result)
+    return distribution.team.reduce(result)

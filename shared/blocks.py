@@ -149,14 +149,14 @@ class Blocks:
     def repeated(self, repeat: Grid, atoms: Array) -> tuple[Array, Array, Array, Array]:
         """These atoms' rows in the supercell: i, j, shift, and the block of this cell that each one copies."""
         count, by_row = len(self.heights), np.argsort(self.i, kind="stable")
-        cell, home = np.divmod(atoms, count)
+        cell, original = np.divmod(atoms, count)
         lengths = np.bincount(self.i, minlength=count)
-        memory.require(150 * lengths[home].sum(), f"repeating the matrix {repeat} times")
-        source = by_row[ranges(starts(lengths)[home], lengths[home])]
-        origin = np.repeat(np.column_stack(np.unravel_index(cell, repeat)), lengths[home], axis=0)
+        memory.require(150 * lengths[original].sum(), f"repeating the matrix {repeat} times")
+        source = by_row[ranges(starts(lengths)[original], lengths[original])]
+        origin = np.repeat(np.column_stack(np.unravel_index(cell, repeat)), lengths[original], axis=0)
         shift, reached = np.divmod(origin + self.shift[source], repeat)
         return (
-            np.repeat(atoms, lengths[home]),
+            np.repeat(atoms, lengths[original]),
             np.ravel_multi_index(tuple(reached.T), repeat) * count + self.j[source],
             shift,
             source,

@@ -1,8 +1,8 @@
 """Making a plan take a given path, whatever the counts favour."""
 
 from multiply.kernels import target
-from multiply.planned import choice, panelled
-from multiply.planned.kernels.panels import Form
+from multiply.planned import choice, panels
+from multiply.planned.kernels.panel import Form
 
 PATHS = ["rows", "lists", "panels", "panels of columns", "unkept panels"]
 
@@ -20,4 +20,4 @@ def force(monkeypatch, path, members=3):
 
     monkeypatch.setattr(choice, "quickest", quickest)
     monkeypatch.setattr(choice, "KEPT_SHARE", 0 if path.startswith("unkept") else 1e9)
-    monkeypatch.setattr(panelled, "ALWAYS_KEPT", 0)
+    monkeypatch.setattr(panels, "ALWAYS_KEPT", 0)

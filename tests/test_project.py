@@ -31,7 +31,7 @@ LAYERS = {
         "kernels ranks",
     ],
     "balance": ["__main__ __init__", "api summary", "record jobs", "nodes", "annealer", "model"],
-    "shared": ["system runs", "bundles", "formats", "blocks", "sizes pairs mixes", "space", "base", "__init__"],
+    "shared": ["system run_file", "bundles", "formats", "blocks", "sizes pairs mixes", "space", "base", "__init__"],
 }
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -63,7 +63,7 @@ def _knot_at(progress: float) -> _Knot:
 class Annealer:
     """Call `advance` with a progress that rises from 0 to 1. `best` can be read at any time."""
 
-    def __init__(self, model: Model, start: Array, goal: Goal, seed: int, home: Array | None = None) -> None:
+    def __init__(self, model: Model, start: Array, goal: Goal, seed: int, old_owner: Array | None = None) -> None:
         graph = self._graph = model.graph
         self._goal, self._headroom = goal, headroom(graph)
         self._ledger = open_ledger(graph, start, goal.ranks)
@@ -77,7 +77,7 @@ class Annealer:
             *model.neighbours(),
             halo_time=np.add.reduceat(graph.item_time[graph.halo], graph.halo_start[:-1])
             + graph.latency.sum() * _LINKS_PER_HALO,
-            home=start if home is None else home,
+            old_owner=start if old_owner is None else old_owner,
             best_owner=start.copy(),
             best_score=np.array([np.inf]),
             random=np.random.SeedSequence(seed).generate_state(1, np.uint64),

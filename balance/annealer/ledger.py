@@ -237,16 +237,16 @@ def _list_crossings(graph: Graph, ledger: Ledger, p: int, q: int, b: int) -> int
         in_q[graph.halo[n]] = 1
     for n in range(np.uint64(graph.halo_start[p]), np.uint64(graph.halo_start[p + 1])):
         item = graph.halo[n]
-        home, is_shared = graph.item_partition[item], in_q[item]
+        own_partition, is_shared = graph.item_partition[item], in_q[item]
         in_q[item], ledger.crossing[np.uint64(found), 0], ledger.crossing[np.uint64(found), 1] = 0, item, is_shared - 1
         crosses = (_count(table, a, item) == 1) | (_count(table, b, item) == 0)
-        found += (crosses & (is_shared == 0)) | (home == p) | (home == q)
+        found += (crosses & (is_shared == 0)) | (own_partition == p) | (own_partition == q)
     for n in range(np.uint64(q_first), np.uint64(q_end)):
         item = graph.halo[n]
-        home, is_new = graph.item_partition[item], in_q[item]
+        own_partition, is_new = graph.item_partition[item], in_q[item]
         in_q[item], ledger.crossing[np.uint64(found), 0], ledger.crossing[np.uint64(found), 1] = 0, item, 1
         crosses = (_count(table, a, item) == 0) | (_count(table, b, item) == 1)
-        found += (crosses | (home == p) | (home == q)) & (is_new == 1)
+        found += (crosses | (own_partition == p) | (own_partition == q)) & (is_new == 1)
     return found
 
 
@@ -263,9 +263,9 @@ def price(graph: Graph, ledger: Ledger, p: int, q: int, b: int) -> None:
     quote[TAKER, TIME], quote[TAKER, MEMORY] = work * ledger.slowness[b], stored
     for n in range(_list_crossings(graph, ledger, p, q, b)):
         item, change = ledger.crossing[n, 0], ledger.crossing[n, 1]
-        home = graph.item_partition[item]
-        source = ledger.owner[home]
-        new_source = b if home == p else a if home == q else source
+        own_partition = graph.item_partition[item]
+        source = ledger.owner[own_partition]
+        new_source = b if own_partition == p else a if own_partition == q else source
         _quote_item(graph, ledger, GIVER, a, item, change, source, new_source)
         _quote_item(graph, ledger, TAKER, b, item, -change, source, new_source)
     _quote_latency(graph, ledger, GIVER, a)

@@ -104,15 +104,15 @@ class Search:
         return chosen[1:]
 
     def anneal(
-        self, model: Model, start: Array, share: float = 1, label: str = "annealing", home: Array | None = None
+        self, model: Model, start: Array, share: float = 1, label: str = "annealing", old_owner: Array | None = None
     ) -> Array:
-        """Old bundles, given as `home`, are only warmed: melting them would move every atom."""
+        """Old bundles, given as `old_owner`, are only warmed: melting them would move every atom."""
         from tqdm import tqdm
 
         if self.goal.ranks == 1 or self._out_of_time():
             return start
-        annealer = Annealer(model, start, self.goal, self.seed, home)
-        first, total = 0.0 if home is None else _WARM_START, max(share * self.effort * usual_steps(model), _ROUNDS)
+        annealer = Annealer(model, start, self.goal, self.seed, old_owner)
+        first, total = 0.0 if old_owner is None else _WARM_START, max(share * self.effort * usual_steps(model), _ROUNDS)
         batch = int(min(total / _ROUNDS, _LONGEST_BATCH))
         self.history = history = {
             "step": [0.0],

@@ -30,7 +30,7 @@ class Rules(NamedTuple):
     reference: float  # the time at which a rank's weight is 1
     memory_cap: float
     overdraft: float  # time charged per cap's worth of memory over the cap
-    migration: float  # added to T for each atom away from its home rank
+    migration: float  # added to T for each atom away from its old rank
     most_entries: int
     swaps: float  # the share of the steps; the rest are plain moves
     optimism: float  # the share of a partition's halo time that a step might at best save each rank
@@ -40,7 +40,7 @@ class Chain(NamedTuple):
     near_start: Array
     near: Array
     halo_time: Array  # of each partition alone
-    home: Array
+    old_owner: Array
     best_owner: Array
     best_score: Array
     random: Array
@@ -98,9 +98,9 @@ def _load(rules: Rules, ledger: Ledger, rank: int) -> float:
 
 @inner
 def _leaving(graph: Graph, chain: Chain, partition: int, source: int, target: int) -> int:
-    """How many more atoms would be away from home."""
-    home = chain.home[partition]
-    return int(graph.atoms[partition] * (np.int64(target != home) - np.int64(source != home)))
+    """How many more atoms would be away from their old rank."""
+    old_owner = chain.old_owner[partition]
+    return int(graph.atoms[partition] * (np.int64(target != old_owner) - np.int64(source != old_owner)))
 
 
 @inner
@@ -163,7 +163,7 @@ def run(graph: Graph, ledger: Ledger, chain: Chain, rules: Rules, steps: int) ->
     unsaved, unsaved_count = np.empty(len(owner), np.int64), len(owner)  # since the best was last copied
     is_unsaved = np.ones(len(owner), np.bool_)
     for partition in range(len(owner)):
-        away += graph.atoms[partition] * (owner[partition] != chain.home[partition])
+        away += graph.atoms[partition] * (owner[partition] != chain.old_owner[partition])
         unsaved[partition] = partition
     if chain.best_score[0] == np.inf:  # the starting split is the first best
         chain.best_score[0] = load[slowest] + rules.migration * away

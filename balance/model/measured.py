@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from balance.model.cost import Model
-from shared import runs
+from shared import run_file
 from shared.base.arrays import Array, find
 from shared.base.errors import InputError
 from shared.base.output import PathLike
@@ -29,7 +29,9 @@ class Measured:
     def of(cls, source: PathLike | Mapping[str, Any], old: Bundles) -> "Measured":
         """`source` is a run file, or what `Layout.measured` returns. The run must have used `old`'s grid and ranks."""
         is_file = not isinstance(source, Mapping)
-        run = dict(source) if isinstance(source, Mapping) else read_document(source, {runs.FORMAT: runs.VERSION})
+        run = (
+            dict(source) if isinstance(source, Mapping) else read_document(source, {run_file.FORMAT: run_file.VERSION})
+        )
         with text.reading(str(source) if is_file else "the measurement"):
             if (run.get("ranks"), run.get("grid")) != (old.ranks, list(old.grid)):
                 raise InputError(

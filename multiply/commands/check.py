@@ -91,7 +91,12 @@ def check(a: Stored, b: Stored, c: Stored, cutoffs: Cutoffs, threshold: float | 
     Where a cut-off made a matrix's pattern, the pattern is checked too. With a threshold, even of zero, C
     may lack blocks.
     """
-    team, geometry, domain, own = a.home.team, a.home.geometry, a.home.domain, np.sort(a.pattern.rows.primary_atoms)
+    team, geometry, domain, own = (
+        a.distribution.team,
+        a.distribution.geometry,
+        a.distribution.domain,
+        np.sort(a.pattern.rows.primary_atoms),
+    )
     sample = np.random.default_rng(team.rank).permutation(own)[: -(-SAMPLED_ROWS // team.size)].tolist()
     a_rows = {atom: _row(a, atom) for atom in sample}
     needed = np.unique(np.concatenate([np.empty(0, np.int64), *(names[:, 0] for names, _ in a_rows.values())]))

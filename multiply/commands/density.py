@@ -10,7 +10,7 @@ import numpy as np
 
 from multiply import Layout, Matrix
 from multiply.commands import common, launch, measure, runfile
-from multiply.layout import home_of
+from multiply.layout import distribution_of
 from multiply.solvers import Density, Step, density_matrix
 from multiply.solvers.truncated.solve import METHODS
 from multiply.storage.opening import opened_on_first
@@ -166,7 +166,7 @@ def main(arguments: list[str]) -> None:
     layout, _ = common.make_layout(
         options, source, inputs, options.report, [options.auxiliary, options.energy_weighted]
     )
-    team = home_of(layout).team
+    team = distribution_of(layout).team
     hamiltonians, overlap, header = opened_on_first(team, options.hamiltonian, lambda: _files(options))
     if options.cutoff is not None and not layout.has_positions:
         doubt("--cutoff is ignored: the matrices have no positions, so every block is kept")

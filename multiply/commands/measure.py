@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from multiply import Layout, Matrix, Plan
-from multiply.layout import home_of
+from multiply.layout import distribution_of
 from multiply.matrix import agree_on_factors, stored_of, wrapped
 from multiply.options import Options
 from multiply.ranks.team import traffic
@@ -38,22 +38,22 @@ class Meter:
     """This rank's figures, as the run file names them, since the meter was made."""
 
     def __init__(self, layout: Layout) -> None:
-        self._home = home_of(layout)
+        self._distribution = distribution_of(layout)
         self._first = self._now()
 
     def _now(self) -> Figures:
         return {
-            "kernel_time": self._home.account.arithmetic_time,
+            "kernel_time": self._distribution.account.arithmetic_time,
             "wait_time": traffic.waited,
             "total_time": seconds(),
-            "flops": self._home.account.flops,
+            "flops": self._distribution.account.flops,
             "fetched_bytes": traffic.received_bytes,
         }
 
     def figures(self) -> Figures:
         figures = {name: float(value - self._first[name]) for name, value in self._now().items()}
         figures["wait_time"] = min(figures["wait_time"], figures["total_time"])  # which leaves out compiling
-        return figures | {"threads": self._home.team.default_threads()}
+        return figures | {"threads": self._distribution.team.default_threads()}
 
 
 def _planned(a: Matrix, b: Matrix, cutoff: float | None, flags: argparse.Namespace) -> tuple[str, str, Call]:
@@ -73,7 +73,9 @@ def _screened(a: Matrix, b: Matrix, cutoff: float | None, flags: argparse.Namesp
     if flags.kernel == "minimal":
         raise InputError("the minimal kernel takes no --threshold: leave out --kernel")
     agree_on_factors(a, b)
-    options = Options.checked(home_of(a.layout).team, cutoff, None, flags.kernel, flags.threads, flags.receive_budget)
+    options = Options.checked(
+        distribution_of(a.layout).team, cutoff, None, flags.kernel, flags.threads, flags.receive_budget
+    )
     terms = Terms(positive("--threshold", flags.threshold, or_zero=True))
 
     def call(_: Matrix | None) -> tuple[Matrix, Figures]:
@@ -95,7 +97,7 @@ def _screened(a: Matrix, b: Matrix, cutoff: float | None, flags: argparse.Namesp
 
 def product(a: Matrix, b: Matrix, cutoff: float | None, flags: argparse.Namespace, tiled: bool, calls: int) -> Measured:
     """The figures are those of the call in which the slowest rank was quickest."""
-    layout, team, began = a.layout, home_of(a.layout).team, seconds()
+    layout, team, began = a.layout, distribution_of(a.layout).team, seconds()
     if tiled:
         tiles = layout.tiled(flags.tile_size, np.result_type(a.dtype, b.dtype), block_size=a.row_sizes)
         a, b = a.redistribute(tiles), b.redistribute(tiles)
@@ -103,7 +105,7 @@ def product(a: Matrix, b: Matrix, cutoff: float | None, flags: argparse.Namespac
     planning, c, runs = seconds() - began, None, []
     for number in range(calls):
         if number == 1:  # the first call also faults the pages in
-            home_of(layout).account.clear()
+            distribution_of(layout).account.clear()
         team.meet()
         c, figures = call(c)
         runs.append((float(team.reduce(figures["total_time"], "MAX")), figures))

@@ -10,7 +10,7 @@ from multiply import Layout, Matrix
 from multiply.commands import common, launch, measure, runfile
 from multiply.commands.check import Cutoffs, check
 from multiply.kernels.blockwise import fill_radial
-from multiply.layout import home_of
+from multiply.layout import distribution_of
 from multiply.matrix import stored_of
 from multiply.options import KERNELS
 from shared import sizes
@@ -91,9 +91,13 @@ def _operands(
     options: argparse.Namespace, layout: Layout, cutoffs: Cutoffs, usual_dtype: DTypeLike
 ) -> tuple[Matrix, Matrix]:
     dtype = sizes.checked_dtype(options.dtype or usual_dtype)
-    home = home_of(layout)
-    with home.team.together():
-        size = sum(home.expected_bytes(home.default, home.default, cutoff, dtype) for cutoff in cutoffs if cutoff)
+    distribution = distribution_of(layout)
+    with distribution.team.together():
+        size = sum(
+            distribution.expected_bytes(distribution.default, distribution.default, cutoff, dtype)
+            for cutoff in cutoffs
+            if cutoff
+        )
         memory.require(size, f"matrices with cut-offs of {', '.join(f'{cutoff:g}' for cutoff in cutoffs if cutoff)} Å")
 
     def operand(file: str | None, cutoff: float | None) -> Matrix:
@@ -112,7 +116,7 @@ def main(arguments: list[str]) -> None:
     if not (source := options.structure or options.a or options.b):
         raise InputError("give a structure, or matrix files with --a and --b (see python -m multiply --help)")
     layout, bundles = common.make_layout(options, source, [options.a, options.b], options.report)
-    team, job = home_of(layout).team, bundles.job if bundles else {}
+    team, job = distribution_of(layout).team, bundles.job if bundles else {}
     if is_matrix_file(source) and not any((options.a, options.b, options.ra, options.rb, job.get("ra"))):
         options.a = options.b = source
     cutoffs = _cutoffs(options, job)

@@ -5,7 +5,7 @@ from typing import Any
 
 from multiply import Layout
 from multiply.kernels import target
-from multiply.layout import home_of
+from multiply.layout import distribution_of
 from shared.base import memory
 from shared.base.jit import compiler_clock
 
@@ -15,8 +15,11 @@ def document(layout: Layout, source: str, figures: dict[str, Any], calls: int = 
 
     `calls` is how many alike ones the layout's account covers.
     """
-    home, mine = home_of(layout), {"atoms": len(layout.primary)} | figures
+    distribution, mine = distribution_of(layout), {"atoms": len(layout.primary)} | figures
     mine |= {"compile_time": compiler_clock.seconds(), "peak_memory": memory.peak()}
-    by_rank, run = home.team.collect(mine), home.account.document(home.team, home.domain.partitions, calls)
+    by_rank, run = (
+        distribution.team.collect(mine),
+        distribution.account.document(distribution.team, distribution.domain.partitions, calls),
+    )
     run["measured"] |= {name: [rank[name] for rank in by_rank] for name in mine}
     return run | {"structure": Path(source).name, "atoms": len(layout), "vector_bits": 8 * target.host().vector_bytes}

@@ -1,8 +1,8 @@
 """Vector code for the product of two row-major blocks, C[n1, n2] += A[n1, n3] · B[n3, n2].
 
-C is cut into tiles that fit the registers. For each k, a tile loads a few vectors from row k of B
-and meets them with one broadcast element of A per row. A complex product is the real one with
-twice the columns and twice the depth: the imaginary part of A[r, k] meets i times row k of B.
+C is cut into register blocks. For each k, such a block loads a few vectors from row k of B and meets them with one
+broadcast element of A per row. A complex product is the real one with twice the columns and twice the depth: the
+imaginary part of A[r, k] meets i times row k of B. See Goto and van de Geijn, doi:10.1145/1356052.1356053.
 """
 
 import contextlib
@@ -17,7 +17,7 @@ from multiply.kernels.emit import Emitter, Value, even_split, whole_register
 from multiply.kernels.target import Target
 
 _IN_FLIGHT = 8  # independent multiply-adds that keep two four-cycle pipes busy
-_UNROLLED = 120  # multiply-adds per tile up to which the loop over k is written out
+_UNROLLED = 120  # multiply-adds per register block up to which the loop over k is written out
 _GATHERED = 200  # elements of A up to which transposing it for the edge is written out
 
 # A loop that yields the addresses of a block of A and a block of B.
@@ -44,7 +44,7 @@ class Shape:
 
 
 class _Vector(NamedTuple):
-    column: int  # from the left edge of the tile
+    column: int  # from the left edge of the register block
     used: int
     lanes: int
 
@@ -84,16 +84,16 @@ class BlockProduct:
         return even_split(self.shape.n1, most) if self.shape.n1 else [min(most, 4)]
 
     def _cycles(self, counts: list[int]) -> float:
-        """A tile's step takes its multiply-adds, its loads or their latency, whichever is longest."""
+        """A register block's step takes its multiply-adds, its loads or their latency, whichever is longest."""
         return sum(max(r * v, r + v, _IN_FLIGHT) + (r + v) / 8 for v in counts for r in self._heights(v))
 
     @property
     def passes(self) -> int:
-        """How many register tiles C is cut into."""
+        """How many register blocks C is cut into."""
         return sum(len(self._heights(len(strip))) for strip in self.strips)
 
     @property
-    def _single_tile(self) -> bool:
+    def _fits_registers(self) -> bool:
         return self.shape.n1 > 0 and len(self.strips) == 1 and len(self._heights(len(self.strips[0]))) == 1
 
     def hold(self, a: Value) -> None:
@@ -110,7 +110,7 @@ class BlockProduct:
                 )
                 for rows in groups
             ]
-        if self._single_tile and self.n1 * self.depth <= self.target.registers:
+        if self._fits_registers and self.n1 * self.depth <= self.target.registers:
             lanes = _vectors(self.strips[0])[0].lanes
             self._held = [self.emit.broadcast(a, n, lanes) for n in range(self.n1 * self.depth)]
 
@@ -123,7 +123,7 @@ class BlockProduct:
                 yield self.emit.add(first, self.emit.mul(index, step))
 
     def _row_runs(self, vectors: int) -> Iterator[tuple[Value, Value, int]]:
-        """Runs of equally high tiles, as (how many, first row, height)."""
+        """Runs of equally high register blocks, as (how many, first row, height)."""
         heights = self._heights(vectors)
         if not self.shape.n1:
             full = self.emit.ir.udiv(self.n1, self.emit.integer(heights[0]))
@@ -139,7 +139,7 @@ class BlockProduct:
     def add_one(self, c: Value, a: Value, b: Value) -> None:
         for column in range(self.width - self.edge, self.width):
             self._edge_column(c, b, column)
-        self._tiles(c, lambda: contextlib.nullcontext((a, b)))
+        self._register_blocks(c, lambda: contextlib.nullcontext((a, b)))
 
     def _edge_column(self, c: Value, b: Value, column: int) -> None:
         emit = self.emit
@@ -160,23 +160,25 @@ class BlockProduct:
 
         `in_order` keeps one chain of sums for each value, so that the bits do not depend on where lists are cut.
         """
-        few_sums = not in_order and self._single_tile and len(self.strips[0]) == 1 and self.n1 < _IN_FLIGHT
+        few_sums = not in_order and self._fits_registers and len(self.strips[0]) == 1 and self.n1 < _IN_FLIGHT
         if few_sums and not self.shape.is_complex and self.n3 % 2 == 0 and self.width in (2, 4, 8, 16):
-            self._paired_tile(c, operands)
+            self._paired_block(c, operands)
         else:
-            self._tiles(c, operands)
+            self._register_blocks(c, operands)
 
-    def _tiles(self, c: Value, operands: Operands) -> None:
+    def _register_blocks(self, c: Value, operands: Operands) -> None:
         column = 0
         for strip, run in itertools.groupby(self.strips):
             count = len(list(run))
             with self._repeated(count, column, sum(strip)) as left:
-                for tiles, row, height in self._row_runs(len(strip)):
-                    with self._repeated(tiles, row, height) as top:
-                        self._tile(c, operands, top, height, left, _vectors(strip))
+                for blocks, row, height in self._row_runs(len(strip)):
+                    with self._repeated(blocks, row, height) as top:
+                        self._register_block(c, operands, top, height, left, _vectors(strip))
             column += count * sum(strip)
 
-    def _tile(self, c: Value, operands: Operands, top: Value, height: int, left: Value, vectors: list[_Vector]) -> None:
+    def _register_block(
+        self, c: Value, operands: Operands, top: Value, height: int, left: Value, vectors: list[_Vector]
+    ) -> None:
         emit, parts = self.emit, self.shape.parts
         corner = emit.reals_on(c, emit.add(emit.mul(top, self.width), left))
         sums = {
@@ -208,7 +210,7 @@ class BlockProduct:
         for (r, v), total in sums.items():
             emit.store(corner, r * self.width + v.column, emit.resized(emit.ir.load(total), v.used))
 
-    def _paired_tile(self, c: Value, operands: Operands) -> None:
+    def _paired_block(self, c: Value, operands: Operands) -> None:
         """Take k two at a time, in alternate lanes: half the broadcasts, and twice the independent sums."""
         emit, lanes = self.emit, self.width
         even, odd = ([n + parity + lanes * side for n in range(0, lanes, 2) for side in (0, 1)] for parity in (0, 1))

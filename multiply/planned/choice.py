@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from multiply.kernels import lists, target
-from multiply.planned.kernels.panels import Form
+from multiply.planned.kernels.panel import Form
 from multiply.storage.blocking import Blocking
 
 KEPT_SHARE = 0.45  # of the bytes of A, B and C. The panels' lists beyond it are made again in every call
@@ -18,7 +18,7 @@ _WIDEST_MEMBER = 64  # bytes; larger blocks fill the registers by themselves
 _WIDEST_PANEL = 128  # bytes
 _MOST_MEMBERS = 16
 _MOST_SIZES = 4  # as each pair of them needs a panel kernel
-_LONG_LIST = 16  # entries of a tile
+_LONG_LIST = 16  # entries of a stack
 _SECOND_CACHE = 1.5e6  # bytes of B that a row can meet without waiting for them
 _BYTES_PER_CYCLE = 8  # to and from main memory
 _FLOPS_PER_CYCLE = 16  # in double precision
@@ -83,24 +83,24 @@ def _panel_cycles(counts: Counts, form: Form) -> float:
     own, outer = (2, 0) if form.of_columns else (0, 2)
     panel, stream = (counts.b, counts.a) if form.of_columns else (counts.a, counts.b)
     atoms = form.members * form.size / counts.size(own)
-    # A member is idle where it lacks the slot or the tile, so the shorter of the two ranges sets the waste.
+    # A member is idle where it lacks the slot or the stack, so the shorter of the two ranges sets the waste.
     growth = _growth(atoms, min(panel, counts.c) / (1 + min(panel / counts.c, counts.c / panel) ** 2))
     entries = growth / atoms
-    tiles, slots = (blocks * _growth(atoms, blocks) / atoms / counts.triplets for blocks in (counts.c, panel))
+    stacks, slots = (blocks * _growth(atoms, blocks) / atoms / counts.triplets for blocks in (counts.c, panel))
 
     issue = sum(form.issue_slots(form.passes(size)) * share for size, share in counts.shares(outer))
     cycles = entries * (counts.size(1) * issue * max(form.target.vector_bytes, 32) / 64 * 0.85 + 3.5)
-    moved = tiles * counts.block_bytes(own, outer) + slots * counts.block_bytes(own, 1) * (1 + form.of_columns)
-    cycles += 20 * tiles + 2 * form.members * (tiles + slots) + moved * atoms / _BYTES_PER_CYCLE / 1.3
+    moved = stacks * counts.block_bytes(own, outer) + slots * counts.block_bytes(own, 1) * (1 + form.of_columns)
+    cycles += 20 * stacks + 2 * form.members * (stacks + slots) + moved * atoms / _BYTES_PER_CYCLE / 1.3
     if growth * counts.triplets * counts.block_bytes(1, outer) > _SECOND_CACHE:
         cycles += entries * counts.block_bytes(1, outer) / _BYTES_PER_CYCLE / 3
 
-    index = entries * (2 + form.offsets.itemsize) + (tiles + slots) * (form.members + 1) * form.offsets.itemsize
+    index = entries * (2 + form.offsets.itemsize) + (stacks + slots) * (form.members + 1) * form.offsets.itemsize
     values = (
         counts.a * counts.block_bytes(0, 1) + counts.b * counts.block_bytes(1, 2) + counts.c * counts.block_bytes(0, 2)
     )
     unkept = max(1 - KEPT_SHARE * values / counts.triplets / index, 0)
-    return cycles + unkept * (7 * tiles * stream + 10 * form.members * (tiles + slots))
+    return cycles + unkept * (7 * stacks * stream + 10 * form.members * (stacks + slots))
 
 
 def _panel_paths(counts: Counts) -> Iterator[Choice]:

@@ -9,7 +9,7 @@ from multiply.kernels.blockwise import Copies, copy_blocks
 from multiply.planned import halo
 from multiply.planned.halo import HaloRows
 from multiply.planned.staging import Message, Stage
-from multiply.ranks.line import Request
+from multiply.ranks.communicator import Request
 from multiply.ranks.team import Team
 from multiply.storage.pattern import Pattern
 from shared.base.arrays import Array, inverse, ranges, run_starts, run_totals, starts

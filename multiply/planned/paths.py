@@ -1,4 +1,4 @@
-"""Two ways through a rank's triplets, a row at a time. `panelled` has the third.
+"""Two ways through a rank's triplets, a row at a time. `panels` has the third.
 
 `Runs` holds a block of A in registers and adds to C in memory. `Lists` holds a block of C.
 """

@@ -66,7 +66,7 @@ class PlannedProduct:
         self._row_work = triplets.row_work
 
         in_all = team.reduce(self.row_triplets.sum())
-        counts = triplets.counts(np.append(blocks, in_all) / len(a.home.geometry), self.dtype)
+        counts = triplets.counts(np.append(blocks, in_all) / len(a.distribution.geometry), self.dtype)
         self.choice = choice.quickest(counts, self.kernel == "minimal")
         with team.together():
             self.schedule = Schedule(triplets, self.choice, self.dtype, options.budget, options.threads)
@@ -78,7 +78,7 @@ class PlannedProduct:
 
     def prepare(self, a: Stored, b: Stored, buffers: Buffers, out: Stored | None = None) -> Call:
         """Call it inside `together`."""
-        c = out or Stored.zeros(a.home, self.c, self.dtype)
+        c = out or Stored.zeros(a.distribution, self.c, self.dtype)
         return Call(a.values_as(self.dtype), b.values_as(self.dtype), c, buffers)
 
     def buffers(self, threads: int) -> Buffers:
@@ -90,11 +90,11 @@ class PlannedProduct:
 
     def run(self, call: Call, alpha: complex = 1, beta: complex = 0) -> tuple[float, float]:
         """Returns the seconds spent on arithmetic and on waiting."""
-        with call.c.home.account.timing():
+        with call.c.distribution.account.timing():
             kernel, waited = self._run(call, alpha, beta)
-        call.c.home.charge(self.a.rows, self.row_flops, self._row_work, kernel)
+        call.c.distribution.charge(self.a.rows, self.row_flops, self._row_work, kernel)
         if self.cutoff is not None:
-            call.c.home.trim(self.c, call.c.values, self.cutoff)
+            call.c.distribution.trim(self.c, call.c.values, self.cutoff)
         return kernel, waited
 
     def _run(self, call: Call, alpha: complex, beta: complex) -> tuple[float, float]:
@@ -118,5 +118,5 @@ def _result_pattern(a: Stored, b_rows: HaloRows, options: Options, dtype: np.dty
     if options.pattern is not None:
         return options.pattern.with_blockings(rows, columns)
     if options.cutoff is not None:
-        return a.home.within(rows, columns, options.cutoff, dtype)
+        return a.distribution.within(rows, columns, options.cutoff, dtype)
     return full_product(b_rows)

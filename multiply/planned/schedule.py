@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from multiply.planned import panelled, staging
+from multiply.planned import panels, staging
 from multiply.planned.choice import Choice
 from multiply.planned.kernels.run_loop import Values
 from multiply.planned.paths import Lists, Path, Runs
@@ -25,8 +25,8 @@ class Schedule:
 
         arguments = triplets, self.stages, offsets, dtype, threads
         self.path: Path
-        if choice.form and panelled.fits(triplets, choice.form):
-            self.path = panelled.Panels(*arguments, choice.form)
+        if choice.form and panels.fits(triplets, choice.form):
+            self.path = panels.Panels(*arguments, choice.form)
         else:  # lists sum in the same order as panels
             self.path = Runs(*arguments) if choice.path == "runs" else Lists(*arguments)
 

@@ -7,7 +7,7 @@ import numpy as np
 from multiply.planned.choice import Counts
 from multiply.planned.halo import HaloRows
 from multiply.planned.kernels import indexing, list_loop, runs
-from multiply.planned.kernels.list_loop import Lines
+from multiply.planned.kernels.list_loop import Compressed
 from multiply.storage.pattern import Pattern
 from shared.base import labelset, memory
 from shared.base.arrays import Array, distinct, ranges, starts
@@ -66,11 +66,11 @@ class Triplets:
         self.row_work = self.row_flops + _TRIPLET_WORK * self.of_row
 
     @cached_property
-    def _columns(self) -> Lines:
+    def _columns(self) -> Compressed:
         """Of B, by label of C. In place of offsets they have the blocks' numbers among the halo's rows."""
         memory.require(20 * self.link_start[-1], "the product's index")
-        by_site = Lines(self.link_start, self.c_labels, np.arange(len(self.rows.keys)))
-        return list_loop.turn(by_site, self.rows.start[self.rows.of_site], len(self.c.halo))
+        by_site = Compressed(self.link_start, self.c_labels, np.arange(len(self.rows.keys)))
+        return list_loop.transposed(by_site, self.rows.start[self.rows.of_site], len(self.c.halo))
 
     def counts(self, in_a_row: Array, dtype: np.dtype) -> Counts:
         """Given the blocks of A, B and C and the triplets in a mean row."""
@@ -85,7 +85,7 @@ class Triplets:
         wanted[self._columns.offsets] = True
         return wanted
 
-    def b_columns(self, offsets: Array) -> Lines:
+    def b_columns(self, offsets: Array) -> Compressed:
         """With offsets from the start of each row. `offsets` are those of the halo's blocks, own and fetched."""
         start = self.rows.start
         in_row = offsets - np.repeat(np.append(offsets, 0)[start[:-1]], np.diff(start))

@@ -1,7 +1,7 @@
 """How an error on one rank reaches the others when they do not stop to ask at every step.
 
 The rank that fails raises an alarm, which each rank passes on to log P others. All of them listen
-for it whenever they wait. They then meet on a side line, and clear the messages that were in flight.
+for it whenever they wait. They then meet on a side communicator, and clear the messages that were in flight.
 """
 
 import threading
@@ -9,7 +9,7 @@ import zlib
 
 import numpy as np
 
-from multiply.ranks.line import ARRAYS, Line, Request
+from multiply.ranks.communicator import ARRAYS, Communicator, Request
 from multiply.ranks.runtime import mpi, wait_for_any
 from shared.base.arrays import Array
 
@@ -23,8 +23,8 @@ class Interrupted(BaseException):
 class Watch:
     """Over one stretch of calls. All ranks have just met, and `number` tells it from the stretches around it."""
 
-    def __init__(self, line: Line, number: int) -> None:
-        self._line, self._side, self._tag = line, line.side, number % _TAGS
+    def __init__(self, communicator: Communicator, number: int) -> None:
+        self._communicator, self._side, self._tag = communicator, communicator.side, number % _TAGS
         self._strides = [1 << n for n in range((self._side.size - 1).bit_length())]
         self._nothing = np.empty(0, np.uint8)
         self.alarm = self._side.Irecv(self._nothing, mpi().ANY_SOURCE, self._tag)
@@ -70,9 +70,11 @@ class Watch:
 
     def _finish_collective(self) -> None:
         """One cannot be cancelled, so those who never came to it join in. Nobody can be two ahead."""
-        line = self._line
-        begun, (operation, shape, dtype) = self._side.allreduce((line.begun, line.last), max)
-        request = line.begin(operation, np.zeros(shape, dtype)) if line.begun < begun else self.collective
+        communicator = self._communicator
+        begun, (operation, shape, dtype) = self._side.allreduce((communicator.begun, communicator.last), max)
+        request = (
+            communicator.begin(operation, np.zeros(shape, dtype)) if communicator.begun < begun else self.collective
+        )
         if request:
             request.Wait()
 
@@ -80,7 +82,7 @@ class Watch:
         """Sends are synchronous, so nothing is left once every rank's have ended."""
         for request in filter(None, self.receives):
             request.Cancel()
-        comm, status = self._line.comm, mpi().Status()
+        comm, status = self._communicator.comm, mpi().Status()
         barrier = None
         while barrier is None or not barrier.Test():
             if comm.Iprobe(mpi().ANY_SOURCE, ARRAYS, status):

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from multiply.ranks.alarm import Interrupted, Watch
-from multiply.ranks.line import ARRAYS, OBJECTS, Request, lease
+from multiply.ranks.communicator import ARRAYS, OBJECTS, Request, lease
 from multiply.ranks.runtime import check_thread, launched_on_node, mpi, thread_level, usable_cores, wait_for_any
 from multiply.ranks.threads import alone
 from shared.base import memory
@@ -70,8 +70,8 @@ class Team:
     """A private copy of a communicator, so that our messages can never meet anyone else's."""
 
     def __init__(self, comm: "MPI.Intracomm", on_node: int, node_cores: int) -> None:
-        self._line, self._byte = lease(comm, self), mpi().BYTE
-        self.comm = self._line.comm
+        self._communicator, self._byte = lease(comm, self), mpi().BYTE
+        self.comm = self._communicator.comm
         self.rank: int = comm.rank
         self.size: int = comm.size
         self.on_node, self.node_cores = on_node, node_cores
@@ -161,7 +161,7 @@ class Team:
             return
         self.meet()
         self._stretches += 1
-        outer, watch, failure = self._watch, Watch(self._line, self._stretches), None
+        outer, watch, failure = self._watch, Watch(self._communicator, self._stretches), None
         self._watch = watch
         try:
             yield
@@ -260,8 +260,8 @@ class Team:
         if self.size > 1:
             check_thread()
             with _collective(result.nbytes):
-                request, watch = self._line.begin(operation, result), self._watch
-                if not self._line.wait(request, *[watch.alarm] if watch else []):
+                request, watch = self._communicator.begin(operation, result), self._watch
+                if not self._communicator.wait(request, *[watch.alarm] if watch else []):
                     cast(Watch, watch).collective = request
                     raise Interrupted
         return result

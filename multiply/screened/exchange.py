@@ -28,7 +28,7 @@ class SortedRows(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Borrowed:
+class Halo:
     """This rank's own rows, then the fetched ones."""
 
     rows: SortedRows
@@ -53,14 +53,14 @@ def sorted_rows(a: Stored, threads: int = 1) -> SortedRows:
     return rows
 
 
-class Loan:
+class HaloRequest:
     """The rows at `places`, each wanted down to the block whose norm times its `factor` is the threshold.
 
     Making one tells the owners, who answer with the sizes. `fetch` then moves the blocks.
     """
 
     def __init__(self, a: Stored, own: SortedRows, places: Array, factors: Array, threshold: float) -> None:
-        team, rows = a.home.team, a.pattern.rows
+        team, rows = a.distribution.team, a.pattern.rows
         self._a, self._own, self._row_of = a, own, rows.row_of(places)
         self.bytes = np.zeros(len(places), np.int64)  # that each row would bring
         if team.size == 1:
@@ -78,36 +78,36 @@ class Loan:
         asked_rows, asked_factors = rows.row_of(asked[:, 0]), asked[:, 1].copy().view(np.float64)
         lengths = np.empty(len(asked), np.int64)
         loops.find_reach(asked_rows, asked_factors, own.start, own.norms, threshold, lengths)
-        self._lent = ranges(own.start[asked_rows], lengths)
-        self._lent_offsets = self._offsets(asked[:, 0], lengths, own.keys[self._lent])
-        self._lent_sizes = np.column_stack([lengths, np.diff(self._lent_offsets[starts(lengths)])])
+        self._sent = ranges(own.start[asked_rows], lengths)
+        self._sent_offsets = self._offsets(asked[:, 0], lengths, own.keys[self._sent])
+        self._sent_sizes = np.column_stack([lengths, np.diff(self._sent_offsets[starts(lengths)])])
         self._sizes = np.empty((len(remote), 2), np.int64)  # blocks and values
-        team.swap(self._lent_sizes, self._asked_counts, self._sizes, self._counts)
+        team.swap(self._sent_sizes, self._asked_counts, self._sizes, self._counts)
         self.bytes[remote] = self._sizes[:, 1] * a.dtype.itemsize
 
     def _offsets(self, places: Array, lengths: Array, keys: Array) -> Array:
         pattern = self._a.pattern
         return starts(np.repeat(pattern.rows.size_at[places], lengths) * pattern.columns.size_at[sites.places(keys)])
 
-    def fetch(self) -> Borrowed:
-        team, dtype, own = self._a.home.team, self._a.dtype, self._own
+    def fetch(self) -> Halo:
+        team, dtype, own = self._a.distribution.team, self._a.dtype, self._own
         if team.size == 1:
-            return Borrowed(own, self._row_of, np.empty(0, dtype))
+            return Halo(own, self._row_of, np.empty(0, dtype))
         lengths, values = self._sizes.T
         with team.together():
-            size = self.bytes.sum() + self._lent_offsets[-1] * dtype.itemsize
+            size = self.bytes.sum() + self._sent_offsets[-1] * dtype.itemsize
             memory.require(size, "the halo's rows of B, which a receive budget can cap,")
-            sent, fetched = recycled(self._lent_offsets[-1], dtype), recycled(values.sum(), dtype)
+            sent, fetched = recycled(self._sent_offsets[-1], dtype), recycled(values.sum(), dtype)
             index = np.empty((lengths.sum(), 2), np.int64)
-            placing.copy_from(own.addresses[self._lent], self._lent_offsets, sent)
-            lent_index = np.column_stack([own.keys[self._lent], own.norms[self._lent].view(np.int64)])
+            placing.copy_from(own.addresses[self._sent], self._sent_offsets, sent)
+            sent_index = np.column_stack([own.keys[self._sent], own.norms[self._sent].view(np.int64)])
         began = time.perf_counter()
-        for side, (out, back) in enumerate(((lent_index, index), (sent, fetched))):
-            lent_counts = run_totals(self._lent_sizes[:, side], self._asked_counts)
-            team.swap(out, lent_counts, back, run_totals(self._sizes[:, side], self._counts))
+        for side, (out, back) in enumerate(((sent_index, index), (sent, fetched))):
+            sent_counts = run_totals(self._sent_sizes[:, side], self._asked_counts)
+            team.swap(out, sent_counts, back, run_totals(self._sizes[:, side], self._counts))
         waited = self._waited + time.perf_counter() - began
 
         addresses = fetched.ctypes.data + dtype.itemsize * self._offsets(self._places, lengths, index[:, 0])[:-1]
         theirs = own.start[-1] + np.cumsum(lengths), index[:, 0], addresses, index[:, 1].view(np.float64)
         rows = SortedRows(*map(np.concatenate, zip(own, theirs, strict=True)))
-        return Borrowed(rows, self._row_of, fetched, int(np.count_nonzero(run_totals(lengths, self._counts))), waited)
+        return Halo(rows, self._row_of, fetched, int(np.count_nonzero(run_totals(lengths, self._counts))), waited)

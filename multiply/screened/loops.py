@@ -15,7 +15,7 @@ from multiply.kernels.placing import norm
 from shared.base.arrays import Array
 from shared.base.jit import inner, jit
 from shared.space.neighbours import within
-from shared.space.sites import HOME, IMAGE_BITS, image_along
+from shared.space.sites import IMAGE_BITS, UNSHIFTED, image_along
 
 _EXPONENTS = 64  # binary orders of magnitude below a row's largest norm that are sorted apart
 _IMAGE = (1 << IMAGE_BITS) - 1
@@ -56,7 +56,7 @@ class Sphere(NamedTuple):
     radii: Array
 
 
-class Task(NamedTuple):
+class Operands(NamedTuple):
     a: Left
     b: Listed
     d: Listed
@@ -153,7 +153,8 @@ def _in_half(place: int, key: int) -> bool:
     """True of just one of a block and its mirror image, as on a chessboard, so that every row keeps half."""
     column = key >> IMAGE_BITS
     return bool(
-        ((column != place) & ((column + place & 1) == (column > place))) | ((column == place) & (key & _IMAGE >= HOME))
+        ((column != place) & ((column + place & 1) == (column > place)))
+        | ((column == place) & (key & _IMAGE >= UNSHIFTED))
     )
 
 
@@ -169,8 +170,8 @@ def _is_near(sphere: Sphere, row: int, key: int) -> bool:
 
 
 @inner
-def _list_triplets(task: Task, row: int, triplets: Array) -> int:
-    a, b, place, count = task.a, task.b, task.a.places[row], 0
+def _list_triplets(operands: Operands, row: int, triplets: Array) -> int:
+    a, b, place, count = operands.a, operands.b, operands.a.places[row], 0
     for block in range(a.start[row], a.start[row + 1]):
         label, soon = a.labels[block], b.start[a.b_row[a.labels[min(block + 4, len(a.labels) - 1)]]]
         raw.prefetch(raw.address(b.keys, soon))
@@ -184,7 +185,7 @@ def _list_triplets(task: Task, row: int, triplets: Array) -> int:
         for n in range(np.uint64(first), np.uint64(first + a.reach[block])):
             key, at = b.keys[n] + translation, np.uint64(count)
             triplets[at, 0], triplets[at, 1], triplets[at, 2], triplets[at, 3] = key, where, b.addresses[n], depth
-            count += _in_half(place, key) | (not task.half)
+            count += _in_half(place, key) | (not operands.half)
     return count
 
 
@@ -198,18 +199,18 @@ def _target(work: Scratch, count: int, key: int) -> tuple[int, int]:
 
 
 @inner
-def _find_targets(task: Task, row: int, triplets: int, work: Scratch) -> int:
+def _find_targets(operands: Operands, row: int, triplets: int, work: Scratch) -> int:
     """Number the row's blocks of C and count each one's triplets. Returns how many there are."""
-    place, count = task.a.places[row], 0
-    if task.is_masked:
-        for n in range(task.mask.start[row], task.mask.start[row + 1]):
-            count = _target(work, count, task.mask.keys[n])[1]
+    place, count = operands.a.places[row], 0
+    if operands.is_masked:
+        for n in range(operands.mask.start[row], operands.mask.start[row + 1]):
+            count = _target(work, count, operands.mask.keys[n])[1]
     allowed = count
-    for n in range(task.d.start[row], task.d.start[row + 1]):
-        if not task.half or _in_half(place, task.d.keys[n]):
-            target, count = _target(work, count, task.d.keys[n])
-            work.addend[target] = task.d.addresses[n]
-    own = (place << IMAGE_BITS) + HOME if task.factors[2] != 0 else -1
+    for n in range(operands.d.start[row], operands.d.start[row + 1]):
+        if not operands.half or _in_half(place, operands.d.keys[n]):
+            target, count = _target(work, count, operands.d.keys[n])
+            work.addend[target] = operands.d.addresses[n]
+    own = (place << IMAGE_BITS) + UNSHIFTED if operands.factors[2] != 0 else -1
     if own >= 0:
         count = _target(work, count, own)[1]
     for n in range(triplets):
@@ -220,8 +221,8 @@ def _find_targets(task: Task, row: int, triplets: int, work: Scratch) -> int:
     for target in range(count):
         key = work.targets.keys[target]
         is_empty = work.end[target] == 0 and work.addend[target] == 0 and key != own
-        is_far = task.sphere.cutoff >= 0 and not _is_near(task.sphere, row, key)
-        if is_empty or is_far or (task.is_masked and target >= allowed):
+        is_far = operands.sphere.cutoff >= 0 and not _is_near(operands.sphere, row, key)
+        if is_empty or is_far or (operands.is_masked and target >= allowed):
             work.end[target] = -1
     return count
 
@@ -244,26 +245,26 @@ def _sort_triplets(triplets: int, targets: int, work: Scratch) -> None:
 
 
 @inner
-def _fits(task: Task, row: int, targets: int, work: Scratch, page: Page) -> bool:
+def _fits(operands: Operands, row: int, targets: int, work: Scratch, page: Page) -> bool:
     width = 0
     for target in range(targets):
-        width += task.widths[work.targets.keys[target] >> IMAGE_BITS] * (work.end[target] >= 0)
+        width += operands.widths[work.targets.keys[target] >> IMAGE_BITS] * (work.end[target] >= 0)
     state = page.state
-    state[NEEDED_VALUES], state[NEEDED_BLOCKS] = width * task.a.heights[row], targets
+    state[NEEDED_VALUES], state[NEEDED_BLOCKS] = width * operands.a.heights[row], targets
     return bool(state[VALUES] + state[NEEDED_VALUES] <= len(page.values) and state[BLOCKS] + targets <= len(page.keys))
 
 
 @inner
-def _sum_list(task: Task, work: Scratch, first: int, end: int, block: Array, height: int, width: int) -> int:
+def _sum_list(operands: Operands, work: Scratch, first: int, end: int, block: Array, height: int, width: int) -> int:
     """Returns the flops."""
     for n in range(len(block)):
         block[n] = 0
-    flops, row_class, column_class = 0, task.classes[0, height], task.classes[2, width]
+    flops, row_class, column_class = 0, operands.classes[0, height], operands.classes[2, width]
     while first < end:
         depth, last = work.depths[first], end
         while work.depths[last - 1] != depth:  # A's blocks come by size, and mostly have but one
             last -= 1
-        kernel = task.kernels[row_class, task.classes[1, depth], column_class]
+        kernel = operands.kernels[row_class, operands.classes[1, depth], column_class]
         lists.add_products(
             kernel, raw.address(block, 0), raw.address(work.pairs, 2 * first), last - first, height, depth
         )
@@ -285,23 +286,23 @@ def _finish(block: Array, factors: Array, addend: int) -> None:
 
 
 @inner
-def _form_blocks(task: Task, row: int, targets: int, work: Scratch, page: Page) -> int:
+def _form_blocks(operands: Operands, row: int, targets: int, work: Scratch, page: Page) -> int:
     """Returns the flops."""
-    place, height, state = task.a.places[row], task.a.heights[row], page.state
+    place, height, state = operands.a.places[row], operands.a.heights[row], page.state
     first, flops = 0, 0
     for target in range(targets):
         end, key = work.end[target], work.targets.keys[target]
         if end < 0:
             continue
-        width, where = task.widths[key >> IMAGE_BITS], raw.address(page.values, state[VALUES])
+        width, where = operands.widths[key >> IMAGE_BITS], raw.address(page.values, state[VALUES])
         block = raw.at(where, height * width, page.values)
-        flops += _sum_list(task, work, first, end, block, height, width)
+        flops += _sum_list(operands, work, first, end, block, height, width)
         first = end
-        _finish(block, task.factors, work.addend[target])
-        if task.factors[2] != 0 and key == (place << IMAGE_BITS) + HOME:
+        _finish(block, operands.factors, work.addend[target])
+        if operands.factors[2] != 0 and key == (place << IMAGE_BITS) + UNSHIFTED:
             for n in range(height):
-                block[n * (width + 1)] += task.factors[2]
-        if not norm(block, task.real) < task.threshold:
+                block[n * (width + 1)] += operands.factors[2]
+        if not norm(block, operands.real) < operands.threshold:
             page.places[state[BLOCKS]], page.keys[state[BLOCKS]], page.addresses[state[BLOCKS]] = place, key, where
             state[BLOCKS] += 1
             state[VALUES] += len(block)
@@ -309,16 +310,16 @@ def _form_blocks(task: Task, row: int, targets: int, work: Scratch, page: Page) 
 
 
 @jit
-def screen_rows(task: Task, first: int, end: int, work: Scratch, page: Page, flops: Array) -> int:
+def screen_rows(operands: Operands, first: int, end: int, work: Scratch, page: Page, flops: Array) -> int:
     """Form a range of rows, until one might not fit the page. Returns the first that was not formed."""
     for row in range(first, end):
-        triplets = _list_triplets(task, row, work.triplets)
-        targets = _find_targets(task, row, triplets, work)
+        triplets = _list_triplets(operands, row, work.triplets)
+        targets = _find_targets(operands, row, triplets, work)
         keyset.clear(work.targets, targets)
-        if not _fits(task, row, targets, work, page):
+        if not _fits(operands, row, targets, work, page):
             return row
         _sort_triplets(triplets, targets, work)
         began = raw.nanoseconds()
-        flops[row] = _form_blocks(task, row, targets, work, page)
+        flops[row] = _form_blocks(operands, row, targets, work, page)
         page.state[NANOSECONDS] += raw.nanoseconds() - began
     return end

@@ -10,11 +10,11 @@ from multiply.kernels.buffers import real_of, recycled
 from multiply.options import Options
 from multiply.ranks.threads import even_ranges, share_out
 from multiply.screened import loops
-from multiply.screened.exchange import BLOCKS_PER_THREAD, Borrowed, Loan, SortedRows, sorted_rows
-from multiply.screened.loops import Left, Listed, Page, Sphere, Task
+from multiply.screened.exchange import BLOCKS_PER_THREAD, Halo, HaloRequest, SortedRows, sorted_rows
+from multiply.screened.loops import Left, Listed, Operands, Page, Sphere
 from multiply.storage import algebra
+from multiply.storage.coo import CooBlocks, assemble, assemble_own
 from multiply.storage.pattern import Pattern
-from multiply.storage.pile import Pile, settle, settle_own
 from multiply.storage.stored import Stored
 from shared.base import memory
 from shared.base.arrays import Array, run_starts, starts
@@ -81,11 +81,11 @@ def _listed(pattern: Pattern | None, rows: int, addresses: Array = _NOTHING) -> 
 
 
 def _sphere(a: Stored, b: Stored, cutoff: float | None) -> Sphere:
-    geometry = a.home.geometry
+    geometry = a.distribution.geometry
     if cutoff is None:
         return Sphere(-1.0, geometry.cell, geometry.cell, np.empty(0), geometry.cell, np.empty(0))
     require_positions(geometry)
-    rows, columns, radii = a.pattern.rows.primary_atoms, b.pattern.columns.order.atoms, a.home.radii
+    rows, columns, radii = a.pattern.rows.primary_atoms, b.pattern.columns.order.atoms, a.distribution.radii
     return Sphere(cutoff, geometry.cell, geometry.wrapped[rows], radii[rows], geometry.wrapped[columns], radii[columns])
 
 
@@ -96,19 +96,19 @@ class _Product:
         self.a, self.b, self.terms, self.options = a, b, terms, options
         self.tally = Tally(np.zeros(len(a.pattern.rows.primary), np.int64))
         self._own, self._factors = sorted_rows(b, options.threads), abs(terms.alpha) * a.norms()
-        self._pages = [_Pages(a.dtype, a.home.team.on_node * options.threads) for _ in range(options.threads)]
+        self._pages = [_Pages(a.dtype, a.distribution.team.on_node * options.threads) for _ in range(options.threads)]
         # A row of B serves all the images of its atom.
         places = sites.places(a.pattern.halo)
         runs = run_starts(places)
         self._b_places, self._b_of_label = places[runs[:-1]], np.repeat(np.arange(len(runs) - 1), np.diff(runs))
         self._b_of_block = self._b_of_label[a.pattern.labels]
 
-    def loan(self, first: int, end: int) -> tuple[Loan, Array]:
+    def request(self, first: int, end: int) -> tuple[HaloRequest, Array]:
         """For a range of A's rows. Also returns which rows of B it is for."""
         blocks = slice(*self.a.pattern.start[[first, end]])
         largest = loops.largest_by(self._b_of_block[blocks], self._factors[blocks], len(self._b_places))
         wanted = np.flatnonzero(largest >= 0)
-        return Loan(self.b, self._own, self._b_places[wanted], largest[wanted], self.terms.threshold), wanted
+        return HaloRequest(self.b, self._own, self._b_places[wanted], largest[wanted], self.terms.threshold), wanted
 
     def rounds(self, row_bytes: Array, budget: int) -> list[int]:
         """Cuts between ranges of A's rows, each of which fetches no more than the budget."""
@@ -127,30 +127,30 @@ class _Product:
             held[needed] = True
         return [*cuts, len(start) - 1]
 
-    def multiply(self, first: int, end: int, borrowed: Borrowed, wanted: Array) -> None:
+    def multiply(self, first: int, end: int, fetched_rows: Halo, wanted: Array) -> None:
         """Call it inside `together`."""
         pattern, threads = self.a.pattern, self.options.threads
         b_row = np.zeros(len(self._b_places), np.int64)
-        b_row[wanted] = borrowed.row_of
-        reach = self._reach(pattern.start[first : end + 1], borrowed.rows, b_row)
-        task = self._task(borrowed.rows, b_row, reach)
+        b_row[wanted] = fetched_rows.row_of
+        reach = self._reach(pattern.start[first : end + 1], fetched_rows.rows, b_row)
+        operands = self._operands(fetched_rows.rows, b_row, reach)
         work = starts(reach)[pattern.start[first : end + 1]]
         triplets = int(np.diff(work).max(initial=0))
-        targets = triplets + 1 + sum(int(np.diff(part.start).max(initial=0)) for part in (task.d, task.mask))
+        targets = triplets + 1 + sum(int(np.diff(part.start).max(initial=0)) for part in (operands.d, operands.mask))
         memory.require(_SCRATCH_BYTES * targets * threads, f"listing a row's {triplets:,} triplets")
         scratches = [loops.scratch(triplets, targets) for _ in range(threads)]
 
         def form(chunk: tuple[int, int], thread: int) -> None:
             row, stop, pages = first + chunk[0], first + chunk[1], self._pages[thread]
             while (
-                row := loops.screen_rows(task, row, stop, scratches[thread], pages.pages[-1], self.tally.flops)
+                row := loops.screen_rows(operands, row, stop, scratches[thread], pages.pages[-1], self.tally.flops)
             ) < stop:
                 pages.turn()
 
         share_out(form, even_ranges(work, _CHUNKS_PER_THREAD * threads if threads > 1 else 1), threads)
-        self.tally.waited += borrowed.waited
-        self.tally.fetched_bytes += borrowed.fetched.nbytes
-        self.tally.halo_ranks = max(self.tally.halo_ranks, borrowed.owners)
+        self.tally.waited += fetched_rows.waited
+        self.tally.fetched_bytes += fetched_rows.fetched.nbytes
+        self.tally.halo_ranks = max(self.tally.halo_ranks, fetched_rows.owners)
 
     def _reach(self, start: Array, b_rows: SortedRows, b_row: Array) -> Array:
         """For each block in these rows of A, how many blocks of B it meets."""
@@ -164,13 +164,13 @@ class _Product:
         share_out(find, even_ranges(start, min(threads, len(reach) // BLOCKS_PER_THREAD + 1)), threads)
         return reach
 
-    def _task(self, b_rows: SortedRows, b_row: Array, reach: Array) -> Task:
+    def _operands(self, b_rows: SortedRows, b_row: Array, reach: Array) -> Operands:
         a, terms, pattern, mask = self.a, self.terms, self.a.pattern, self.options.pattern
         blockings, rows = (pattern.rows, pattern.columns, self.b.pattern.columns), len(pattern.rows.primary)
-        if a.home.geometry.pbc.any():
+        if a.distribution.geometry.pbc.any():
             sites.check_reach(sites.farthest(pattern.halo) + sites.farthest(b_rows.keys))
         rare = frozenset[int]().union(*(blocking.rare_sizes for blocking in blockings))
-        return Task(
+        return Operands(
             a=Left(
                 start=pattern.start,
                 labels=pattern.labels,
@@ -196,60 +196,60 @@ class _Product:
             classes=np.array([blocking.class_of_size for blocking in blockings]),
         )
 
-    def pile(self) -> Pile:
+    def coo(self) -> CooBlocks:
         pages = [page for own in self._pages for page in own.pages]
         self.tally.arithmetic = sum(page.state[loops.NANOSECONDS] for page in pages) / 1e9 / len(self._pages)
         names = (np.concatenate([page[n][: page.state[loops.BLOCKS]] for page in pages]) for n in (1, 2, 3))
-        return Pile.plain(*names, *(page.values for page in pages))
+        return CooBlocks.plain(*names, *(page.values for page in pages))
 
 
-def _with_mirror_images(half: Pile) -> Pile:
+def _with_mirror_images(half: CooBlocks) -> CooBlocks:
     """A block on the diagonal is its own image, and becomes the mean of the two."""
     half = half.weighted(np.where(half.keys == sites.keys(half.places), 0.5, 1.0))
-    return Pile.joined(half, half.mirrored(conjugate=True))
+    return CooBlocks.joined(half, half.mirrored(conjugate=True))
 
 
 def _multiply_in_rounds(product: _Product) -> None:
-    team, rows, budget = product.a.home.team, len(product.tally.flops), product.options.budget
-    loan, wanted = product.loan(0, rows)
+    team, rows, budget = product.a.distribution.team, len(product.tally.flops), product.options.budget
+    request, wanted = product.request(0, rows)
     cuts = [0, rows]
     if budget is not None:
         with team.together():
-            cuts = product.rounds(loan.bytes, budget)
+            cuts = product.rounds(request.bytes, budget)
         cuts += [rows] * (int(team.reduce(len(cuts), "MAX")) - len(cuts))
     for first, end in itertools.pairwise(cuts):
         if len(cuts) > 2:
-            loan, wanted = product.loan(first, end)
-        borrowed = loan.fetch()
+            request, wanted = product.request(first, end)
+        fetched_rows = request.fetch()
         with team.together():
-            product.multiply(first, end, borrowed, wanted)
-        del borrowed
+            product.multiply(first, end, fetched_rows, wanted)
+        del fetched_rows
 
 
 def _screened_product(a: Stored, b: Stored, terms: Terms, options: Options) -> tuple[Stored, Tally]:
-    home, rows, columns = a.home, a.pattern.rows, b.pattern.columns
+    distribution, rows, columns = a.distribution, a.pattern.rows, b.pattern.columns
     dtype = np.result_type(a.dtype, b.dtype, (terms.plus or a).dtype, terms.alpha, terms.beta)
-    with home.team.together():
+    with distribution.team.together():
         terms = replace(terms, plus=terms.plus and terms.plus.converted(dtype))
         product = _Product(a.converted(dtype), b.converted(dtype), terms, options)
     _multiply_in_rounds(product)
-    pile, tally = product.pile(), product.tally
+    coo, tally = product.coo(), product.tally
     del product
     if terms.hermitian:
-        c = settle(_with_mirror_images(pile), home, rows, columns, dtype, options.threads)
-    with home.team.together():
+        c = assemble(_with_mirror_images(coo), distribution, rows, columns, dtype, options.threads)
+    with distribution.team.together():
         if not terms.hermitian:
-            c = settle_own(pile, home, rows, columns, dtype, options.threads)
-        if options.cutoff is not None and home.tiled:
-            del pile
+            c = assemble_own(coo, distribution, rows, columns, dtype, options.threads)
+        if options.cutoff is not None and distribution.tiled:
+            del coo
             c = algebra.without_small_blocks(algebra.within(c, options.cutoff), terms.threshold)
     return c, tally
 
 
 def screened_product(a: Stored, b: Stored, terms: Terms, options: Options) -> tuple[Stored, Tally]:
-    with a.home.account.timing():
+    with a.distribution.account.timing():
         c, tally = _screened_product(a, b, terms, options)
-    a.home.charge(
+    a.distribution.charge(
         a.pattern.rows, tally.flops, tally.flops + _VALUE_WORK * np.diff(c.pattern.table.offset), tally.arithmetic
     )
     return c, tally

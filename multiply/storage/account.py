@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from multiply.ranks.team import Team, traffic
-from shared import runs
+from shared import run_file
 from shared.base.arrays import Array
 from shared.base.jit import compiler_clock
 from shared.space.partitions import Partitions
@@ -45,8 +45,8 @@ class Account:
         numbers, amounts, figures = zip(*by_rank, strict=True)
         total = np.bincount(np.concatenate(numbers), np.concatenate(amounts), len(partitions))
         return {
-            "format": runs.FORMAT,
-            "version": runs.VERSION,
+            "format": run_file.FORMAT,
+            "version": run_file.VERSION,
             "ranks": team.size,
             "grid": list(partitions.grid),
             "partitions": {

@@ -12,8 +12,8 @@ from multiply.storage.stored import Stored
 from shared.base.arrays import Array, ranges, run_starts, starts
 
 
-def identity(home: Distribution, blocking: Blocking, dtype: np.dtype) -> Stored:
-    result = Stored.zeros(home, Pattern.diagonal(blocking), dtype)
+def identity(distribution: Distribution, blocking: Blocking, dtype: np.dtype) -> Stored:
+    result = Stored.zeros(distribution, Pattern.diagonal(blocking), dtype)
     result.values[result.pattern.diagonal_offsets()[1]] = 1
     return result
 
@@ -32,7 +32,7 @@ def add_into(target: Stored, source: Stored, factor: complex) -> None:
 
 def copied(a: Stored, pattern: Pattern, dtype: np.dtype) -> Stored:
     """On another pattern: blocks that it lacks are lost, and those that it adds are zero."""
-    result = Stored.zeros(a.home, pattern, dtype)
+    result = Stored.zeros(a.distribution, pattern, dtype)
     if pattern is a.pattern:
         result.values[:] = a.values
     else:
@@ -47,7 +47,7 @@ def added(a: Stored, b: Stored, factor: float) -> Stored:
 
 
 def mapped(a: Stored, dtype: np.dtype, function: np.ufunc, *arguments: complex) -> Stored:
-    result = Stored.zeros(a.home, a.pattern, dtype)
+    result = Stored.zeros(a.distribution, a.pattern, dtype)
     function(a.values, *arguments, out=result.values)
     return result
 
@@ -58,8 +58,8 @@ def without_small_blocks(a: Stored, threshold: float) -> Stored:
 
 def within(a: Stored, cutoff: float) -> Stored:
     """Without the pairs of atoms beyond the cut-off."""
-    result = copied(a, a.home.restricted(a.pattern, cutoff), a.dtype)
-    a.home.trim(result.pattern, result.values, cutoff)
+    result = copied(a, a.distribution.restricted(a.pattern, cutoff), a.dtype)
+    a.distribution.trim(result.pattern, result.values, cutoff)
     return result
 
 

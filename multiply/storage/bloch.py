@@ -47,7 +47,7 @@ class BlochSums:
     """Making one is collective. `at` sends no messages."""
 
     def __init__(self, stored: Stored) -> None:
-        team = stored.home.team
+        team = stored.distribution.team
         size = int(team.reduce(stored.values.nbytes + 48 * len(stored.pattern)))
         with team.together():
             memory.require(3 * size if team.size > 1 else 0, "the whole matrix on every rank")
@@ -55,7 +55,7 @@ class BlochSums:
         *blocks, self._values = shares[0] if team.size == 1 else map(np.concatenate, zip(*shares, strict=True))
         self._blocks, self.orbitals = Placed(*blocks), int(stored.pattern.rows.sizes.sum())
         translations, self._image_of = np.unique(self._blocks.translations, return_inverse=True)
-        self._images = sites.images(translations + sites.HOME)
+        self._images = sites.images(translations + sites.UNSHIFTED)
         self.axes = np.abs(self._images).max(axis=0, initial=0) > 0  # along which the sums depend on k
 
     def at(self, points: Array) -> Array:

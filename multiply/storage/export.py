@@ -41,7 +41,7 @@ def to_user(a: Stored) -> tuple[Array, Array, Array, Array | list[Array]]:
 def to_scipy(a: Stored, k: Array, gather: bool) -> "sparse.csr_array":
     from scipy import sparse
 
-    team = a.home.team
+    team = a.distribution.team
     values = int(team.reduce(a.pattern.value_count)) if gather else a.pattern.value_count
     with team.together():
         size = (_GATHERED_COPIES * values + a.pattern.value_count) * (a.dtype.itemsize + _INDEX_BYTES)
@@ -81,8 +81,8 @@ def _check_finite(a: Stored) -> None:
 
 
 def write(spins: list[Stored], path: PathLike) -> None:
-    home = spins[0].home
-    team = home.team
+    distribution = spins[0].distribution
+    team = distribution.team
     with team.together() as same:
         same["the path"] = str(path), len(spins)
         kind = format_of(Path(path))
@@ -94,7 +94,7 @@ def write(spins: list[Stored], path: PathLike) -> None:
         for spin in spins:
             _check_finite(spin)
         if team.rank == 0:
-            check_target(path, home.geometry, any(spin.dtype.kind == "c" for spin in spins))
+            check_target(path, distribution.geometry, any(spin.dtype.kind == "c" for spin in spins))
     target, pieces, opener = {"hdf5": _hdf5, "market": _market, "conquest": _conquest}[str(kind)](spins, Path(path))
 
     with contextlib.ExitStack() as files:
@@ -106,9 +106,9 @@ def write(spins: list[Stored], path: PathLike) -> None:
 
 
 def _hdf5(spins: list[Stored], path: Path) -> tuple[Path, Iterator[Any], Opener]:
-    home, pattern = spins[0].home, spins[0].pattern
-    atoms = Atoms(home.geometry, pattern.rows.sizes, pattern.columns.sizes)
-    totals = home.team.reduce([len(pattern), pattern.value_count]).tolist()
+    distribution, pattern = spins[0].distribution, spins[0].pattern
+    atoms = Atoms(distribution.geometry, pattern.rows.sizes, pattern.columns.sizes)
+    totals = distribution.team.reduce([len(pattern), pattern.value_count]).tolist()
 
     def opener(scratch: Path, files: contextlib.ExitStack) -> Callable[[Blocks], None]:
         writer = files.enter_context(contextlib.closing(hdf5.Writer(scratch, atoms, spins[0].dtype, *totals)))
@@ -132,13 +132,13 @@ def _stream(header: bytes) -> Opener:
 
 
 def _market(spins: list[Stored], path: Path) -> tuple[Path, Iterator[Any], Opener]:
-    home, pattern = spins[0].home, spins[0].pattern
+    distribution, pattern = spins[0].distribution, spins[0].pattern
 
     def folded() -> Iterator[Any]:
         return (spins[0].blocks(*rows).folded(np.zeros(3)) for rows in pattern.row_ranges())
 
-    entries, values = home.team.reduce([sum(part.nnz for part in folded()), pattern.value_count])
-    if entries < values and home.team.rank == 0:
+    entries, values = distribution.team.reduce([sum(part.nnz for part in folded()), pattern.value_count])
+    if entries < values and distribution.team.rank == 0:
         doubt(f"{path} holds the sum over periodic images, which is the matrix at k = 0; an .h5 file keeps them apart")
     header = market.encode_header((pattern.rows.sizes.sum(), pattern.columns.sizes.sum()), entries, spins[0].dtype)
     return path, map(market.encode_entries, folded()), _stream(header)
@@ -146,15 +146,15 @@ def _market(spins: list[Stored], path: Path) -> tuple[Path, Iterator[Any], Opene
 
 def _conquest(spins: list[Stored], path: Path) -> tuple[Path, Iterator[Any], Opener]:
     """One binary file with all the rows, which CONQUEST shares out among however many ranks it has."""
-    home, pattern = spins[0].home, spins[0].pattern
-    geometry, table, (stem, info) = home.geometry, pattern.table, dump.paths(path)
+    distribution, pattern = spins[0].distribution, spins[0].pattern
+    geometry, table, (stem, info) = distribution.geometry, pattern.table, dump.paths(path)
     own = np.column_stack([table.heights, np.diff(table.start), np.diff(table.offset) // table.heights])
-    heights, blocks, widths = np.concatenate(home.team.collect(own)).T
+    heights, blocks, widths = np.concatenate(distribution.team.collect(own)).T
     atoms = pattern.rows.primary_atoms
 
     def opener(scratch: Path, files: contextlib.ExitStack) -> Callable[[bytes], object]:
         files.enter_context(replacing(info)).write_text(
-            dump.encode_info(geometry, home.domain.partitions.grid, int(info.suffix[2:]))
+            dump.encode_info(geometry, distribution.domain.partitions.grid, int(info.suffix[2:]))
         )
         return _stream(dump.encode_header(heights, blocks, widths, len(spins)))(scratch, files)
 

@@ -66,20 +66,20 @@ class Route:
         copy_blocks(received, out, *self._unpack)
 
 
-def routed(home: Distribution, route: Route, values: Array) -> Stored:
-    with home.team.together():
-        out = Stored.zeros(home, route.pattern, values.dtype)
+def routed(distribution: Distribution, route: Route, values: Array) -> Stored:
+    with distribution.team.together():
+        out = Stored.zeros(distribution, route.pattern, values.dtype)
     route.move(values, out.values)
     return out
 
 
 def transposed(a: Stored, route: Route, conjugate: bool) -> Stored:
     """`route` is the transposing one of A's pattern."""
-    pattern, values = route.pattern, routed(a.home, route, a.values).values
+    pattern, values = route.pattern, routed(a.distribution, route, a.values).values
     transpose_blocks(values, pattern.table, pattern.rows.classes[-1] * pattern.columns.classes[-1])
     if conjugate and a.dtype.kind == "c":
         np.conjugate(values, out=values)
-    return Stored(a.home, a.pattern if a.pattern.matches(pattern) else pattern, values)
+    return Stored(a.distribution, a.pattern if a.pattern.matches(pattern) else pattern, values)
 
 
 def _refuse_duplicates(pattern: Pattern) -> None:

@@ -21,7 +21,7 @@ def zero_values(pattern: Pattern, dtype: np.dtype) -> Array:
 
 @dataclass(eq=False)
 class Stored:
-    home: Distribution
+    distribution: Distribution
     pattern: Pattern
     values: Array
     known_norms: Array | None = None
@@ -29,8 +29,8 @@ class Stored:
     pattern_name: tuple[int, bytes] | None = None  # an epoch and a digest, the same on every rank
 
     @classmethod
-    def zeros(cls, home: Distribution, pattern: Pattern, dtype: np.dtype) -> "Stored":
-        return cls(home, pattern, zero_values(pattern, dtype))
+    def zeros(cls, distribution: Distribution, pattern: Pattern, dtype: np.dtype) -> "Stored":
+        return cls(distribution, pattern, zero_values(pattern, dtype))
 
     @property
     def dtype(self) -> np.dtype:
@@ -45,7 +45,7 @@ class Stored:
         return values
 
     def converted(self, dtype: np.dtype) -> "Stored":
-        return self if dtype == self.dtype else Stored(self.home, self.pattern, self.values_as(dtype))
+        return self if dtype == self.dtype else Stored(self.distribution, self.pattern, self.values_as(dtype))
 
     def expose(self) -> Array:
         """The values, for writing to."""

@@ -5,11 +5,11 @@ import numpy as np
 from multiply.kernels import keyset
 from multiply.kernels.buffers import recycled
 from multiply.kernels.rows import Rows
-from multiply.screened.exchange import Borrowed, Loan, sorted_rows
-from multiply.storage import assemble
+from multiply.screened.exchange import Halo, HaloRequest, sorted_rows
+from multiply.storage import inputs
+from multiply.storage.coo import CooBlocks, assemble
 from multiply.storage.distribution import Distribution, Tiled
 from multiply.storage.pattern import Pattern
-from multiply.storage.pile import Pile, settle
 from multiply.storage.stored import Stored
 from multiply.tiles import loops
 from multiply.tiles.loops import Pieces, TileRows
@@ -34,9 +34,9 @@ def _pieces_of(tiling: Tiling, atoms: Array) -> tuple[Array, Array]:
     return pieces[ranges(start[atoms], counts)], counts
 
 
-def _piled_tiles(a: Stored, home: Distribution, tiling: Tiling, dtype: np.dtype) -> Pile:
+def _coo_tiles(a: Stored, distribution: Distribution, tiling: Tiling, dtype: np.dtype) -> CooBlocks:
     """The tiles that this rank's atoms have a share in, with zeros for the shares of other ranks."""
-    pattern, tile_places, moves = a.pattern, home.default.order.places, sites.translation(tiling.images)
+    pattern, tile_places, moves = a.pattern, distribution.default.order.places, sites.translation(tiling.images)
     sites.check_reach(sites.farthest(pattern.halo) + 2 * int(np.abs(tiling.images).max()))
     own, counts = _pieces_of(tiling, pattern.rows.primary_atoms)
     by_tile = np.argsort(own)
@@ -56,38 +56,40 @@ def _piled_tiles(a: Stored, home: Distribution, tiling: Tiling, dtype: np.dtype)
     start, keys = np.zeros(len(rows.start), np.int64), np.empty(visits[-1], np.int64)  # mostly never touched
     loops.find_tiles(pattern.table, *walk, start, keys)
     keys, places = keys[: start[-1]].copy(), np.repeat(tile_places[tiling.tile[own[rows.start[:-1]]]], np.diff(start))
-    offsets = starts(home.default.size_at[places] * home.default.size_at[sites.places(keys)])
+    offsets = starts(distribution.default.size_at[places] * distribution.default.size_at[sites.places(keys)])
     memory.require(2 * offsets[-1] * dtype.itemsize, f"a matrix of {len(keys):,} tiles, and its sorted copy,")
     values = recycled(offsets[-1], dtype)
     loops.fill_tiles(pattern.table, a.values, *walk, start, keys, offsets, values)
-    return Pile.plain(places, keys, values.ctypes.data + dtype.itemsize * offsets[:-1], values)
+    return CooBlocks.plain(places, keys, values.ctypes.data + dtype.itemsize * offsets[:-1], values)
 
 
-def piled_tiles(a: Stored, home: Distribution, dtype: np.dtype) -> Pile:
-    assert home.tiled
-    tiling = home.tiled.tiling
-    if not a.home.same_as(home.tiled.atoms):
-        a = assemble.from_other_bundles(home.tiled.atoms, a)
-    with home.team.together():
+def coo_tiles(a: Stored, distribution: Distribution, dtype: np.dtype) -> CooBlocks:
+    assert distribution.tiled
+    tiling = distribution.tiled.tiling
+    if not a.distribution.same_as(distribution.tiled.atoms):
+        a = inputs.from_other_bundles(distribution.tiled.atoms, a)
+    with distribution.team.together():
         if not all(np.array_equal(side.sizes, tiling.atom_sizes) for side in (a.pattern.rows, a.pattern.columns)):
             raise InputError(
                 f"the tiles were made for blocks of {sizes.describe(tiling.atom_sizes)}, and this matrix has "
                 f"{sizes.describe(a.pattern.rows.sizes)}×{sizes.describe(a.pattern.columns.sizes)}: tiles hold square "
                 "matrices, and layout.tiled(block_size=) makes them for other sizes than the layout's"
             )
-        return _piled_tiles(a, home, tiling, dtype)
+        return _coo_tiles(a, distribution, tiling, dtype)
 
 
-def to_tiles(a: Stored, home: Distribution) -> Stored:
-    return settle(piled_tiles(a, home, a.dtype), home, home.default, home.default, a.dtype)
+def to_tiles(a: Stored, distribution: Distribution) -> Stored:
+    return assemble(
+        coo_tiles(a, distribution, a.dtype), distribution, distribution.default, distribution.default, a.dtype
+    )
 
 
-def _cut(a: Stored, tiled: Tiled, borrowed: Borrowed, own: Array, counts: Array, dtype: np.dtype) -> Stored:
-    """`borrowed` has a row for each distinct tile of the pieces `own`, of which each primary atom has `counts`."""
-    tiling, blocking, found = tiled.tiling, tiled.blocking, borrowed.rows
+def _cut(a: Stored, tiled: Tiled, fetched_rows: Halo, own: Array, counts: Array, dtype: np.dtype) -> Stored:
+    """`fetched_rows` has a row for each distinct tile of the pieces `own`, of which each primary atom has `counts`."""
+    tiling, blocking, found = tiled.tiling, tiled.blocking, fetched_rows.rows
     moves = sites.translation(tiling.images)
     # Atoms that their tile holds in different images see its row differently.
-    row_of = borrowed.row_of[np.searchsorted(distinct(tiling.tile[own]), tiling.tile[own])]
+    row_of = fetched_rows.row_of[np.searchsorted(distinct(tiling.tile[own]), tiling.tile[own])]
     views, view_of = keyset.labelled(sites.keys(row_of) + moves[own])
     first, lengths = found.start[sites.places(views)], np.diff(found.start)[sites.places(views)]
     blocks = ranges(first, lengths)
@@ -122,21 +124,21 @@ def _cut(a: Stored, tiled: Tiled, borrowed: Borrowed, own: Array, counts: Array,
 
 def to_atoms(a: Stored, dtype: np.dtype | None = None) -> Stored:
     """Atom blocks that are wholly zero are left out. A matrix that is not on tiles is returned as it is."""
-    tiled = a.home.tiled
+    tiled = a.distribution.tiled
     if not tiled:
         return a
     own, counts = _pieces_of(tiled.tiling, tiled.blocking.primary_atoms)
     places = a.pattern.rows.order.places[distinct(tiled.tiling.tile[own])]
-    borrowed = Loan(a, sorted_rows(a), places, np.ones(len(places)), 0.0).fetch()
-    with a.home.team.together():
-        return _cut(a, tiled, borrowed, own, counts, dtype or a.dtype)
+    fetched_rows = HaloRequest(a, sorted_rows(a), places, np.ones(len(places)), 0.0).fetch()
+    with a.distribution.team.together():
+        return _cut(a, tiled, fetched_rows, own, counts, dtype or a.dtype)
 
 
-def moved(a: Stored, home: Distribution) -> Stored:
+def moved(a: Stored, distribution: Distribution) -> Stored:
     """The same matrix on any other layout of the same atoms and ranks."""
     atoms = to_atoms(a)
-    if home.tiled:
-        return to_tiles(atoms, home)
-    if atoms is not a and atoms.home is home:
+    if distribution.tiled:
+        return to_tiles(atoms, distribution)
+    if atoms is not a and atoms.distribution is distribution:
         return atoms
-    return assemble.from_other_bundles(home, atoms)
+    return inputs.from_other_bundles(distribution, atoms)

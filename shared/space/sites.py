@@ -14,7 +14,7 @@ _AXIS_BITS = 11
 IMAGE_BITS = 3 * _AXIS_BITS
 MOST_CELLS = (1 << _AXIS_BITS - 1) - 1
 _WEIGHTS = np.array([1 << 2 * _AXIS_BITS, 1 << _AXIS_BITS, 1])
-HOME = int(MOST_CELLS * _WEIGHTS.sum())
+UNSHIFTED = int(MOST_CELLS * _WEIGHTS.sum())
 
 
 def check_reach(cells: float) -> None:
@@ -26,11 +26,11 @@ def check_reach(cells: float) -> None:
 
 
 def keys(places: Array, images: Array | None = None) -> Array:
-    home = (places.astype(np.int64) << IMAGE_BITS) + HOME
+    unshifted = (places.astype(np.int64) << IMAGE_BITS) + UNSHIFTED
     if images is None:
-        return home
+        return unshifted
     check_reach(max(int(images.max(initial=0)), -int(images.min(initial=0))))
-    return home + translation(images)
+    return unshifted + translation(images)
 
 
 def places(site_keys: Array) -> Array:
@@ -39,7 +39,7 @@ def places(site_keys: Array) -> Array:
 
 def translations(site_keys: Array) -> Array:
     """What moving to each site's image adds to a key."""
-    return (site_keys & (1 << IMAGE_BITS) - 1) - HOME
+    return (site_keys & (1 << IMAGE_BITS) - 1) - UNSHIFTED
 
 
 def images(site_keys: Array) -> Array:

@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 from threadpoolctl import threadpool_limits
 
 from multiply import Layout, Matrix
-from multiply.layout import home_of
+from multiply.layout import distribution_of
 from multiply.solvers import Density, density_matrix
 from shared.base.arrays import Array, ranges, starts
 from tools import launch
@@ -33,7 +33,7 @@ _CRYSTALS = ("Si_pdos", 8, -78.09959, 3e-3), ("SrTiO3", 40, -790.36502, 5e-3)
 
 def _timed(h: Matrix, s: Matrix, electrons: float, **options: Any) -> tuple[Density, float]:
     """The tiling is made again every time."""
-    home_of(h.layout).tilings.clear()
+    distribution_of(h.layout).tilings.clear()
     options.setdefault("accuracy", _ACCURACY)
     began = time.perf_counter()
     return density_matrix(h, s, electrons, **options), time.perf_counter() - began
@@ -73,7 +73,7 @@ def _water(folder: Path, repeat: int) -> tuple[Matrix, Matrix]:
 def _droplet(folder: Path, molecules: int) -> Molecule:
     """The molecules nearest the middle of 3×3×3 cells, with their parts of H and S."""
     h, s = _water(folder, 3)
-    geometry, sizes = home_of(h.layout).geometry, h.row_sizes
+    geometry, sizes = distribution_of(h.layout).geometry, h.row_sizes
     edges, oxygens = np.diag(geometry.cell), np.flatnonzero(sizes > 1)
     owner = KDTree(geometry.wrapped[oxygens] % edges, boxsize=edges).query(geometry.wrapped % edges)[1]
     is_whole = np.bincount(owner, np.linalg.norm(geometry.wrapped - geometry.wrapped[oxygens][owner], axis=1)) < 3

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from multiply import Layout, Matrix, Plan, product
-from multiply.layout import home_of
+from multiply.layout import distribution_of
 from multiply.ranks.runtime import launcher_rank
 from multiply.ranks.team import Traffic, traffic
 from multiply.solvers import Step, density_matrix
@@ -57,7 +57,7 @@ def count(folder: Path) -> list[dict[str, Any]]:
         found["screened product, errors deferred"] = _repeated(lambda: product(tiled, tiled, threshold=1e-5))
     found |= _solved("solve", "purification", lambda m: density_matrix(h, s, _ELECTRONS, accuracy=1e-5, monitor=m))
     found |= _solved("solve in a cut-off", "LNV", lambda m: density_matrix(h, s, _ELECTRONS, _CUTOFF, monitor=m))
-    largest = home_of(layout).team.reduce(list(found.values()), "MAX").tolist()
+    largest = distribution_of(layout).team.reduce(list(found.values()), "MAX").tolist()
     return [
         {"call": name, "ranks": layout.ranks, "collectives": n, "their bytes": size, "kB received": received / 1e3}
         for name, (n, size, received) in zip(found, largest, strict=True)

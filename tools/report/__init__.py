@@ -1,1 +1,1 @@
-"""The load-spread report: `cases` reads, `panels` draws, `pages` lays out."""
+"""The load-spread report: `cases` reads, `plots` draws, `pages` lays out."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from balance.summary import METHOD_NAMES, NOMINAL, is_nominal
 from shared import bundles as bundle_file
-from shared import runs
+from shared import run_file
 from shared.base.arrays import Array
 from shared.base.errors import InputError, positive, whole
 from shared.bundles import Bundles, numbers, read_document
@@ -94,7 +94,8 @@ def _solve(section: Any, ranks: int) -> Solve | None:
 def load(paths: list[str]) -> list[Case]:
     """A run belongs to the latest bundle file before it that has the same ranks, grid and atoms by rank."""
     documents = [
-        read_document(path, {bundle_file.FORMAT: bundle_file.VERSION, runs.FORMAT: runs.VERSION}) for path in paths
+        read_document(path, {bundle_file.FORMAT: bundle_file.VERSION, run_file.FORMAT: run_file.VERSION})
+        for path in paths
     ]
     short = len({Path(path).name for path in paths}) == len(set(paths))
     cases: list[Case] = []

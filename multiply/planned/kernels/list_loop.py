@@ -11,7 +11,7 @@ from shared.base.arrays import Array
 from shared.base.jit import inner, jit
 
 
-class Lines(NamedTuple):
+class Compressed(NamedTuple):
     """Rows or columns. Labels ascend within each."""
 
     start: Array
@@ -20,7 +20,7 @@ class Lines(NamedTuple):
 
 
 @jit
-def turn(x: Lines, block_of_line: Array, crossing: int) -> Lines:
+def transposed(x: Compressed, block_of_line: Array, crossing: int) -> Compressed:
     """Columns from rows. Labels of `crossing` or more are left out.
 
     Line n of `x` takes its offsets from `block_of_line[n]` on, as all images of an atom share theirs.
@@ -38,7 +38,7 @@ def turn(x: Lines, block_of_line: Array, crossing: int) -> Lines:
                 at = cursor[x.labels[n]]
                 labels[at], offsets[at] = line, x.offsets[block_of_line[line] + n - x.start[line]]
                 cursor[x.labels[n]] = at + 1
-    return Lines(start, labels, offsets)
+    return Compressed(start, labels, offsets)
 
 
 class Work(NamedTuple):
@@ -46,7 +46,7 @@ class Work(NamedTuple):
 
     a: Rows
     c: Rows
-    b_columns: Lines
+    b_columns: Compressed
     b_rows: Array  # by label of A, the address that those offsets count from
     depth_start: Array  # the first label of A of each size
     depths: Array

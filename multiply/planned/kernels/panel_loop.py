@@ -1,12 +1,12 @@
-"""Compiled loops that list and run the panel kernels' work. A *job* is one group's work in one stage."""
+"""Compiled loops that list and run the panel kernels' work. A *task* is one group's work in one stage."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from multiply.kernels import raw
-from multiply.planned.kernels import panels
-from multiply.planned.kernels.list_loop import Lines
+from multiply.planned.kernels import panel as panel_code
+from multiply.planned.kernels.list_loop import Compressed
 from multiply.planned.kernels.run_loop import Values, first_at_least
 from shared.base import labelset
 from shared.base.arrays import Array
@@ -16,9 +16,9 @@ from shared.base.jit import inner, jit
 class Factors(NamedTuple):
     """The panels' factor and C have a line for each member. The stream has one for each label of C."""
 
-    panel: Lines
-    stream: Lines
-    c: Lines
+    panel: Compressed
+    stream: Compressed
+    c: Compressed
     depths: Array  # by label of the two factors
     outers: Array  # by label of C
     depth_start: Array  # the first label of each depth
@@ -26,36 +26,36 @@ class Factors(NamedTuple):
 
 
 class Groups(NamedTuple):
-    """By job."""
+    """By task."""
 
     members: Array  # their lines; -1 where a group is short
     orbitals: Array  # where each member starts in its line's blocks
     first_label: Array
     end_label: Array
-    is_first: Array  # of its group's jobs, and so must write every tile
+    is_first: Array  # of its group's tasks, and so must write every stack
 
 
-class Jobs(NamedTuple):
-    """`panels` describes the slots, tiles and entries."""
+class TaskLists(NamedTuple):
+    """`panel` describes the slots, stacks and entries."""
 
-    slot_start: Array  # by job and then by depth
+    slot_start: Array  # by task and then by depth
     slot_labels: Array
     slot_offsets: Array
-    tile_start: Array  # by job and then by outer size
-    tiles: Array
+    stack_start: Array  # by task and then by outer size
+    stacks: Array
     entry_lines: Array
     entry_offsets: Array
 
 
-class Desk(NamedTuple):
-    """Room to list one job in."""
+class ListingScratch(NamedTuple):
+    """Room to list one task in."""
 
     bits: Array
     words: Array
     slot_of: Array  # by label
-    line_of: Array  # by label: its slot's first line in the panel; -1 between jobs
-    tile_of: Array
-    tile_labels: Array
+    line_of: Array  # by label: its slot's first line in the panel; -1 between tasks
+    stack_of: Array
+    stack_labels: Array
 
 
 class Code(NamedTuple):
@@ -66,20 +66,20 @@ class Code(NamedTuple):
 
 
 @inner
-def _merge(lines: Lines, members: Array, first: int, end: int, desk: Desk, labels: Array) -> int:
+def _merge(lines: Compressed, members: Array, first: int, end: int, scratch: ListingScratch, labels: Array) -> int:
     """List the labels in a range that any member has. Returns how many there are."""
     used, last = 0, -1
     for member in members:
         for n in range(lines.start[member], lines.start[member + 1] if member != last else 0):  # nothing for -1
             if first <= lines.labels[n] < end:
-                used = labelset.add(desk.bits, desk.words, used, lines.labels[n])
+                used = labelset.add(scratch.bits, scratch.words, used, lines.labels[n])
         last = member
-    return labelset.drain(desk.bits, desk.words, used, labels)
+    return labelset.drain(scratch.bits, scratch.words, used, labels)
 
 
 @inner
 def _note_offsets(
-    lines: Lines, groups: Groups, job: int, labels: Array, widths: Array, number: Array, offsets: Array
+    lines: Compressed, groups: Groups, task: int, labels: Array, widths: Array, number: Array, offsets: Array
 ) -> None:
     """Of each member's blocks at these labels."""
     if len(labels) == 0:
@@ -88,30 +88,30 @@ def _note_offsets(
         number[label] = n
         for column in range(offsets.shape[1]):
             offsets[n, column] = -1  # which wraps to the largest value
-    for column, member in enumerate(groups.members[job]):
+    for column, member in enumerate(groups.members[task]):
         for n in range(lines.start[member], lines.start[member + 1]):
             label = lines.labels[n]
             if labels[0] <= label <= labels[-1]:
-                offsets[number[label], column] = lines.offsets[n] + groups.orbitals[job, column] * widths[label]
+                offsets[number[label], column] = lines.offsets[n] + groups.orbitals[task, column] * widths[label]
 
 
 @inner
-def _list_slots(factors: Factors, groups: Groups, job: int, desk: Desk, jobs: Jobs) -> None:
+def _list_slots(factors: Factors, groups: Groups, task: int, scratch: ListingScratch, tasks: TaskLists) -> None:
     depths = len(factors.depth_start) - 1
-    first, members = jobs.slot_start[job * depths], groups.members[job]
-    labels = jobs.slot_labels[first:]
-    labels = labels[: _merge(factors.panel, members, groups.first_label[job], groups.end_label[job], desk, labels)]
-    _note_offsets(factors.panel, groups, job, labels, factors.depths, desk.slot_of, jobs.slot_offsets[first:])
+    first, members = tasks.slot_start[task * depths], groups.members[task]
+    labels = tasks.slot_labels[first:]
+    labels = labels[: _merge(factors.panel, members, groups.first_label[task], groups.end_label[task], scratch, labels)]
+    _note_offsets(factors.panel, groups, task, labels, factors.depths, scratch.slot_of, tasks.slot_offsets[first:])
     for depth in range(1, depths + 1):
-        jobs.slot_start[job * depths + depth] = first + first_at_least(
+        tasks.slot_start[task * depths + depth] = first + first_at_least(
             labels, 0, len(labels), factors.depth_start[depth]
         )
 
 
 @inner
-def _list_entries(factors: Factors, label: int, line_of: Array, jobs: Jobs, tile: Array, count: int) -> int:
-    """Add those of one tile, and count them by depth. Returns the new number of entries."""
-    stream, lines, offsets = factors.stream, jobs.entry_lines, jobs.entry_offsets
+def _list_entries(factors: Factors, label: int, line_of: Array, tasks: TaskLists, stack: Array, count: int) -> int:
+    """Add those of one stack, and count them by depth. Returns the new number of entries."""
+    stream, lines, offsets = factors.stream, tasks.entry_lines, tasks.entry_offsets
     first, end = stream.start[label], stream.start[label + 1]
     for depth in range(len(factors.depth_start) - 1):
         stop, before = first_at_least(stream.labels, first, end, factors.depth_start[depth + 1]), count
@@ -119,83 +119,91 @@ def _list_entries(factors: Factors, label: int, line_of: Array, jobs: Jobs, tile
             line = line_of[stream.labels[n]]
             lines[np.uint64(count)], offsets[np.uint64(count)] = line, stream.offsets[n]
             count += line >= 0
-        tile[depth], first = count - before, stop
+        stack[depth], first = count - before, stop
     return count
 
 
 @jit
-def list_jobs(factors: Factors, groups: Groups, desk: Desk, jobs: Jobs) -> int:
-    """Fill `jobs`, which has room for the most that there could be. Returns the number of entries."""
+def list_tasks(factors: Factors, groups: Groups, scratch: ListingScratch, tasks: TaskLists) -> int:
+    """Fill `tasks`, which has room for the most that there could be. Returns the number of entries."""
     depths, outers, entries = len(factors.depth_start) - 1, len(factors.outer_start) - 1, 0
-    for job, members in enumerate(groups.members):
-        _list_slots(factors, groups, job, desk, jobs)
-        slot_labels, line = jobs.slot_labels[jobs.slot_start[job * depths] : jobs.slot_start[(job + 1) * depths]], 0
+    for task, members in enumerate(groups.members):
+        _list_slots(factors, groups, task, scratch, tasks)
+        slot_labels, line = (
+            tasks.slot_labels[tasks.slot_start[task * depths] : tasks.slot_start[(task + 1) * depths]],
+            0,
+        )
         for label in slot_labels:
-            desk.line_of[label] = line
+            scratch.line_of[label] = line
             line += factors.depths[label]
 
-        first = kept = jobs.tile_start[job * outers]
-        labels = desk.tile_labels[: _merge(factors.c, members, 0, len(factors.outers), desk, desk.tile_labels)]
-        _note_offsets(factors.c, groups, job, labels, factors.outers, desk.tile_of, jobs.tiles[first:, depths:])
+        first = kept = tasks.stack_start[task * outers]
+        labels = scratch.stack_labels[
+            : _merge(factors.c, members, 0, len(factors.outers), scratch, scratch.stack_labels)
+        ]
+        _note_offsets(factors.c, groups, task, labels, factors.outers, scratch.stack_of, tasks.stacks[first:, depths:])
         n = 0
         for outer in range(1, outers + 1):
             while n < len(labels) and labels[n] < factors.outer_start[outer]:
                 before, entries = (
                     entries,
-                    _list_entries(factors, labels[n], desk.line_of, jobs, jobs.tiles[kept], entries),
+                    _list_entries(factors, labels[n], scratch.line_of, tasks, tasks.stacks[kept], entries),
                 )
-                for column in range(depths, jobs.tiles.shape[1] if kept < first + n else 0):
-                    jobs.tiles[kept, column] = jobs.tiles[first + n, column]
-                kept += groups.is_first[job] or entries > before
+                for column in range(depths, tasks.stacks.shape[1] if kept < first + n else 0):
+                    tasks.stacks[kept, column] = tasks.stacks[first + n, column]
+                kept += groups.is_first[task] or entries > before
                 n += 1
-            jobs.tile_start[job * outers + outer] = kept
+            tasks.stack_start[task * outers + outer] = kept
         for label in slot_labels:
-            desk.line_of[label] = -1
+            scratch.line_of[label] = -1
     return entries
 
 
 @inner
 def _set_bases(frame: Array, base: int, members: Array, values: Array, starts: Array) -> None:
     for n in range(len(members) if len(starts) else 0):
-        frame[panels.FIRST_BASE + panels.BASES * n + base] = raw.address(values, starts[members[n]])
+        frame[panel_code.FIRST_BASE + panel_code.BASES * n + base] = raw.address(values, starts[members[n]])
 
 
 @inner
-def _pack(jobs: Jobs, packers: Array, job: int, frame: Array) -> int:
+def _pack(tasks: TaskLists, packers: Array, task: int, frame: Array) -> int:
     """Returns the number of lines."""
-    lines, members = 0, jobs.slot_offsets.shape[1]
+    lines, members = 0, tasks.slot_offsets.shape[1]
     for depth, packer in enumerate(packers):
-        first, end = jobs.slot_start[job * len(packers) + depth], jobs.slot_start[job * len(packers) + depth + 1]
-        labels, offsets = raw.address(jobs.slot_labels, first), raw.address(jobs.slot_offsets, first * members)
+        first, end = tasks.slot_start[task * len(packers) + depth], tasks.slot_start[task * len(packers) + depth + 1]
+        labels, offsets = raw.address(tasks.slot_labels, first), raw.address(tasks.slot_offsets, first * members)
         lines = raw.call(packer, (raw.address(frame, 0), labels, offsets, end - first, lines, 0, 0, 0, 0, 0))
     return lines
 
 
 @jit
-def run_jobs(groups: Groups, jobs: Jobs, code: Code, frame: Array, panel: Array, values: Values) -> None:
+def run_tasks(groups: Groups, tasks: TaskLists, code: Code, frame: Array, panel: Array, values: Values) -> None:
     """C has already been multiplied by beta, unless that is zero."""
-    depths, outers, members = len(code.packers), len(code.kernels), jobs.slot_offsets.shape[1]
+    depths, outers, members = len(code.packers), len(code.kernels), tasks.slot_offsets.shape[1]
     alpha, beta, count, entry = values.factors[0], values.factors[1], len(groups.members), 0
-    for job in range(count):
-        _set_bases(frame, panels.PANEL_BASE, groups.members[job], values.a, code.a_starts)
-        _set_bases(frame, panels.NEXT_PANEL_BASE, groups.members[min(job + 1, count - 1)], values.a, code.a_starts)
-        _set_bases(frame, panels.C_BASE, groups.members[job], values.c, code.c_starts)
-        packed = raw.at(raw.address(panel, 0), _pack(jobs, code.packers, job, frame) * panel.shape[1], panel)
+    for task in range(count):
+        _set_bases(frame, panel_code.PANEL_BASE, groups.members[task], values.a, code.a_starts)
+        _set_bases(frame, panel_code.NEXT_PANEL_BASE, groups.members[min(task + 1, count - 1)], values.a, code.a_starts)
+        _set_bases(frame, panel_code.C_BASE, groups.members[task], values.c, code.c_starts)
+        packed = raw.at(raw.address(panel, 0), _pack(tasks, code.packers, task, frame) * panel.shape[1], panel)
         for n in range(len(packed) if alpha != 1 else 0):
             packed[n] *= alpha
 
-        slot, tile_start = jobs.slot_start[(job + 1) * depths], jobs.tile_start[job * outers : (job + 1) * outers + 1]
-        end = jobs.slot_start[min(job + 2, count) * depths]
-        pace = (end - slot) // max(tile_start[-1] - tile_start[0], 1) + 1
+        slot, stack_start = (
+            tasks.slot_start[(task + 1) * depths],
+            tasks.stack_start[task * outers : (task + 1) * outers + 1],
+        )
+        end = tasks.slot_start[min(task + 2, count) * depths]
+        pace = (end - slot) // max(stack_start[-1] - stack_start[0], 1) + 1
         for outer, kernel in enumerate(code.kernels):
-            tile, tiles = tile_start[outer], tile_start[outer + 1] - tile_start[outer]
+            stack, stacks = stack_start[outer], stack_start[outer + 1] - stack_start[outer]
             entry += raw.call(
                 kernel,
                 (
-                    raw.address(frame, 0), raw.address(jobs.tiles, tile * jobs.tiles.shape[1]), tiles,
-                    raw.address(jobs.entry_lines, entry), raw.address(jobs.entry_offsets, entry),
-                    beta != 0 or not groups.is_first[job], raw.address(jobs.slot_labels, slot),
-                    raw.address(jobs.slot_offsets, slot * members), end - slot, pace,
+                    raw.address(frame, 0), raw.address(tasks.stacks, stack * tasks.stacks.shape[1]), stacks,
+                    raw.address(tasks.entry_lines, entry), raw.address(tasks.entry_offsets, entry),
+                    beta != 0 or not groups.is_first[task], raw.address(tasks.slot_labels, slot),
+                    raw.address(tasks.slot_offsets, slot * members), end - slot, pace,
                 ),
             )  # fmt: skip
-            slot = min(slot + tiles * pace, end)
+            slot = min(slot + stacks * pace, end)

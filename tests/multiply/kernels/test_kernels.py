@@ -12,7 +12,7 @@ from llvmlite import binding, ir
 from multiply import Layout, product
 from multiply.kernels import lists, target
 from multiply.kernels.block import Shape
-from multiply.planned.kernels import panels, runs
+from multiply.planned.kernels import panel, runs
 
 SHAPES = [
     (1, 1, 1),
@@ -29,8 +29,8 @@ LARGE = Shape(13, 13, 13, 8, False)
 KERNELS = {
     "runs": lambda builder, chosen, given: runs.emit_kernel(builder, runs.Variant(LARGE, True, False, chosen), given),
     "lists": lambda builder, chosen, given: lists.emit_kernel(builder, LARGE, chosen, True, given),
-    "panels": lambda builder, chosen, given: panels.emit_kernel(
-        builder, panels.Form(4, 2, False, 8, 1, chosen), 4, (4,), given
+    "panels": lambda builder, chosen, given: panel.emit_kernel(
+        builder, panel.Form(4, 2, False, 8, 1, chosen), 4, (4,), given
     ),
 }
 

@@ -15,7 +15,7 @@ from reference import assert_same, collect, distribute, pairs_within, random_mat
 from support import data
 
 from multiply import InputError, Layout, Matrix, Plan, product
-from multiply.planned import panelled, staging
+from multiply.planned import panels, staging
 from multiply.ranks import team
 from multiply.storage import pattern
 from shared.space import neighbours
@@ -157,10 +157,10 @@ def test_rows_too_long_for_the_panels_index_keep_their_bits(monkeypatch):
     *_, left, right = operands(bulk("Si", cubic=True), (5.0, 4.0))
     paths.force(monkeypatch, "panels")
     expected = collect(Plan(left, right)(left, right))
-    monkeypatch.setattr(panelled, "MOST_LINES", 1)
+    monkeypatch.setattr(panels, "MOST_LINES", 1)
     plan = Plan(left, right)
     assert_same(collect(plan(left, right)), expected, tolerance=0)
-    assert not isinstance(plan._planned.schedule.path, panelled.Panels) or not len(left.layout.primary)
+    assert not isinstance(plan._planned.schedule.path, panels.Panels) or not len(left.layout.primary)
 
 
 def test_the_minimal_kernel_fetches_only_the_blocks_that_it_meets():

@@ -28,14 +28,14 @@ def test_a_rank_that_leaves_ends_the_job(leave, ranks):
 def test_ranks_may_finish_and_drop_their_plans_at_different_times():
     script = """
 from mpi4py import MPI
-from multiply.ranks import line
+from multiply.ranks import communicator
 plans = [Plan(a, a) for _ in range(3)]
-comms = [found.comm for found in line._lines.values()]
+comms = [found.comm for found in communicator._communicators.values()]
 del plans[layout.rank]
 assert MPI.COMM_NULL not in comms  # freeing is collective
 assert Plan(a, a)(a, a).trace() == 32
 del plans
-assert Plan(a, a)(a, a).trace() == 32 and len(line._lines) == len(comms) + 1
+assert Plan(a, a)(a, a).trace() == 32 and len(communicator._communicators) == len(comms) + 1
 if layout.rank == 1: sys.exit(0)
 time.sleep(layout.rank); print("done")
 """

@@ -134,9 +134,9 @@ def test_a_start_serves_after_atoms_have_moved_and_any_start_is_safe():
 
 def test_a_start_follows_atoms_that_are_wrapped_differently():
     h, s, exact = hamiltonians.periodic_water("water-sz")
-    from multiply.layout import home_of
+    from multiply.layout import distribution_of
 
-    geometry, steps = home_of(h.layout).geometry, []
+    geometry, steps = distribution_of(h.layout).geometry, []
     atoms = Atoms(numbers=geometry.numbers, positions=geometry.positions + 1.5, cell=geometry.cell, pbc=True)
     cells = np.floor(atoms.get_scaled_positions(wrap=False)).astype(int)
     atoms.positions -= cells @ atoms.cell

@@ -7,7 +7,7 @@ from mpi4py import MPI
 from reference import assert_same, collect, distribute, pairs_within, random_matrix, scattered_bundles
 
 from multiply import InputError, Layout, Matrix, Plan, product
-from multiply.layout import home_of
+from multiply.layout import distribution_of
 from tools import systems
 
 WORLD = MPI.COMM_WORLD
@@ -85,7 +85,7 @@ def test_molecules_stay_whole_across_cell_faces():
     for n, bond in ((1, [-0.96, 0, 0]), (2, [0.24, -0.93, 0])):
         atoms.positions[n::3] = atoms.positions[::3] + bond
     atoms.wrap()
-    tiling = home_of(Layout(atoms, block_size="O=4,H=1").tiled(6)).tiled.tiling
+    tiling = distribution_of(Layout(atoms, block_size="O=4,H=1").tiled(6)).tiled.tiling
     assert (np.ptp(tiling.atom.reshape(-1, 3) // 3, axis=1) == 0).all() and tiling.radii.max() < 1
 
 
@@ -93,8 +93,8 @@ def test_tiles_depend_on_the_structure_alone_and_follow_the_bundles():
     atoms = systems.water(300)
     layout, alone = (Layout(atoms, block_size="O=4,H=1", comm=comm) for comm in (WORLD, MPI.COMM_SELF))
     tiles = layout.tiled(12)
-    tiling = home_of(tiles).tiled.tiling
-    assert np.array_equal(tiling.orbitals, home_of(alone.tiled(12)).tiled.tiling.orbitals)
+    tiling = distribution_of(tiles).tiled.tiling
+    assert np.array_equal(tiling.orbitals, distribution_of(alone.tiled(12)).tiled.tiling.orbitals)
     assert tiles.block_sizes.tolist() == [12] * 150 and "150 tiles" in repr(tiles)
     here = np.isin(tiling.tile, tiles.primary) & np.isin(tiling.atom, layout.primary)
     assert WORLD.allreduce(tiling.count[here].sum()) > 0.75 * 1800

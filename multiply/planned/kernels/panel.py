@@ -1,8 +1,8 @@
-"""The kernels that sum a tile of C in registers, for several neighbouring rows at once, generated as LLVM code.
+"""The kernels that sum a stack of C in registers, for several neighbouring rows at once, generated as LLVM code.
 
 A *group* is a few rows of A, its *members*. Their blocks are packed side by side into a *panel*, which has a
 *slot* for every site that one of them has a block at, and zeros for those that have none. A slot is a *line* of
-vectors for each of the site's orbitals. A *tile* is the group's blocks of C in one column. Each of its *entries*
+vectors for each of the site's orbitals. A *stack* is the group's blocks of C in one column. Each of its *entries*
 joins a slot to a block in that column of B, the *stream*, whose values are broadcast.
 
 When B is the longer-ranged factor the roles are swapped, and a group is a few columns of B.
@@ -21,7 +21,7 @@ from multiply.kernels.target import Target
 
 LOOKAHEAD = 32  # entries ahead that the stream is drawn into the second cache
 _SOON = 6  # and from there into the first, if lists are long
-TILES_AHEAD = 8
+STACKS_AHEAD = 8
 # A thread's frame holds these addresses, and then `BASES` more for each member. LINE_ROWS is a table of the row of
 # B that goes with each line of the panel; for groups of columns it is A's values, and only the first bases are used.
 PANEL, ZEROS, SINK, B_ROWS, LINE_ROWS, FIRST_BASE = range(6)
@@ -63,7 +63,7 @@ class Form:
         return self.vectors[0] * len(self.vectors)
 
     def passes(self, outer: int) -> list[tuple[range, range]]:
-        """The vectors and the lines of each part of a tile that fits the registers."""
+        """The vectors and the lines of each part of a stack that fits the registers."""
         count = len(self.vectors)
 
         def cut(total: int, most: int) -> list[range]:
@@ -94,9 +94,9 @@ class PackArguments(NamedTuple):
     line: Value  # the first that is free; the kernel returns the new value
 
 
-class TileArguments(NamedTuple):
+class StackArguments(NamedTuple):
     frame: Value  # *
-    tiles: Value  # * for each: how many entries it has of each depth, and then each member's offset in C
+    stacks: Value  # * for each: how many entries it has of each depth, and then each member's offset in C
     count: Value
     lines: Value  # * by entry, in 16 bits
     offsets: Value  # * by entry
@@ -104,7 +104,7 @@ class TileArguments(NamedTuple):
     next_labels: Value  # * of the next panel's slots, whose blocks are drawn in meanwhile
     next_offsets: Value  # *
     next_slots: Value
-    pace: Value  # slots for each tile
+    pace: Value  # slots for each stack
 
 
 class _Memory:
@@ -203,10 +203,10 @@ def emit_packer(builder: Any, form: Form, depth: int, arguments: list[Value]) ->
     return emit.add(given.line, emit.mul(given.slots, depth))
 
 
-class _Tiles:
-    """A run of tiles with `outer` orbitals in the stream's direction."""
+class _Stacks:
+    """A run of stacks with `outer` orbitals in the stream's direction."""
 
-    def __init__(self, builder: Any, form: Form, outer: int, depths: tuple[int, ...], given: TileArguments) -> None:
+    def __init__(self, builder: Any, form: Form, outer: int, depths: tuple[int, ...], given: StackArguments) -> None:
         self.memory = memory = _Memory(builder, form, given.frame)
         self.emit = emit = memory.emit
         self.form, self.outer, self.depths, self.given = form, outer, depths, given
@@ -219,20 +219,20 @@ class _Tiles:
         """Returns how many entries there were."""
         emit = self.emit
         emit.align_stack()
-        with emit.loop(self.given.count) as tile:
-            record = emit.bytes_on(emit.pointer(self.given.tiles), emit.mul(tile, self.record_bytes))
+        with emit.loop(self.given.count) as stack:
+            record = emit.bytes_on(emit.pointer(self.given.stacks), emit.mul(stack, self.record_bytes))
             offsets = emit.bytes_on(record, self.memory.offset_bytes * len(self.depths))
-            self._draw_in_next_panel(tile)
+            self._draw_in_next_panel(stack)
             self._start(offsets)
             for number, depth in enumerate(self.depths):
                 self._add(self.memory.offset(record, number), depth)
-            self._draw_in_c(tile, offsets)
+            self._draw_in_c(stack, offsets)
             self._finish(offsets)
         return emit.ir.load(self.used)
 
-    def _draw_in_next_panel(self, tile: Value) -> None:
+    def _draw_in_next_panel(self, stack: Value) -> None:
         emit, given = self.emit, self.given
-        first = emit.mul(tile, given.pace)
+        first = emit.mul(stack, given.pace)
         end = emit.least(emit.add(first, given.pace), given.next_slots)
         labels, offsets = emit.pointer(given.next_labels), emit.pointer(given.next_offsets)
         with emit.loop(end, first) as slot:
@@ -288,15 +288,15 @@ class _Tiles:
         for part, (n, line) in itertools.product(range(form.parts), pairs):
             emit.accumulate(self.sums[line][n], vector(n, part), emit.resized(factor(line, part), lanes[n]))
 
-    def _draw_in_c(self, tile: Value, offsets: Value) -> None:
+    def _draw_in_c(self, stack: Value, offsets: Value) -> None:
         """Where a cache line holds several blocks of a row, the members take turns, and each draws in a stretch."""
         emit, memory, form = self.emit, self.memory, self.form
-        soon, values = emit.bytes_on(offsets, TILES_AHEAD * self.record_bytes), form.size * self.outer
+        soon, values = emit.bytes_on(offsets, STACKS_AHEAD * self.record_bytes), form.size * self.outer
         if form.of_columns or form.size > 1:
             for block in memory.blocks(soon, C_BASE, SINK):
                 memory.prefetch(block, values, level=2)
         else:
-            member, stretch = emit.ir.urem(tile, emit.integer(form.members)), form.members * values
+            member, stretch = emit.ir.urem(stack, emit.integer(form.members)), form.members * values
             row = memory.pointer(emit.add(emit.mul(member, BASES), FIRST_BASE + C_BASE))
             ahead = emit.add(memory.offset(soon, member), 2 * stretch)
             memory.prefetch(emit.bytes_on(row, emit.mul(ahead, memory.element_bytes)), stretch, level=2)
@@ -307,7 +307,7 @@ class _Tiles:
 
 
 def emit_kernel(builder: Any, form: Form, outer: int, depths: tuple[int, ...], arguments: list[Value]) -> Value:
-    return _Tiles(builder, form, outer, depths, TileArguments(*arguments[: len(TileArguments._fields)])).write()
+    return _Stacks(builder, form, outer, depths, StackArguments(*arguments[: len(StackArguments._fields)])).write()
 
 
 @functools.cache

@@ -1,4 +1,4 @@
-"""Loose blocks, in any order and on any rank, and how they settle into a matrix.
+"""Loose blocks, in any order and on any rank, and how they assemble into a matrix.
 
 This is for patterns that are used once, so nothing is planned: compare `routing.Route`.
 """
@@ -24,7 +24,7 @@ _VALUES_PER_THREAD = 1 << 17  # fewer are not worth waking a thread for
 
 
 @dataclass(frozen=True, eq=False)
-class Pile:
+class CooBlocks:
     """Block n belongs in the row at `places[n]`, at the site `keys[n]`. Blocks for one position add up."""
 
     places: Array
@@ -33,33 +33,33 @@ class Pile:
     buffers: tuple[Array, ...]  # what the addresses point into
 
     @classmethod
-    def plain(cls, places: Array, keys: Array, addresses: Array, *buffers: Array) -> "Pile":
+    def plain(cls, places: Array, keys: Array, addresses: Array, *buffers: Array) -> "CooBlocks":
         return cls(places, keys, Sources(addresses, np.full(len(keys), PLAIN, np.int8), np.ones(len(keys))), buffers)
 
     @classmethod
-    def of(cls, a: Stored) -> "Pile":
+    def of(cls, a: Stored) -> "CooBlocks":
         pattern = a.pattern
         places = np.repeat(pattern.rows.primary, np.diff(pattern.start))
         return cls.plain(places, pattern.keys(), a.addresses(), a.values)
 
     @classmethod
-    def joined(cls, *piles: "Pile") -> "Pile":
-        columns = zip(*((pile.places, pile.keys, *pile.sources) for pile in piles), strict=True)
+    def joined(cls, *lists: "CooBlocks") -> "CooBlocks":
+        columns = zip(*((coo.places, coo.keys, *coo.sources) for coo in lists), strict=True)
         places, keys, *sources = map(np.concatenate, columns)
-        return cls(places, keys, Sources(*sources), sum((pile.buffers for pile in piles), ()))
+        return cls(places, keys, Sources(*sources), sum((coo.buffers for coo in lists), ()))
 
-    def __getitem__(self, chosen: Array) -> "Pile":
+    def __getitem__(self, chosen: Array) -> "CooBlocks":
         sources = Sources(*(column[chosen] for column in self.sources))
-        return Pile(self.places[chosen], self.keys[chosen], sources, self.buffers)
+        return CooBlocks(self.places[chosen], self.keys[chosen], sources, self.buffers)
 
-    def weighted(self, weights: float | Array) -> "Pile":
+    def weighted(self, weights: float | Array) -> "CooBlocks":
         return replace(self, sources=self.sources._replace(weights=self.sources.weights * weights))
 
-    def mirrored(self, conjugate: bool) -> "Pile":
-        """The transpose or the adjoint of a plain pile."""
+    def mirrored(self, conjugate: bool) -> "CooBlocks":
+        """The transpose or the adjoint of a plain coo."""
         turns = np.full(len(self.keys), ADJOINT if conjugate else TRANSPOSED, np.int8)
         keys = sites.mirrored(self.places, self.keys)
-        return Pile(sites.places(self.keys), keys, self.sources._replace(turns=turns), self.buffers)
+        return CooBlocks(sites.places(self.keys), keys, self.sources._replace(turns=turns), self.buffers)
 
 
 def _placed(sources: Sources, targets: Targets, dtype: np.dtype, threads: int) -> tuple[Array, Array]:
@@ -73,12 +73,14 @@ def _placed(sources: Sources, targets: Targets, dtype: np.dtype, threads: int) -
     return values, norms
 
 
-def _delivered(pile: Pile, home: Distribution, rows: Blocking, columns: Blocking, dtype: np.dtype) -> Pile:
+def _delivered(
+    coo: CooBlocks, distribution: Distribution, rows: Blocking, columns: Blocking, dtype: np.dtype
+) -> CooBlocks:
     """The blocks of this rank's rows, from all ranks."""
-    team, owners = home.team, rows.owner_at[pile.places]
+    team, owners = distribution.team, rows.owner_at[coo.places]
     leaving = np.flatnonzero(owners != team.rank)
     away, counts = (
-        pile[leaving[np.argsort(owners[leaving], kind="stable")]],
+        coo[leaving[np.argsort(owners[leaving], kind="stable")]],
         np.bincount(owners[leaving], minlength=team.size),
     )
     names, arrived_counts = team.exchange(np.column_stack([away.places, away.keys]), counts)
@@ -96,29 +98,29 @@ def _delivered(pile: Pile, home: Distribution, rows: Blocking, columns: Blocking
         arrived = recycled(arrived_offsets[-1], dtype)
     team.swap(sent, np.diff(offsets[starts(counts)]), arrived, np.diff(arrived_offsets[starts(arrived_counts)]))
     addresses = arrived.ctypes.data + dtype.itemsize * arrived_offsets[:-1]
-    return Pile.joined(pile[owners == team.rank], Pile.plain(places, keys, addresses, arrived))
+    return CooBlocks.joined(coo[owners == team.rank], CooBlocks.plain(places, keys, addresses, arrived))
 
 
-def settle_own(
-    pile: Pile, home: Distribution, rows: Blocking, columns: Blocking, dtype: np.dtype, threads: int = 1
+def assemble_own(
+    coo: CooBlocks, distribution: Distribution, rows: Blocking, columns: Blocking, dtype: np.dtype, threads: int = 1
 ) -> Stored:
-    """For a pile that holds just this rank's rows. Call it inside `together`."""
-    halo, labels = keyset.labelled(pile.keys)
+    """For a coo that holds just this rank's rows. Call it inside `together`."""
+    halo, labels = keyset.labelled(coo.keys)
     order, block_start, row_start = placing.by_row_and_label(
-        rows.row_of(pile.places), labels, len(rows.primary), len(halo)
+        rows.row_of(coo.places), labels, len(rows.primary), len(halo)
     )
     pattern = Pattern(rows, columns, Neighbours(row_start, labels[order[block_start[:-1]]], halo))
     heights, widths = pattern.block_shapes()
     values, norms = _placed(
-        pile.sources, Targets(block_start, order, starts(heights * widths), heights, widths), dtype, threads
+        coo.sources, Targets(block_start, order, starts(heights * widths), heights, widths), dtype, threads
     )
-    return Stored(home, pattern, values, norms)
+    return Stored(distribution, pattern, values, norms)
 
 
-def settle(
-    pile: Pile, home: Distribution, rows: Blocking, columns: Blocking, dtype: np.dtype, threads: int = 1
+def assemble(
+    coo: CooBlocks, distribution: Distribution, rows: Blocking, columns: Blocking, dtype: np.dtype, threads: int = 1
 ) -> Stored:
-    if home.team.size > 1:
-        pile = _delivered(pile, home, rows, columns, dtype)
-    with home.team.together():
-        return settle_own(pile, home, rows, columns, dtype, threads)
+    if distribution.team.size > 1:
+        coo = _delivered(coo, distribution, rows, columns, dtype)
+    with distribution.team.together():
+        return assemble_own(coo, distribution, rows, columns, dtype, threads)

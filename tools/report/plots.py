@@ -15,7 +15,7 @@ from shared.base.arrays import Array
 from tools.report.cases import Case
 from tools.style import BLUE, GREEN, GREY, INK, ORANGE, PALETTE, PURPLE, RED
 
-Panel = tuple[str, Callable[[Axes], None]]
+Plot = tuple[str, Callable[[Axes], None]]
 _LABELLED_RANKS = 16
 
 
@@ -232,7 +232,7 @@ def _stages(case: Case, axes: Axes) -> None:
     _legend(axes)
 
 
-def panels(case: Case) -> list[Panel]:
+def plots(case: Case) -> list[Plot]:
     wanted: list[tuple[str, Callable[[Case, Axes], None], object]] = [
         ("Convergence", partial(_by_step, "error", "error of the stage"), case.solve),
         ("Fill", partial(_by_step, "fill", "values for each orbital, on rank 0"), case.solve and case.solve.fill.any()),
@@ -262,7 +262,7 @@ def _overlay(series: list[tuple[int, str, Array]], axes: Axes) -> None:
     _legend(axes)
 
 
-def comparison_panels(cases: list[Case]) -> list[Panel]:
+def comparison_plots(cases: list[Case]) -> list[Plot]:
     series = {
         "Predicted time, compared": [
             (n, case.name, case.predicted_times) for n, case in enumerate(cases) if case.predicted

@@ -10,10 +10,11 @@ import numpy as np
 
 from multiply.kernels.buffers import allocate
 from multiply.planned import choice
-from multiply.planned.kernels import list_loop, panel_loop, panels
-from multiply.planned.kernels.list_loop import Lines
-from multiply.planned.kernels.panel_loop import Code, Desk, Factors, Groups, Jobs
-from multiply.planned.kernels.panels import Form
+from multiply.planned.kernels import list_loop, panel_loop
+from multiply.planned.kernels import panel as panel_code
+from multiply.planned.kernels.list_loop import Compressed
+from multiply.planned.kernels.panel import Form
+from multiply.planned.kernels.panel_loop import Code, Factors, Groups, ListingScratch, TaskLists
 from multiply.planned.kernels.run_loop import Values
 from multiply.planned.paths import by_stage, cuts, label_limits, no_values, total_bytes
 from multiply.planned.staging import Stage
@@ -30,8 +31,8 @@ MOST_LINES = np.iinfo(np.uint16).max
 
 class _Chunk(NamedTuple):
     groups: Groups
-    most: tuple[int, ...]  # slots, tiles and entries, if the members share nothing
-    jobs: Jobs | None = None
+    most: tuple[int, ...]  # slots, stacks and entries, if the members share nothing
+    tasks: TaskLists | None = None
 
 
 class _Scratch(NamedTuple):
@@ -58,17 +59,21 @@ def fits(triplets: Triplets, form: Form) -> bool:
     return bool(np.concatenate(spans).max(initial=0) < np.iinfo(form.offsets).max and most_lines < MOST_LINES)
 
 
-def _rows(pattern: Pattern, form: Form) -> Lines:
+def _rows(pattern: Pattern, form: Form) -> Compressed:
     offsets = pattern.block_offsets()[:-1]
     if not form.of_columns:
         offsets -= np.repeat(pattern.table.offset[:-1], np.diff(pattern.start))
-    return Lines(pattern.start, pattern.labels, offsets)
+    return Compressed(pattern.start, pattern.labels, offsets)
 
 
 def _factors(triplets: Triplets, offsets: Array, form: Form) -> Factors:
     a, c = triplets.a, triplets.c
     if form.of_columns:
-        three = triplets.b_columns(offsets), _rows(a, form), list_loop.turn(_rows(c, form), c.start[:-1], len(c.halo))
+        three = (
+            triplets.b_columns(offsets),
+            _rows(a, form),
+            list_loop.transposed(_rows(c, form), c.start[:-1], len(c.halo)),
+        )
         outers, classes = c.table.heights, c.rows.classes
     else:
         three = _rows(a, form), triplets.b_columns(offsets), _rows(c, form)
@@ -92,8 +97,8 @@ def _over_members(function: np.ufunc, by_line: Array, members: Array, nothing: i
     return function.reduce(np.append(by_line, nothing)[members], axis=1)
 
 
-def _staged(panel: Lines, members: Array, orbitals: Array, is_remote: Array, stages: list[Stage]) -> list[Groups]:
-    """The jobs of the interior, and those of each stage."""
+def _staged(panel: Compressed, members: Array, orbitals: Array, is_remote: Array, stages: list[Stage]) -> list[Groups]:
+    """The tasks of the interior, and those of each stage."""
     waits, first, last = label_limits(panel.start, panel.labels, is_remote)
     first = _over_members(np.minimum, first, members, len(is_remote))
     waits, last = (_over_members(np.maximum, limit, members) for limit in (waits, last))
@@ -123,38 +128,38 @@ def _chunks(factors: Factors, staged: list[Groups], work: int, threads: int) -> 
 
 
 class _Lister:
-    """Lists one chunk's jobs after another, in the same memory."""
+    """Lists one chunk's tasks after another, in the same memory."""
 
     def __init__(self, factors: Factors, form: Form, chunks: list[_Chunk]) -> None:
-        slots, tiles, entries = np.max([(0, 0, 0), *(chunk.most for chunk in chunks)], axis=0)
+        slots, stacks, entries = np.max([(0, 0, 0), *(chunk.most for chunk in chunks)], axis=0)
         count = max((len(chunk.groups.members) for chunk in chunks), default=0)
         self._factors, self._classes = factors, (len(factors.depth_start) - 1, len(factors.outer_start) - 1)
-        memory.require(6 * (slots + tiles + entries // form.members), "the product's index")
-        self._room = Jobs(  # most of it is never written
+        memory.require(6 * (slots + stacks + entries // form.members), "the product's index")
+        self._room = TaskLists(  # most of it is never written
             slot_start=np.zeros(count * self._classes[0] + 1, np.int64),
             slot_labels=np.empty(slots, np.uint32),
             slot_offsets=np.empty((slots, form.members), form.offsets),
-            tile_start=np.zeros(count * self._classes[1] + 1, np.int64),
-            tiles=np.empty((tiles + panels.TILES_AHEAD, self._classes[0] + form.members), form.offsets),
-            entry_lines=np.empty(entries + panels.LOOKAHEAD, np.uint16),
-            entry_offsets=np.empty(entries + panels.LOOKAHEAD, form.offsets),
+            stack_start=np.zeros(count * self._classes[1] + 1, np.int64),
+            stacks=np.empty((stacks + panel_code.STACKS_AHEAD, self._classes[0] + form.members), form.offsets),
+            entry_lines=np.empty(entries + panel_code.LOOKAHEAD, np.uint16),
+            entry_offsets=np.empty(entries + panel_code.LOOKAHEAD, form.offsets),
         )
         labels = max(len(factors.depths), len(factors.outers))
-        slot_of, line_of, tile_of = np.full((3, labels), -1, np.int32)
-        self._desk = Desk(*labelset.empty(labels), slot_of, line_of, tile_of, np.empty(labels, np.uint32))
+        slot_of, line_of, stack_of = np.full((3, labels), -1, np.int32)
+        self._scratch = ListingScratch(*labelset.empty(labels), slot_of, line_of, stack_of, np.empty(labels, np.uint32))
 
-    def __call__(self, groups: Groups) -> Jobs:
+    def __call__(self, groups: Groups) -> TaskLists:
         room, (depths, outers) = self._room, self._classes
-        entries = panel_loop.list_jobs(self._factors, groups, self._desk, room)
-        slot_start, tile_start = (
+        entries = panel_loop.list_tasks(self._factors, groups, self._scratch, room)
+        slot_start, stack_start = (
             room.slot_start[: len(groups.members) * depths + 1],
-            room.tile_start[: len(groups.members) * outers + 1],
+            room.stack_start[: len(groups.members) * outers + 1],
         )
-        slots, tiles, end = slot_start[-1], tile_start[-1] + panels.TILES_AHEAD, entries + panels.LOOKAHEAD
+        slots, stacks, end = slot_start[-1], stack_start[-1] + panel_code.STACKS_AHEAD, entries + panel_code.LOOKAHEAD
         room.entry_lines[entries:end] = 0  # the kernels look ahead
-        return Jobs(
+        return TaskLists(
             slot_start, room.slot_labels[:slots], room.slot_offsets[:slots],
-            tile_start, room.tiles[:tiles], room.entry_lines[:end], room.entry_offsets[:end],
+            stack_start, room.stacks[:stacks], room.entry_lines[:end], room.entry_offsets[:end],
         )  # fmt: skip
 
 
@@ -169,8 +174,8 @@ class Panels:
 
         depths, outers = tuple(a.columns.classes.tolist()), (c.rows if form.of_columns else c.columns).classes.tolist()
         self._code = Code(
-            np.array([panels.packer(form, depth).address for depth in depths]),
-            np.array([panels.kernel(form, outer, depths).address for outer in outers]),
+            np.array([panel_code.packer(form, depth).address for depth in depths]),
+            np.array([panel_code.kernel(form, outer, depths).address for outer in outers]),
             *(side.table.offset[: 0 if form.of_columns else None] for side in (a, c)),
         )
         heights = row_sums(factors.panel.start, factors.panel.labels, factors.depths)
@@ -188,12 +193,12 @@ class Panels:
     def scratch(self) -> _Scratch:
         form, dtype = self._form, self._dtype
         frame, line_rows = (
-            np.zeros(panels.FIRST_BASE + panels.BASES * form.members, np.int64),
+            np.zeros(panel_code.FIRST_BASE + panel_code.BASES * form.members, np.int64),
             np.zeros(self._lines, np.int64),
         )
         panel = allocate(self._lines * form.width // form.parts, dtype).reshape(self._lines, -1)
         spare = allocate(2 * self._largest_block, dtype).reshape(2, -1)
-        entries = [panels.PANEL, panels.ZEROS, panels.SINK, panels.B_ROWS, panels.LINE_ROWS]
+        entries = [panel_code.PANEL, panel_code.ZEROS, panel_code.SINK, panel_code.B_ROWS, panel_code.LINE_ROWS]
         frame[entries] = [array.ctypes.data for array in (panel, *spare, self._b_rows.table, line_rows)]
         lister = _Lister(self._unkept, form, list(itertools.chain(*self.chunks))) if self._unkept else None
         return _Scratch(frame, panel, line_rows, spare, lister)
@@ -205,12 +210,12 @@ class Panels:
                 listed = lister(chunk.groups)
                 if (budget := budget - total_bytes(listed)) < 0:
                     return False
-                chunks[n] = chunk._replace(jobs=Jobs(*(array.copy() for array in listed)))
+                chunks[n] = chunk._replace(tasks=TaskLists(*(array.copy() for array in listed)))
         return True
 
     @property
     def index_bytes(self) -> int:
-        kept = (array for chunk in itertools.chain(*self.chunks) for array in (*chunk.groups, *(chunk.jobs or ())))
+        kept = (array for chunk in itertools.chain(*self.chunks) for array in (*chunk.groups, *(chunk.tasks or ())))
         size = total_bytes(kept) + self._b_rows.nbytes
         if factors := self._unkept:  # apart from what the patterns hold
             size += total_bytes([factors.panel.offsets, *factors.stream[1:], factors.c.offsets])
@@ -223,7 +228,7 @@ class Panels:
 
     def multiply(self, chunk: _Chunk, first_label: int, end_label: int, values: Values, scratch: Any) -> None:
         if self._form.of_columns:
-            scratch.frame[panels.LINE_ROWS] = values.a.ctypes.data
-            scratch.frame[panels.FIRST_BASE + panels.C_BASE] = values.c.ctypes.data
-        listed = chunk.jobs or scratch.lister(chunk.groups)
-        panel_loop.run_jobs(chunk.groups, listed, self._code, scratch.frame, scratch.panel, values)
+            scratch.frame[panel_code.LINE_ROWS] = values.a.ctypes.data
+            scratch.frame[panel_code.FIRST_BASE + panel_code.C_BASE] = values.c.ctypes.data
+        listed = chunk.tasks or scratch.lister(chunk.groups)
+        panel_loop.run_tasks(chunk.groups, listed, self._code, scratch.frame, scratch.panel, values)

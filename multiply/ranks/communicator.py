@@ -25,7 +25,9 @@ if TYPE_CHECKING:
 Request: TypeAlias = "MPI.Request"
 
 ARRAYS, OBJECTS, FAREWELL = range(3)  # tags
-_lines: dict[str, "Line"] = {}  # by a name that all their ranks share; those least lately offered come first
+_communicators: dict[
+    str, "Communicator"
+] = {}  # by a name that all their ranks share; those least lately offered come first
 _leasing = threading.RLock()
 
 
@@ -37,7 +39,7 @@ class Collective(NamedTuple):
     dtype: str
 
 
-class Line:
+class Communicator:
     """A rank that leaves tells the next one how many collectives it began. If that one begins more, it ends the job.
 
     One message for each rank is enough: of the ranks that remain, some follow one that has left.
@@ -96,8 +98,8 @@ class Line:
 def _leave() -> None:
     with contextlib.suppress(OSError, ValueError):
         sys.stdout.flush()
-    while _lines and not mpi().Is_finalized():
-        _lines.popitem()[1].leave()
+    while _communicators and not mpi().Is_finalized():
+        _communicators.popitem()[1].leave()
 
 
 @functools.cache
@@ -109,34 +111,34 @@ def _leave_at_the_end() -> None:
 
 def _take(name: str | None, user: object) -> bool:
     with _leasing:
-        line = _lines.get(str(name))
-        if line is None or (line.user and line.user() is not None):
+        communicator = _communicators.get(str(name))
+        if communicator is None or (communicator.user and communicator.user() is not None):
             return False
-        line.user, _lines[str(name)] = weakref.ref(user), _lines.pop(str(name))
+        communicator.user, _communicators[str(name)] = weakref.ref(user), _communicators.pop(str(name))
         return True
 
 
 def _offer(comm: "MPI.Intracomm", user: object) -> str | None:
-    """The name of an idle line for the same ranks, which is taken."""
+    """The name of an idle communicator for the same ranks, which is taken."""
     with _leasing:
-        for name, line in list(_lines.items()):
-            if line.comm.Compare(comm) == mpi().CONGRUENT and _take(name, user):
+        for name, communicator in list(_communicators.items()):
+            if communicator.comm.Compare(comm) == mpi().CONGRUENT and _take(name, user):
                 return name
     return None
 
 
-def lease(comm: "MPI.Intracomm", user: object) -> Line:
-    """A line to the ranks of `comm`, for as long as `user` lives. Collective."""
+def lease(comm: "MPI.Intracomm", user: object) -> Communicator:
+    """A private copy of `comm`, for as long as `user` lives. Collective."""
     name = comm.bcast(_offer(comm, user) if comm.rank == 0 else None)
-    is_taken = name in _lines if comm.rank == 0 else _take(name, user)
+    is_taken = name in _communicators if comm.rank == 0 else _take(name, user)
     comm.Allreduce(mpi().IN_PLACE, everywhere := np.array([is_taken], np.int64), mpi().MIN)
     if everywhere[0]:
-        return _lines[name]
+        return _communicators[name]
     if is_taken:
-        _lines[name].user = None
-    line, name = Line(comm), comm.bcast(uuid.uuid4().hex)
-    line.user = weakref.ref(user)
+        _communicators[name].user = None
+    communicator, name = Communicator(comm), comm.bcast(uuid.uuid4().hex)
+    communicator.user = weakref.ref(user)
     with _leasing:
-        _lines[name] = line
+        _communicators[name] = communicator
     _leave_at_the_end()
-    return line
+    return communicator

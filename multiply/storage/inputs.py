@@ -27,11 +27,11 @@ Sizes = tuple[sizes.BlockSize | None, sizes.BlockSize | None]  # of rows and of 
 _ELEMENTS = 119
 
 
-def _common_dtype(home: Distribution, values: Array) -> np.dtype:
+def _common_dtype(distribution: Distribution, values: Array) -> np.dtype:
     """A rank with no blocks has no say, unless none has any."""
     votes = np.zeros((2, len(DTYPES)), np.int64)
     votes[int(len(values) == 0), DTYPES.index(values.dtype.name)] = 1
-    full, empty = home.team.reduce(votes)
+    full, empty = distribution.team.reduce(votes)
     return np.result_type(*(name for name, count in zip(DTYPES, full if full.any() else empty, strict=True) if count))
 
 
@@ -41,16 +41,20 @@ def _as_floats(values: Array) -> Array:
     return np.ascontiguousarray(values, checked_dtype(values.dtype if values.dtype.kind in "fc" else float))
 
 
-def from_list(home: Distribution, blocks: Blocks) -> Stored:
-    with home.team.together():
-        images = images_between_wrapped(home.geometry, blocks.i, blocks.j, blocks.shift)
+def from_list(distribution: Distribution, blocks: Blocks) -> Stored:
+    with distribution.team.together():
+        images = images_between_wrapped(distribution.geometry, blocks.i, blocks.j, blocks.shift)
         rows, columns, values = (
-            home.blocking(blocks.heights),
-            home.blocking(blocks.widths),
+            distribution.blocking(blocks.heights),
+            distribution.blocking(blocks.widths),
             _as_floats(blocks.values),
         )
-    values = np.require(values, _common_dtype(home, values), ["C", "A", "W"])
-    return routed(home, Route(home.team, rows, columns, blocks.i, blocks.j, images, starts(blocks.sizes)[:-1]), values)
+    values = np.require(values, _common_dtype(distribution, values), ["C", "A", "W"])
+    return routed(
+        distribution,
+        Route(distribution.team, rows, columns, blocks.i, blocks.j, images, starts(blocks.sizes)[:-1]),
+        values,
+    )
 
 
 def _indices(name: str, given: ArrayLike, shape: tuple[int, ...], low: int, high: int) -> Array:
@@ -80,17 +84,17 @@ def _flattened(blocks: Any) -> tuple[Array, Array]:
     return np.concatenate(arrays, axis=None) if arrays else np.empty(0), shapes
 
 
-def _sizes_from_shapes(home: Distribution, atoms: Array, seen: Array, side: int, blocks: Any) -> Array:
+def _sizes_from_shapes(distribution: Distribution, atoms: Array, seen: Array, side: int, blocks: Any) -> Array:
     """The layout's sizes, unless the blocks say otherwise, as projectors' do."""
-    numbers, usual = home.geometry.numbers, home.default.sizes
+    numbers, usual = distribution.geometry.numbers, distribution.default.sizes
     extremes = np.full((3, _ELEMENTS), -np.inf)  # by element: the largest size, minus the least, and if any is unusual
     for extreme, values in zip(extremes, (seen, -seen, seen != usual[atoms]), strict=True):
         np.maximum.at(extreme, numbers[atoms], values.astype(float))
-    largest, minus_least, is_unusual = home.team.reduce(extremes, "MAX")
+    largest, minus_least, is_unusual = distribution.team.reduce(extremes, "MAX")
     if not (given := largest > 0).any():  # an empty array still has a shape
-        shaped = isinstance(blocks, np.ndarray) and blocks.ndim == 3 and len(home.default.classes) == 1
-        size = home.team.reduce(blocks.shape[1 + side] if shaped else 0, "MAX")
-        return np.full(len(home.geometry), size) if size else usual
+        shaped = isinstance(blocks, np.ndarray) and blocks.ndim == 3 and len(distribution.default.classes) == 1
+        size = distribution.team.reduce(blocks.shape[1 + side] if shaped else 0, "MAX")
+        return np.full(len(distribution.geometry), size) if size else usual
     if is_unusual.max() < 1:
         return usual
     by_element = np.where(given, largest, largest.max()).astype(np.int64)[numbers]  # also for atoms with no blocks
@@ -98,27 +102,31 @@ def _sizes_from_shapes(home: Distribution, atoms: Array, seen: Array, side: int,
         return by_element
     found = np.zeros(len(numbers), np.int32)  # only sizes that differ within an element need a word on every atom
     found[atoms] = seen
-    found = home.team.reduce(found, "MAX")
+    found = distribution.team.reduce(found, "MAX")
     return np.where(found > 0, found, by_element)
 
 
 def from_user(
-    home: Distribution, i: ArrayLike, j: ArrayLike, shift: ArrayLike | None, blocks: Any, given_sizes: Sizes
+    distribution: Distribution, i: ArrayLike, j: ArrayLike, shift: ArrayLike | None, blocks: Any, given_sizes: Sizes
 ) -> Stored:
-    with home.team.together() as same:
+    with distribution.team.together() as same:
         values, shapes = _flattened(blocks)
         count = len(shapes)
-        atoms = [_indices(name, index, (count,), 0, len(home.geometry) - 1) for name, index in (("i", i), ("j", j))]
+        atoms = [
+            _indices(name, index, (count,), 0, len(distribution.geometry) - 1) for name, index in (("i", i), ("j", j))
+        ]
         shift = _indices("shift", np.zeros((count, 3)) if shift is None else shift, (count, 3), -(2**40), 2**40)
-        stated = [None if size is None else home.blocking(size) for size in given_sizes]
+        stated = [None if size is None else distribution.blocking(size) for size in given_sizes]
         same["the block sizes"] = [blocking and blocking.fingerprint for blocking in stated]
     heights, widths = (
-        _sizes_from_shapes(home, atoms[side], shapes[:, side], side, blocks) if blocking is None else blocking.sizes
+        _sizes_from_shapes(distribution, atoms[side], shapes[:, side], side, blocks)
+        if blocking is None
+        else blocking.sizes
         for side, blocking in enumerate(stated)
     )
-    with home.team.together():
-        usual, guessed = home.default.sizes, stated[0] is None and stated[1] is None
-        if guessed and home.system.sizes_given and np.array_equal(heights, widths):
+    with distribution.team.together():
+        usual, guessed = distribution.default.sizes, stated[0] is None and stated[1] is None
+        if guessed and distribution.system.sizes_given and np.array_equal(heights, widths):
             heights = widths = usual  # square blocks of another size than the layout's are a slip, not a wish
         expected = np.column_stack([heights[atoms[0]], widths[atoms[1]]])
         if len(bad := np.flatnonzero((expected != shapes).any(axis=1))):
@@ -128,28 +136,32 @@ def from_user(
                 f"atoms' block sizes are {tuple(expected[n].tolist())}; row_size= and column_size= set sizes "
                 "other than the layout's"
             )
-    return from_list(home, Blocks(atoms[0], atoms[1], shift, values, heights, widths))
+    return from_list(distribution, Blocks(atoms[0], atoms[1], shift, values, heights, widths))
 
 
-def _repeated(home: Distribution, cell: Blocks) -> Stored:
+def _repeated(distribution: Distribution, cell: Blocks) -> Stored:
     """Every rank has the one cell's blocks, and makes its own rows of the supercell."""
-    system = home.system
-    with home.team.together():
+    system = distribution.system
+    with distribution.team.together():
         cell.check_distinct()
-        rows, columns, values = home.blocking(cell.heights), home.blocking(cell.widths), _as_floats(cell.values)
+        rows, columns, values = (
+            distribution.blocking(cell.heights),
+            distribution.blocking(cell.widths),
+            _as_floats(cell.values),
+        )
         per_atom = len(values) / len(cell.heights) * values.itemsize
         memory.require(per_atom * len(rows.primary), f"the matrix repeated {system.repeat}")
         i, j, shift, source = cell.repeated(system.repeat, rows.primary_atoms)
         pattern, order = Pattern.from_pairs(rows, columns, i, j, images_between_wrapped(system.geometry, i, j, shift))
-        out = Stored.zeros(home, pattern, values.dtype)
+        out = Stored.zeros(distribution, pattern, values.dtype)
         copy_blocks(
             values, out.values, starts(cell.sizes)[source[order]], pattern.block_offsets()[:-1], pattern.block_sizes()
         )
     return out
 
 
-def from_file(home: Distribution, spec: PathLike) -> Stored:
-    team, system = home.team, home.system
+def from_file(distribution: Distribution, spec: PathLike) -> Stored:
+    team, system = distribution.team, distribution.system
     with team.together() as same:
         same["the file"] = str(spec)
     file = opened_on_first(team, spec, lambda: MatrixFile(spec))
@@ -160,20 +172,20 @@ def from_file(home: Distribution, spec: PathLike) -> Stored:
     if atoms.geometry is not system.geometry:
         blocks = team.from_first(lambda: file.blocks(atoms))
         with text.reading(file.path):
-            return _repeated(home, blocks)
+            return _repeated(distribution, blocks)
     with team.together(), memory.shared_by(team.on_node if file.is_read_in_shares else 1):
         blocks = file.blocks(atoms, team.rank, team.size)
     with text.reading(file.path):
-        return from_list(home, blocks)
+        return from_list(distribution, blocks)
 
 
-def from_scipy(home: Distribution, matrix: Any, given_sizes: Sizes) -> Stored:
+def from_scipy(distribution: Distribution, matrix: Any, given_sizes: Sizes) -> Stored:
     from scipy import sparse
 
-    with home.team.together(), memory.shared_by(1):
-        rows, columns = map(home.blocking, given_sizes)
+    with distribution.team.together(), memory.shared_by(1):
+        rows, columns = map(distribution.blocking, given_sizes)
         blocks = Blocks.none(rows.sizes, columns.sizes, np.float32)
-        if home.team.rank == 0:
+        if distribution.team.rank == 0:
             if not sparse.issparse(matrix) and not (isinstance(matrix, np.ndarray) and matrix.ndim == 2):
                 raise InputError(
                     f"rank 0 must give a scipy sparse matrix or a two-dimensional array, not a {type(matrix).__name__}"
@@ -185,14 +197,14 @@ def from_scipy(home: Distribution, matrix: Any, given_sizes: Sizes) -> Stored:
                 )
             entries = sparse.coo_array(matrix, copy=True)
             entries.sum_duplicates()
-            atoms = Atoms(home.geometry, rows.sizes, columns.sizes)
+            atoms = Atoms(distribution.geometry, rows.sizes, columns.sizes)
             blocks = market.blocks_of(
                 entries.row.astype(np.int64), entries.col.astype(np.int64), _as_floats(entries.data), atoms
             )
-    return from_list(home, blocks)
+    return from_list(distribution, blocks)
 
 
-def from_other_bundles(home: Distribution, source: Stored) -> Stored:
-    with home.team.together():
-        blocks = source.blocks().moved(source.home.geometry, home.geometry)
-    return from_list(home, blocks)
+def from_other_bundles(distribution: Distribution, source: Stored) -> Stored:
+    with distribution.team.together():
+        blocks = source.blocks().moved(source.distribution.geometry, distribution.geometry)
+    return from_list(distribution, blocks)
