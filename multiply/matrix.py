@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike, DTypeLike
 from multiply.layout import Layout, distribution_of, plans_of
 from multiply.options import Options
 from multiply.ranks.team import Team
-from multiply.storage import algebra, export, inputs, routing
-from multiply.storage.coo import CooBlocks, assemble
+from multiply.storage import algebra, export, inputs
+from multiply.storage.assembly import Route
+from multiply.storage.coo import CooBlocks
 from multiply.storage.stored import Stored
 from multiply.tiles import convert
 from multiply.vectors import times_whole_vectors
@@ -283,16 +284,18 @@ class Matrix:
             return self._on_same_pattern(algebra.mapped(self._stored, self.dtype, np.conjugate))
 
     def _transposed(self, conjugate: bool) -> Stored:
-        pattern, plans = self._stored.pattern, plans_of(self._layout)
-        if (
-            distribution := self._stored.distribution
-        ).tiled:  # blocks are few and patterns seldom recur, so a route would not pay
-            return assemble(
-                CooBlocks.of(self._stored).mirrored(conjugate), distribution, pattern.columns, pattern.rows, self.dtype
-            )
-        key = "transpose", plans.name(self._stored)
-        route = plans.get(key, lambda: routing.Route.transposing(self._team, pattern))
-        return plans.derived(routing.transposed(self._stored, route, conjugate), "transpose", self._stored)
+        stored, plans = self._stored, plans_of(self._layout)
+        mirrored, pattern = CooBlocks.of(stored).mirrored(conjugate), stored.pattern
+
+        def new_route() -> Route:
+            return Route(self._team, pattern.columns, pattern.rows, mirrored.places, mirrored.keys)
+
+        if stored.distribution.tiled:  # blocks are few and patterns seldom recur, so keeping the route would not pay
+            return new_route()(stored.distribution, mirrored.sources, self.dtype)
+        route = plans.get(("transpose", plans.name(stored)), new_route)
+        result = route(stored.distribution, mirrored.sources, self.dtype)
+        shared_pattern = pattern if pattern.matches(result.pattern) else result.pattern
+        return plans.derived(Stored(stored.distribution, shared_pattern, result.values), "transpose", stored)
 
     @property
     def T(self) -> "Matrix":

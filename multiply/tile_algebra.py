@@ -15,8 +15,9 @@ from multiply.matrix import Matrix, partner, stored_of, wrapped
 from multiply.options import Options
 from multiply.screened.product import Terms, screened_product
 from multiply.storage import algebra, bloch, inputs
+from multiply.storage.assembly import assemble, assemble_own
 from multiply.storage.blocking import digest
-from multiply.storage.coo import CooBlocks, assemble, assemble_own
+from multiply.storage.coo import CooBlocks
 from multiply.storage.stored import Stored
 from multiply.tiles import convert
 from multiply.vectors import FoldedOperator, Operator

@@ -75,7 +75,7 @@ def test_arithmetic_and_messages_stay_apart():
     for where in ("planned/schedule.py", "planned/halo.py", "planned/staging.py", "storage/pattern.py"):
         names = imports(f"multiply/{where}")
         assert not [name for name in names if name.startswith(("multiply.ranks.team", "multiply.planned.exchange"))]
-    for where in ("planned/exchange.py", "storage/routing.py"):
+    for where in ("planned/exchange.py", "storage/assembly.py"):
         names = imports(f"multiply/{where}")
         assert not [
             name for name in names if name.startswith(("multiply.planned.schedule", "multiply.planned.kernels"))

@@ -41,22 +41,6 @@ def block_offsets(rows: Rows) -> Array:
     return offsets
 
 
-@jit
-def transpose_blocks(values: Array, rows: Rows, largest: int) -> None:
-    """Blocks that hold a width × height array are rearranged, in place, to height × width."""
-    scratch, offset = np.empty(largest, values.dtype), 0
-    for row in range(len(rows.heights)):
-        height = rows.heights[row]
-        for label in rows.labels[rows.start[row] : rows.start[row + 1]]:
-            width = rows.widths[label]
-            block = values[offset : offset + height * width]
-            _copy(block, scratch)
-            for r in range(height):
-                for c in range(width):
-                    block[np.uint64(r * width + c)] = scratch[np.uint64(c * height + r)]
-            offset += height * width
-
-
 @inner
 def _locate(rows: Rows, row: int, place: Array, present: bool) -> None:
     offset = rows.offset[row]

@@ -1,4 +1,4 @@
-"""Compiled loops that sort loose blocks into rows, and copy, mirror, sum and measure them."""
+"""Compiled loops that sort COO blocks into rows, and copy, mirror, sum and measure them."""
 
 from typing import Any, NamedTuple
 
@@ -22,6 +22,21 @@ class Sources(NamedTuple):
     addresses: Array
     turns: Array  # PLAIN, TRANSPOSED or ADJOINT
     weights: Array
+
+    @classmethod
+    def plain(cls, addresses: Array) -> "Sources":
+        return cls(addresses, np.full(len(addresses), PLAIN, np.int8), np.ones(len(addresses)))
+
+    @classmethod
+    def within(cls, values: Array, offsets: Array) -> "Sources":
+        return cls.plain(values.ctypes.data + values.itemsize * offsets)
+
+    @classmethod
+    def joined(cls, *lists: "Sources") -> "Sources":
+        return cls(*map(np.concatenate, zip(*lists, strict=True)))
+
+    def selected(self, chosen: Array) -> "Sources":
+        return Sources(*(column[chosen] for column in self))
 
 
 class Targets(NamedTuple):

@@ -13,7 +13,8 @@ from multiply.screened import loops
 from multiply.screened.exchange import BLOCKS_PER_THREAD, Halo, HaloRequest, SortedRows, sorted_rows
 from multiply.screened.loops import Left, Listed, Operands, Page, Sphere
 from multiply.storage import algebra
-from multiply.storage.coo import CooBlocks, assemble, assemble_own
+from multiply.storage.assembly import assemble, assemble_own
+from multiply.storage.coo import CooBlocks
 from multiply.storage.pattern import Pattern
 from multiply.storage.stored import Stored
 from shared.base import memory

@@ -1,15 +1,17 @@
 """From blocks that users and files give, in any order and on any rank, to a pattern and its values."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from multiply.kernels.blockwise import copy_blocks
+from multiply.kernels.placing import Sources
+from multiply.storage.assembly import Route
 from multiply.storage.distribution import Distribution
 from multiply.storage.opening import opened_on_first
 from multiply.storage.pattern import Pattern
-from multiply.storage.routing import Route, routed
 from multiply.storage.stored import Stored
 from shared import sizes
 from shared.base import memory
@@ -21,6 +23,7 @@ from shared.formats import market, text
 from shared.formats.base import Atoms
 from shared.formats.matrices import MatrixFile
 from shared.sizes import DTYPES, checked_dtype
+from shared.space import sites
 
 Sizes = tuple[sizes.BlockSize | None, sizes.BlockSize | None]  # of rows and of columns
 
@@ -50,11 +53,14 @@ def from_list(distribution: Distribution, blocks: Blocks) -> Stored:
             _as_floats(blocks.values),
         )
     values = np.require(values, _common_dtype(distribution, values), ["C", "A", "W"])
-    return routed(
-        distribution,
-        Route(distribution.team, rows, columns, blocks.i, blocks.j, images, starts(blocks.sizes)[:-1]),
-        values,
-    )
+    keys = sites.keys(columns.order.places[blocks.j], images)
+    route = Route(distribution.team, rows, columns, rows.order.places[blocks.i], keys)
+    with distribution.team.together():
+        if len(repeated := route.assembly.repeated()):
+            i, j, shift = (array[repeated[0]] for array in route.assembly.pattern.named())
+            raise InputError(f"duplicate {block_name(i, j, shift)}: each block must be given once, by one rank")
+    stored = route(distribution, Sources.within(values, starts(blocks.sizes)[:-1]), values.dtype)
+    return replace(stored, known_norms=None)  # they would take as much memory as blocks of one value do
 
 
 def _indices(name: str, given: ArrayLike, shape: tuple[int, ...], low: int, high: int) -> Array:

@@ -7,7 +7,8 @@ from multiply.kernels.buffers import recycled
 from multiply.kernels.rows import Rows
 from multiply.screened.exchange import Halo, HaloRequest, sorted_rows
 from multiply.storage import inputs
-from multiply.storage.coo import CooBlocks, assemble
+from multiply.storage.assembly import assemble
+from multiply.storage.coo import CooBlocks
 from multiply.storage.distribution import Distribution, Tiled
 from multiply.storage.pattern import Pattern
 from multiply.storage.stored import Stored
