@@ -94,7 +94,7 @@ class PlanCache:
         Call it inside the `together` that checks the arguments. `operands` are A, B and perhaps C's pattern.
         """
         key = self._key(operands, options, None) if all(map(self._is_named, operands)) else None
-        same.update({"the patterns": key, ANY_RANK: options.budget is not None})
+        same.update({"which matrices are multiplied": key, ANY_RANK: options.budget is not None})
         if options.budget is not None or key not in self._plans:
             return None
         plan = cast(PlannedProduct, self._plans[key][0])
