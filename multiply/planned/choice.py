@@ -73,34 +73,59 @@ def _row_paths(counts: Counts, minimal: bool) -> Iterator[Choice]:
     common = (1.25 if shapes <= lists.MOST_SHAPES else 2) * counts.arithmetic()
     common += counts.c / counts.triplets * counts.block_bytes(0, 2) / _BYTES_PER_CYCLE
     b_bytes = counts.block_bytes(1, 2)
-    waiting = b_bytes / _BYTES_PER_CYCLE * (counts.triplets * b_bytes > _SECOND_CACHE)
+    waiting = b_bytes / _BYTES_PER_CYCLE if counts.triplets * b_bytes > _SECOND_CACHE else 0
     yield Choice("lists", 1.15 * common + 14 + 2.5 * counts.c * counts.b / counts.triplets + waiting / 2)
     if not minimal:
         yield Choice("runs", common + 3 + 2 * counts.a * counts.b / counts.triplets + waiting)
 
 
-def _panel_cycles(counts: Counts, form: Form) -> float:
-    own, outer = (2, 0) if form.of_columns else (0, 2)
-    panel, stream = (counts.b, counts.a) if form.of_columns else (counts.a, counts.b)
-    atoms = form.members * form.size / counts.size(own)
+class _PanelCounts(NamedTuple):
+    """For each triplet, apart from the first two."""
+
+    atoms: float  # in a group
+    growth: float  # of the arithmetic, by the zeros in a panel
+    entries: float
+    stacks: float
+    slots: float
+
+
+def _panel_counts(counts: Counts, form: Form) -> _PanelCounts:
+    panel_blocks = counts.b if form.of_columns else counts.a
+    atoms = form.members * form.size / counts.size(2 if form.of_columns else 0)
     # A member is idle where it lacks the slot or the stack, so the shorter of the two ranges sets the waste.
-    growth = _growth(atoms, min(panel, counts.c) / (1 + min(panel / counts.c, counts.c / panel) ** 2))
-    entries = growth / atoms
-    stacks, slots = (blocks * _growth(atoms, blocks) / atoms / counts.triplets for blocks in (counts.c, panel))
+    shorter, longer = sorted([panel_blocks, counts.c])
+    growth = _growth(atoms, shorter / (1 + (shorter / longer) ** 2))
+    stacks, slots = (blocks * _growth(atoms, blocks) / atoms / counts.triplets for blocks in (counts.c, panel_blocks))
+    return _PanelCounts(atoms, growth, growth / atoms, stacks, slots)
 
-    issue = sum(form.issue_slots(form.passes(size)) * share for size, share in counts.shares(outer))
-    cycles = entries * (counts.size(1) * issue * max(form.target.vector_bytes, 32) / 64 * 0.85 + 3.5)
-    moved = stacks * counts.block_bytes(own, outer) + slots * counts.block_bytes(own, 1) * (1 + form.of_columns)
-    cycles += 20 * stacks + 2 * form.members * (stacks + slots) + moved * atoms / _BYTES_PER_CYCLE / 1.3
-    if growth * counts.triplets * counts.block_bytes(1, outer) > _SECOND_CACHE:
-        cycles += entries * counts.block_bytes(1, outer) / _BYTES_PER_CYCLE / 3
 
-    index = entries * (2 + form.offsets.itemsize) + (stacks + slots) * (form.members + 1) * form.offsets.itemsize
-    values = (
-        counts.a * counts.block_bytes(0, 1) + counts.b * counts.block_bytes(1, 2) + counts.c * counts.block_bytes(0, 2)
-    )
-    unkept = max(1 - KEPT_SHARE * values / counts.triplets / index, 0)
-    return cycles + unkept * (7 * stacks * stream + 10 * form.members * (stacks + slots))
+def _listing_cycles(counts: Counts, form: Form, each: _PanelCounts) -> float:
+    """For the share of the lists that is too large to keep."""
+    offset_bytes, stacks_and_slots = form.offsets.itemsize, each.stacks + each.slots
+    index_bytes = each.entries * (2 + offset_bytes) + stacks_and_slots * (form.members + 1) * offset_bytes
+    blocks = (counts.a, 0, 1), (counts.b, 1, 2), (counts.c, 0, 2)
+    value_bytes = sum(count * counts.block_bytes(*sides) for count, *sides in blocks) / counts.triplets
+    unkept_share = max(1 - KEPT_SHARE * value_bytes / index_bytes, 0)
+    stream_blocks = counts.a if form.of_columns else counts.b
+    return unkept_share * (7 * each.stacks * stream_blocks + 10 * form.members * stacks_and_slots)
+
+
+def _panel_cycles(counts: Counts, form: Form) -> float:
+    each = _panel_counts(counts, form)
+    own, outer = (2, 0) if form.of_columns else (0, 2)
+
+    issue_slots = sum(form.issue_slots(form.passes(size)) * share for size, share in counts.shares(outer))
+    cycles_per_slot = 0.85 * max(form.target.vector_bytes, 32) / 64
+    arithmetic = each.entries * (counts.size(1) * issue_slots * cycles_per_slot + 3.5)
+    addressing = 20 * each.stacks + 2 * form.members * (each.stacks + each.slots)
+
+    packed_bytes = each.slots * counts.block_bytes(own, 1) * (2 if form.of_columns else 1)
+    stored_bytes = each.stacks * counts.block_bytes(own, outer)
+    moving = each.atoms * (packed_bytes + stored_bytes) / _BYTES_PER_CYCLE / 1.3
+    stream_bytes = counts.block_bytes(1, outer)
+    if each.growth * counts.triplets * stream_bytes > _SECOND_CACHE:
+        moving += each.entries * stream_bytes / _BYTES_PER_CYCLE / 3
+    return arithmetic + addressing + moving + _listing_cycles(counts, form, each)
 
 
 def _panel_paths(counts: Counts) -> Iterator[Choice]:

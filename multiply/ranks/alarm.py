@@ -54,19 +54,27 @@ class Watch:
         """Returns whether any rank failed, and whether they all noted the same."""
         summary: Array = np.array([failed, self._digest, -self._digest], np.int64)
         meeting = self._side.Iallreduce(mpi().IN_PLACE, summary, op=mpi().MAX)
-        if failed or not self.alarm or wait_for_any([self.alarm, meeting]) == 0:
+        # A rank that is still waiting in the block comes to the meeting only if the alarm reaches it.
+        knows_of_failure = failed or not self.alarm
+        if knows_of_failure or wait_for_any([self.alarm, meeting]) == 0:
             self._pass_on()
         wait_for_any([meeting])
-        if summary[0]:
-            self._pass_on()
-            rest = [self._side.Irecv(self._nothing, mpi().ANY_SOURCE, self._tag) for _ in self._strides[1:]]
-            mpi().Request.Waitall([self.alarm, *rest, *self._passed_on])
+
+        any_failed, highest, minus_lowest = summary.tolist()
+        if any_failed:
+            self._hear_every_alarm()
             self._finish_collective()
             self._drain_messages()
         else:
             self.alarm.Cancel()
             self.alarm.Wait()
-        return bool(summary[0]), bool(summary[1] == -summary[2])
+        return bool(any_failed), highest == -minus_lowest
+
+    def _hear_every_alarm(self) -> None:
+        """Every rank passes it on, so each is sent one from every stride."""
+        self._pass_on()
+        rest = [self._side.Irecv(self._nothing, mpi().ANY_SOURCE, self._tag) for _ in self._strides[1:]]
+        mpi().Request.Waitall([self.alarm, *rest, *self._passed_on])
 
     def _finish_collective(self) -> None:
         """One cannot be cancelled, so those who never came to it join in. Nobody can be two ahead."""

@@ -123,37 +123,44 @@ def _list_entries(factors: Factors, label: int, line_of: Array, tasks: TaskLists
     return count
 
 
+@inner
+def _list_stacks(
+    factors: Factors, groups: Groups, task: int, scratch: ListingScratch, tasks: TaskLists, entries: int
+) -> int:
+    """Add those of one task, with their entries. Returns the new number of entries."""
+    depths, outers = len(factors.depth_start) - 1, len(factors.outer_start) - 1
+    first, records = tasks.stack_start[task * outers], tasks.stacks
+    count = _merge(factors.c, groups.members[task], 0, len(factors.outers), scratch, scratch.stack_labels)
+    labels = scratch.stack_labels[:count]
+    _note_offsets(factors.c, groups, task, labels, factors.outers, scratch.stack_of, records[first:, depths:])
+
+    kept, n = first, 0
+    for outer in range(1, outers + 1):
+        while n < count and labels[n] < factors.outer_start[outer]:
+            before = entries
+            entries = _list_entries(factors, labels[n], scratch.line_of, tasks, records[kept], entries)
+            if kept < first + n:  # close up behind the stacks that were left out
+                for column in range(depths, records.shape[1]):
+                    records[kept, column] = records[first + n, column]
+            if groups.is_first[task] or entries > before:
+                kept += 1
+            n += 1
+        tasks.stack_start[task * outers + outer] = kept
+    return entries
+
+
 @jit
 def list_tasks(factors: Factors, groups: Groups, scratch: ListingScratch, tasks: TaskLists) -> int:
     """Fill `tasks`, which has room for the most that there could be. Returns the number of entries."""
-    depths, outers, entries = len(factors.depth_start) - 1, len(factors.outer_start) - 1, 0
-    for task, members in enumerate(groups.members):
+    depths, entries = len(factors.depth_start) - 1, 0
+    for task in range(len(groups.members)):
         _list_slots(factors, groups, task, scratch, tasks)
-        slot_labels, line = (
-            tasks.slot_labels[tasks.slot_start[task * depths] : tasks.slot_start[(task + 1) * depths]],
-            0,
-        )
+        slot_labels = tasks.slot_labels[tasks.slot_start[task * depths] : tasks.slot_start[(task + 1) * depths]]
+        line = 0
         for label in slot_labels:
             scratch.line_of[label] = line
             line += factors.depths[label]
-
-        first = kept = tasks.stack_start[task * outers]
-        labels = scratch.stack_labels[
-            : _merge(factors.c, members, 0, len(factors.outers), scratch, scratch.stack_labels)
-        ]
-        _note_offsets(factors.c, groups, task, labels, factors.outers, scratch.stack_of, tasks.stacks[first:, depths:])
-        n = 0
-        for outer in range(1, outers + 1):
-            while n < len(labels) and labels[n] < factors.outer_start[outer]:
-                before, entries = (
-                    entries,
-                    _list_entries(factors, labels[n], scratch.line_of, tasks, tasks.stacks[kept], entries),
-                )
-                for column in range(depths, tasks.stacks.shape[1] if kept < first + n else 0):
-                    tasks.stacks[kept, column] = tasks.stacks[first + n, column]
-                kept += groups.is_first[task] or entries > before
-                n += 1
-            tasks.stack_start[task * outers + outer] = kept
+        entries = _list_stacks(factors, groups, task, scratch, tasks, entries)
         for label in slot_labels:
             scratch.line_of[label] = -1
     return entries
