@@ -3,13 +3,15 @@
 import sys
 
 from multiply.commands import density, launch, product
+from multiply.storage.opening import remembering_surveys
 
 
 def main() -> None:
-    if sys.argv[1:2] == ["density"]:
-        density.main(sys.argv[2:])
-    else:
-        product.main(sys.argv[1:])
+    with remembering_surveys():
+        if sys.argv[1:2] == ["density"]:
+            density.main(sys.argv[2:])
+        else:
+            product.main(sys.argv[1:])
 
 
 if __name__ == "__main__":

@@ -94,7 +94,7 @@ class Layout:
         Every rank gets the same, to pass to `balance` as `measured` with this layout's bundles as `start`.
         """
         distribution = self._distribution.of_atoms
-        whole_on_first = distribution.account.document(distribution.team, distribution.domain.partitions)
+        whole_on_first = distribution.account.document(distribution.team, distribution.domain.partitions, {})
         distribution.account.clear()
         return distribution.team.from_first(lambda: whole_on_first)
 

@@ -82,21 +82,17 @@ def checksum(matrix: Matrix) -> bytes:
 def trace_products(*pairs: tuple[Matrix, Matrix]) -> Array:
     """Tr(AB) for each pair of Hermitian matrices, which needs no transpose, in one reduction."""
     team = distribution_of(pairs[0][0].layout).team
-    own = []
-    for a, b in pairs:
-        right = b.conj() if b.dtype.kind == "c" else b
-        with team.together():
-            own.append(algebra.row_dots(stored_of(a), partner(a, right)).sum().real)
+    with team.together():
+        own = [algebra.row_dots(stored_of(a), partner(a, b), conjugate=True).sum().real for a, b in pairs]
     return team.reduce(own)
 
 
 def traces_by_atom(a: Matrix, b: Matrix) -> Array:
     """Each atom's share of Tr(AB), for a Hermitian B."""
     left, team = stored_of(a), distribution_of(a.layout).team
-    right = stored_of(b.conj() if b.dtype.kind == "c" else b)
     with team.together():
         result = np.zeros(len(a.layout))
-        result[left.pattern.rows.primary_atoms] = algebra.row_dots(right, left).real
+        result[left.pattern.rows.primary_atoms] = algebra.row_dots(stored_of(b), left, conjugate=True).real
     return team.reduce(result)
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from balance import Bundles, Machine
-from balance.model.machine import collective_time
+from balance.model.machine import byte_price, collective_time
 from multiply.kernels.buffers import allocate
 from multiply.planned import choice, halo
 from multiply.planned.kernels.run_loop import Values
@@ -91,7 +91,7 @@ class Rank:
 
     def communication(self, machine: Machine, ranks: int) -> float:
         """A rank is taken to gather and send as much as it fetches."""
-        per_byte = 1 / machine.bandwidth + machine.gather_time * self._minimal
+        per_byte = byte_price(machine, "minimal" if self._minimal else "maximal")
         messages = self._schedule.fetched_bytes * per_byte + self._schedule.messages * machine.latency
         return messages + collective_time(machine, ranks)
 

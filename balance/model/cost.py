@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from balance.model.machine import Machine, Overheads, collective_time
+from balance.model.machine import Machine, Overheads, byte_price, collective_time
 from balance.model.workload import Workload, halo_atoms, in_chunks
 from shared.base import memory
 from shared.base.arrays import Array, distinct, ranges, run_starts, starts
@@ -133,7 +133,7 @@ class Model:
         self.flops = summed(sum(w.weight * w.flops for w in workloads))
         work = summed(sum(w.weight * _seconds(w, machine, itemsize) for w in workloads) + overheads.orbital * sizes)
         item_bytes = itemsize * np.concatenate([summed(w.fetched) for w in workloads])
-        byte_time = np.array([1 / machine.bandwidth + machine.gather_time * (w.kernel == "minimal") for w in workloads])
+        byte_time = np.array([byte_price(machine, w.kernel) for w in workloads])
         product_of, partition_of = np.divmod(np.arange(len(item_bytes)), n)
         self.graph = Graph(
             work=work + overheads.occupied_partition + overheads.partition,

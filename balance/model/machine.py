@@ -60,6 +60,11 @@ def collective_time(machine: Machine, ranks: int) -> float:
     return machine.latency * (ranks - 1).bit_length()
 
 
+def byte_price(machine: Machine, kernel: str) -> float:
+    """Of a fetched byte. For the minimal kernel, its owner must also pick it out."""
+    return 1 / machine.bandwidth + (machine.gather_time if kernel == "minimal" else 0)
+
+
 class Overheads(NamedTuple):
     """Seconds of work outside the products, for each call of the first of them."""
 

@@ -17,9 +17,5 @@ def document(layout: Layout, source: str, figures: dict[str, Any], calls: int = 
     """
     distribution, mine = distribution_of(layout), {"atoms": len(layout.primary)} | figures
     mine |= {"compile_time": compiler_clock.seconds(), "peak_memory": memory.peak()}
-    by_rank, run = (
-        distribution.team.collect(mine),
-        distribution.account.document(distribution.team, distribution.domain.partitions, calls),
-    )
-    run["measured"] |= {name: [rank[name] for rank in by_rank] for name in mine}
+    run = distribution.account.document(distribution.team, distribution.domain.partitions, mine, calls)
     return run | {"structure": Path(source).name, "atoms": len(layout), "vector_bits": 8 * target.host().vector_bytes}

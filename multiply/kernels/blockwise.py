@@ -67,7 +67,9 @@ def add_matching(source: Rows, values: Array, factor: Array, relabel: Array, tar
 
 
 @jit
-def dot_matching(source: Rows, values: Array, relabel: Array, target: Rows, other: Array, sums: Array) -> None:
+def dot_matching(
+    source: Rows, values: Array, relabel: Array, target: Rows, other: Array, conjugate: bool, sums: Array
+) -> None:
     """Each row's sum of element-wise products over the blocks that both patterns have."""
     place = np.full(len(target.widths) + 1, -1)
     for row in range(len(source.heights)):
@@ -78,7 +80,7 @@ def dot_matching(source: Rows, values: Array, relabel: Array, target: Rows, othe
             if found >= 0:
                 block, partner, part = values[offset : offset + size], other[found : found + size], sums[row]
                 for n in range(size):
-                    part += block[n] * partner[n]
+                    part += (np.conj(block[n]) if conjugate else block[n]) * partner[n]
                 total += part
             offset += size
         sums[row] = total

@@ -9,7 +9,6 @@ import numpy as np
 
 from multiply.ranks.team import Team, traffic
 from shared import run_file
-from shared.base.arrays import Array
 from shared.base.jit import compiler_clock
 from shared.space.partitions import Partitions
 
@@ -36,13 +35,17 @@ class Account:
         """Start again to measure work."""
         self.work[:], self.work_time, self.fetched_bytes = 0, 0.0, 0
 
-    def document(self, team: Team, partitions: Partitions, calls: int = 1) -> dict[str, Any]:
-        """What `balance` takes as `measured`, for one of so many calls. It is whole on rank 0 only."""
+    def document(self, team: Team, partitions: Partitions, figures: dict[str, Any], calls: int = 1) -> dict[str, Any]:
+        """What `balance` takes as `measured`, for one of so many calls, with more figures. It is whole on rank 0 only."""
         work = np.bincount(partitions.of_atom, self.work, len(partitions)) / calls
         touched = np.flatnonzero(work)
-        mine = {"work": work.sum(), "work_time": self.work_time / calls, "work_bytes": self.fetched_bytes / calls}
-        by_rank: list[tuple[Array, Array, dict[str, float]]] = team.collect((touched, work[touched], mine))
-        numbers, amounts, figures = zip(*by_rank, strict=True)
+        mine = {
+            "work": float(work.sum()),
+            "work_time": self.work_time / calls,
+            "work_bytes": self.fetched_bytes / calls,
+        }
+        mine |= figures
+        numbers, amounts, by_rank = zip(*team.collect((touched, work[touched], mine)), strict=True)
         total = np.bincount(np.concatenate(numbers), np.concatenate(amounts), len(partitions))
         return {
             "format": run_file.FORMAT,
@@ -54,5 +57,5 @@ class Account:
                 "atoms": partitions.counts.tolist(),
                 "work": np.rint(total).astype(np.int64).tolist(),
             },
-            "measured": {name: [float(own[name]) for own in figures] for name in mine},
+            "measured": {name: [own[name] for own in by_rank] for name in mine},
         }

@@ -69,11 +69,13 @@ def squared_norm(a: Stored) -> float:
     return float(blockwise.squared_norms(reals, offsets).sum())
 
 
-def row_dots(a: Stored, b: Stored) -> Array:
+def row_dots(a: Stored, b: Stored, conjugate: bool = False) -> Array:
+    """With `conjugate`, A's values are conjugated first."""
     dtype = np.result_type(a.dtype, b.dtype)
     sums = np.zeros(len(a.pattern.rows.primary), np.result_type(dtype, np.float64))
+    relabel = a.pattern.relabelling(b.pattern)
     blockwise.dot_matching(
-        a.pattern.table, a.values_as(dtype), a.pattern.relabelling(b.pattern), b.pattern.table, b.values_as(dtype), sums
+        a.pattern.table, a.values_as(dtype), relabel, b.pattern.table, b.values_as(dtype), conjugate, sums
     )
     return sums
 

@@ -21,13 +21,12 @@ from shared.base.output import PathLike
 from shared.blocks import Blocks, block_name, images_between_wrapped
 from shared.formats import market, text
 from shared.formats.base import Atoms
+from shared.formats.elements import HEAVIEST
 from shared.formats.matrices import MatrixFile
 from shared.sizes import DTYPES, checked_dtype
 from shared.space import sites
 
 Sizes = tuple[sizes.BlockSize | None, sizes.BlockSize | None]  # of rows and of columns
-
-_ELEMENTS = 119
 
 
 def _common_dtype(distribution: Distribution, values: Array) -> np.dtype:
@@ -93,7 +92,9 @@ def _flattened(blocks: Any) -> tuple[Array, Array]:
 def _sizes_from_shapes(distribution: Distribution, atoms: Array, seen: Array, side: int, blocks: Any) -> Array:
     """The layout's sizes, unless the blocks say otherwise, as projectors' do."""
     numbers, usual = distribution.geometry.numbers, distribution.default.sizes
-    extremes = np.full((3, _ELEMENTS), -np.inf)  # by element: the largest size, minus the least, and if any is unusual
+    extremes = np.full(
+        (3, HEAVIEST + 1), -np.inf
+    )  # by element: the largest size, minus the least, and if any is unusual
     for extreme, values in zip(extremes, (seen, -seen, seen != usual[atoms]), strict=True):
         np.maximum.at(extreme, numbers[atoms], values.astype(float))
     largest, minus_least, is_unusual = distribution.team.reduce(extremes, "MAX")

@@ -2,7 +2,8 @@
 
 import contextlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from pathlib import Path
 from typing import TypeVar
 
@@ -12,6 +13,8 @@ from shared.formats import dump
 from shared.formats.matrices import split_name
 
 T = TypeVar("T")
+
+_remembered: ContextVar[dict[Path, dict[Path, dump.Survey]]] = ContextVar("remembered")
 
 
 def _surveys(team: Team, path: Path) -> dict[Path, dump.Survey]:
@@ -30,12 +33,25 @@ def _surveys(team: Team, path: Path) -> dict[Path, dump.Survey]:
     return {file: found for share in team.collect(own) for file, found in share.items()}
 
 
+@contextlib.contextmanager
+def remembering_surveys() -> Iterator[None]:
+    """For a command, whose files do not change while it runs: each dump is then surveyed once."""
+    token = _remembered.set({})
+    try:
+        yield
+    finally:
+        _remembered.reset(token)
+
+
 def opened_on_first(team: Team, name: object, open_it: Callable[[], T]) -> T:
     """`Team.from_first`, for a step that opens this file."""
     path = split_name(os.fspath(name))[0] if isinstance(name, str | os.PathLike) else Path()
-    if team.size == 1 or not dump.NAME.fullmatch(path.name):
+    if not dump.NAME.fullmatch(path.name):
         return team.from_first(open_it)
-    token = dump.surveyed.set(_surveys(team, path))
+    known = _remembered.get({})
+    if path not in known:
+        known[path] = _surveys(team, path)
+    token = dump.surveyed.set(known[path])
     try:
         return team.from_first(open_it)
     finally:

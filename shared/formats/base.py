@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from shared.base.arrays import Array
-from shared.base.errors import InputError
+from shared.base.errors import InputError, doubt
+from shared.base.output import PathLike
 from shared.blocks import Blocks
 from shared.space.geometry import Geometry
 
@@ -67,3 +68,7 @@ def pick(name: str | None, choices: list[str]) -> str:
             return choice
     wanted = "holds several matrices" if name is None else f"holds no matrix called {name!r}"
     raise InputError(f"the file {wanted}; add one of {', '.join(':' + choice for choice in choices)} to its name")
+
+
+def say_several_frames(path: PathLike) -> None:
+    doubt(f"{path} holds several frames; the last one is used")

@@ -9,7 +9,7 @@ from shared.base.arrays import Array, ranges, starts
 from shared.base.errors import InputError, doubt, one_of
 from shared.base.output import PathLike
 from shared.formats import conquest_input, elements, text
-from shared.formats.base import Conventions
+from shared.formats.base import Conventions, say_several_frames
 from shared.formats.conquest_input import RunInput, Species
 from shared.space.geometry import Geometry
 from shared.space.partitions import Grid
@@ -33,7 +33,7 @@ def is_coordinate_file(content: str) -> bool:
 def _element(species: Species) -> tuple[int, bool]:
     """And whether that is certain."""
     if species.ion_file.is_file():
-        return species.ion.number * (species.ion.number <= 118), True
+        return species.ion.number if species.ion.number <= elements.HEAVIEST else 0, True
     number, is_sure = elements.of_species(species.label, abs(species.mass))
     return (number, is_sure) if number != elements.MASSLESS else (elements.of_label(species.label), False)
 
@@ -89,7 +89,7 @@ def _last_frame(path: PathLike, content: str) -> tuple[Array, Array]:
             break
         first += 4 + count
     if first:
-        doubt(f"{path} holds several frames; the last one is used")
+        say_several_frames(path)
     if following:
         doubt(
             f"{path}, line {filled[first + 4 + count] + 1}: what follows the {count} atoms is ignored, as CONQUEST does"

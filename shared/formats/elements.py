@@ -12,6 +12,7 @@ from shared.base.output import PathLike
 
 K = TypeVar("K", bound=Hashable)
 
+HEAVIEST = 118
 MASSLESS = -1  # in place of an atomic number, for a force field's virtual site
 _MASS_TOLERANCE = 0.6  # daltons; enough for a rounded mass
 _EXACT_MASS = 0.012  # CH₂ is 0.02 from nitrogen

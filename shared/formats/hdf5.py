@@ -15,6 +15,7 @@ from shared.base.errors import InputError
 from shared.blocks import Blocks
 from shared.formats import text
 from shared.formats.base import Atoms, Header, pick
+from shared.formats.elements import HEAVIEST
 from shared.space.geometry import Geometry
 
 FORMAT, VERSION = "halomul-matrix", 1
@@ -53,7 +54,7 @@ class Reader:
                 _dataset(file, "positions", "f", (count, 3))[:].astype(float),
                 _dataset(file, "cell", "f", (3, 3))[:].astype(float),
                 _dataset(file, "pbc", "biu", (3,))[:].astype(bool),
-                text.integers(_dataset(file, "numbers", "iu", (count,))[:], 0, 118, "an atomic number"),
+                text.integers(_dataset(file, "numbers", "iu", (count,))[:], 0, HEAVIEST, "an atomic number"),
                 bool(file.attrs.get("placed", True)),
             )
             heights, widths = (

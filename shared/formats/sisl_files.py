@@ -12,10 +12,10 @@ from shared.base.arrays import Array
 from shared.base.errors import InputError
 from shared.base.jit import jit
 from shared.formats import text
+from shared.formats.elements import HEAVIEST
 from shared.space.geometry import Geometry
 
 BINARY = {".tshs": "tshs", ".hsx": "hsx", ".dm": "dm", ".tsde": "tsde"}  # Fortran's unformatted files
-_HEAVIEST = 118
 _LONGEST_HEADER = 64  # bytes in the first record
 
 
@@ -100,5 +100,5 @@ def opened(path: Path) -> Iterator[Any]:
 def geometry_of(theirs: Any, has_elements: bool = True) -> Geometry:
     """A ghost has its element's number with a minus sign, and a synthetic atom one beyond the table."""
     numbers = np.abs(theirs.atoms.Z).astype(np.int64)
-    numbers *= (numbers <= _HEAVIEST) & has_elements
+    numbers *= (numbers <= HEAVIEST) & has_elements
     return Geometry(np.array(theirs.xyz), np.array(theirs.cell), np.ones(3, bool), numbers)

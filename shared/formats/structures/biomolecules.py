@@ -8,7 +8,8 @@ import numpy as np
 from shared.base.errors import InputError, doubt
 from shared.base.output import PathLike
 from shared.formats import elements, text
-from shared.formats.structures.common import cell_from_parameters, geometry_of, say_several_frames
+from shared.formats.base import say_several_frames
+from shared.formats.structures.common import cell_from_parameters, geometry_of
 from shared.space.geometry import Geometry
 
 _NANOMETRE = 10.0  # Å

@@ -11,7 +11,7 @@ import numpy as np
 from shared.base.errors import InputError, doubt
 from shared.base.output import PathLike
 from shared.formats import text
-from shared.formats.structures.common import say_several_frames
+from shared.formats.base import say_several_frames
 from shared.space.geometry import Geometry
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"

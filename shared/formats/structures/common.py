@@ -19,10 +19,6 @@ def geometry_of(
     return Geometry(positions[~is_site], np.zeros((3, 3)) if cell is None else cell, periodic, numbers[~is_site])
 
 
-def say_several_frames(path: PathLike) -> None:
-    doubt(f"{path} holds several frames; the last one is used")
-
-
 def cell_from_parameters(path: PathLike, parameters: list[float] | None) -> Array | None:
     """From three lengths and three angles. Files of molecules have zeros or ones there."""
     from ase.geometry import cellpar_to_cell

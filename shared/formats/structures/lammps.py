@@ -8,7 +8,8 @@ from shared.base.arrays import Array
 from shared.base.errors import InputError
 from shared.base.output import PathLike
 from shared.formats import elements, text
-from shared.formats.structures.common import geometry_of, say_several_frames
+from shared.formats.base import say_several_frames
+from shared.formats.structures.common import geometry_of
 from shared.space.geometry import Geometry
 
 _POSITIONS = ("x y z", False), ("xu yu zu", False), ("xs ys zs", True), ("xsu ysu zsu", True)  # and whether scaled

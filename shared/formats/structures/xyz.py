@@ -8,10 +8,10 @@ from shared.base.arrays import Array
 from shared.base.errors import InputError, doubt
 from shared.base.output import PathLike
 from shared.formats import elements, text
-from shared.formats.structures.common import geometry_of, say_several_frames
+from shared.formats.base import say_several_frames
+from shared.formats.elements import HEAVIEST
+from shared.formats.structures.common import geometry_of
 from shared.space.geometry import Geometry
-
-_HEAVIEST = 118
 
 
 def _setting(comment: str, key: str) -> str | None:
@@ -62,7 +62,7 @@ def _cell(comment: str, following: list[str], comment_line: int) -> tuple[Array 
 
 def _element(label: str) -> tuple[int, bool]:
     if label.isdecimal():
-        return int(label) * (int(label) <= _HEAVIEST), 0 < int(label) <= _HEAVIEST
+        return int(label) * (int(label) <= HEAVIEST), 0 < int(label) <= HEAVIEST
     return (number, True) if (number := elements.of_label(label)) or label == "X" else elements.of_name(label)
 
 
