@@ -52,9 +52,8 @@ def _derived(job: dict[str, Any]) -> list[str]:
 def _slow_ranks(slowness: list[float]) -> list[str]:
     slow = sorted(((factor, rank) for rank, factor in enumerate(slowness) if factor > _SLOW), reverse=True)
     listed = ", ".join(f"{rank} ({factor:.2f}×)" for factor, rank in slow[:_LISTED])
-    return [f"Ranks that took longer than their work explains: {listed}{' and more' * (len(slow) > _LISTED)}."] * bool(
-        slow
-    )
+    more = " and more" if len(slow) > _LISTED else ""
+    return [f"Ranks that took longer than their work explains: {listed}{more}."] if len(slow) else []
 
 
 def _input_lines(ranks: int, partition_file: str) -> list[str]:
@@ -74,7 +73,7 @@ def summary(bundles: Bundles, partition_file: str | None = None) -> str:
         spread = f"{entry['max_over_mean']:.3f}" if "max_over_mean" in entry else ""
         gain = f"{1 - predicted['T'] / entry['T']:z.1%}" if spread and not chosen and entry["T"] else ""
         return [
-            name + " (written)" * chosen,
+            name + (" (written)" if chosen else ""),
             f"{1e3 * entry['T']:.4g}",
             f"{entry['T'] / (predicted['ideal'] or 1):.3f}",
             spread,

@@ -38,13 +38,16 @@ class System:
         from ase.data import chemical_symbols
         from ase.formula import Formula
 
-        cell, repeated = self.cell, f"; repeated {'×'.join(map(str, self.repeat))}" * (self.repeat != (1, 1, 1))
+        cell = self.cell
+        repeated = f"; repeated {'×'.join(map(str, self.repeat))}" if self.repeat != (1, 1, 1) else ""
         if not cell.placed:
             return f"Read {self.name} as {self.format}: {self.sizes.sum():,} orbitals with no positions and no cell"
         counts = {
             chemical_symbols[z]: int(n) for z, n in zip(*np.unique(cell.numbers, return_counts=True), strict=True)
         }
-        atoms = f"{Formula.from_dict(counts).format('hill')}, {len(cell):,} atoms{' (X is unknown)' * ('X' in counts)}"
+        atoms = f"{Formula.from_dict(counts).format('hill')}, {len(cell):,} atoms"
+        if "X" in counts:
+            atoms += " (X is unknown)"
         axes = ", ".join(axis for axis, periodic in zip("abc", cell.pbc, strict=True) if periodic)
         periodic = f"periodic along {axes}" if axes else "not periodic"
         return f"Read {self.name} as {self.format}: {atoms}; {_cell_words(cell.cell)}, {periodic}{repeated}"
@@ -54,7 +57,7 @@ def _cell_words(cell: Array) -> str:
     from ase.geometry import cell_to_cellpar
 
     lengths, angles = np.split(cell_to_cellpar(cell), 2)
-    skew = f" at {', '.join(f'{angle:.4g}°' for angle in angles)}" * (not np.allclose(angles, 90))
+    skew = f" at {', '.join(f'{angle:.4g}°' for angle in angles)}" if not np.allclose(angles, 90) else ""
     return f"cell {' × '.join(f'{length:.5g}' for length in lengths)} Å{skew}" if cell.any() else "no cell"
 
 

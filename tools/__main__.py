@@ -35,7 +35,7 @@ def _parser() -> cli.Parser:
                 default=usual,
                 required=required,
                 metavar="R",
-                help=f"cut-off of {name.upper()}, in Å" + f" (default {usual})" * (not required),
+                help=f"cut-off of {name.upper()}, in Å" + (f" (default {usual})" if not required else ""),
             )
         sub.add_argument("--rc", type=float, metavar="R", help="cut-off of C, in Å (default: their sum)")
 

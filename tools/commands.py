@@ -141,7 +141,8 @@ def calibrate(options: argparse.Namespace) -> None:
         _show(
             options,
             machine.document(),
-            text + "\nGive -o FILE to keep this for `python -m balance --machine FILE`." * (not options.output),
+            text
+            + ("\nGive -o FILE to keep this for `python -m balance --machine FILE`." if not options.output else ""),
         )
 
 

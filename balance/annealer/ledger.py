@@ -64,7 +64,7 @@ def open_ledger(graph: Graph, owner: Array, ranks: int) -> Ledger:
             link_list=np.zeros((2, 2 * headroom(graph)), np.int64),
             quote=np.zeros((2, 2)),
         )
-        if _enter_all(graph, ledger, min(slots // 3, slots - 2 * headroom(graph)) * is_hashed):
+        if _enter_all(graph, ledger, min(slots // 3, slots - 2 * headroom(graph)) if is_hashed else 0):
             return ledger
         slots *= 2
 

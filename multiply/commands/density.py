@@ -94,7 +94,7 @@ def _files(options: argparse.Namespace) -> tuple[list[str], str | None, Header]:
     if options.spin_down:
         hamiltonians.append(options.spin_down)
     elif file.header.spins == 2 and split_name(options.hamiltonian)[1] is None:
-        hamiltonians = [f"{file.path}:{'H.' * (file.format == 'siesta')}{spin}" for spin in _SPINS]
+        hamiltonians = [f"{file.path}:{'H.' if file.format == 'siesta' else ''}{spin}" for spin in _SPINS]
     if options.overlap:
         overlap = None if options.overlap.lower() == "none" else options.overlap
     elif file.format == "siesta":
@@ -140,7 +140,7 @@ def _write(path: str, matrices: list[Matrix]) -> None:
 
 
 def _summary(result: Density, cells: int, unit: str, seconds: float) -> str:
-    per_cell = f" ({result.energy / cells:.8f}{unit} for each of {cells:,} cells)" * (cells > 1)
+    per_cell = f" ({result.energy / cells:.8f}{unit} for each of {cells:,} cells)" if cells > 1 else ""
     error = "" if result.error is None else f", within about {result.error:.1e}{unit} for each atom"
     lines = [f"\nband energy {result.energy:.8f}{unit}{per_cell}{error}"]
     if result.entropy_term:

@@ -171,7 +171,9 @@ def _summary(run: dict[str, Any]) -> str:
     tiles = f" on tiles of {run['tile_size']}" if run["tile_size"] else ""
     counted = "useful GFLOP/s in all"
     if run["threshold"] is not None or tiles:
-        counted = "GFLOP/s in all, counting the flops that were not screened out" + ", zeros in tiles too" * bool(tiles)
+        counted = "GFLOP/s in all, counting the flops that were not screened out" + (
+            ", zeros in tiles too" if tiles else ""
+        )
     lines = [
         f"{run['atoms']:,} atoms on {run['ranks']} ranks × {measured['threads'].max()} threads; {run['kernel']} "
         f"kernel in {run['path']}{tiles}, {run['dtype']}, {run['vector_bits']}-bit vectors; quickest of "
@@ -181,12 +183,12 @@ def _summary(run: dict[str, Any]) -> str:
         "",
         f"{flops.sum() / total.max() / 1e9:.2f} {counted}; kernel time max/mean "
         f"{measured['kernel_time'].max() / (measured['kernel_time'].mean() or 1):.3f}",
-        f"planning{' and tiling' * bool(tiles)} took {measured['plan_time'].max():.3f} s, and compiling or loading "
+        f"planning{' and tiling' if tiles else ''} took {measured['plan_time'].max():.3f} s, and compiling or loading "
         f"code {measured['compile_time'].max():.2f} s",
     ]
     if "check" in run:
         lines.append(
             f"check passed: {run['check']['rows']} rows, largest relative error {run['check']['relative_error']:.1e}"
-            + ", within what the threshold explains" * bool(run["threshold"])
+            + (", within what the threshold explains" if run["threshold"] else "")
         )
     return "\n".join(lines)

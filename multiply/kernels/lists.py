@@ -43,7 +43,7 @@ def emit_kernel(builder: Any, shape: Shape, target: targets.Target, in_order: bo
     block_bytes = shape.n1 * shape.n3 * element, shape.n3 * shape.n2 * element
     part = min(max(_IN_FIRST_CACHE // (sum(block_bytes) or _IN_FIRST_CACHE), 1), LOOKAHEAD)
     ahead = max(part, _LEAST_AHEAD)
-    lines = [-(-size // (_LINE * product.passes)) * (size >= _LINE) for size in block_bytes]
+    lines = [-(-size // (_LINE * product.passes)) if size >= _LINE else 0 for size in block_bytes]
 
     def add(first: Value, end: Value) -> None:
         passes = emit.variable(0)

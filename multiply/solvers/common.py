@@ -56,7 +56,11 @@ def precision(matrix: Matrix) -> float:
 
 def checked_matrix(name: str, matrix: object) -> Matrix:
     if not isinstance(matrix, Matrix):
-        hint = "; Matrix.from_scipy(layout, array) makes one from a dense or sparse array" * hasattr(matrix, "shape")
+        hint = (
+            "; Matrix.from_scipy(layout, array) makes one from a dense or sparse array"
+            if hasattr(matrix, "shape")
+            else ""
+        )
         raise InputError(f"{name} must be a Matrix, not a {type(matrix).__name__}{hint}")
     return matrix
 

@@ -50,7 +50,9 @@ def _in_states(filling: Filling, per_state: int, orbitals: int, may_fill: bool) 
         return Filling(states)  # at any temperature
     if not filling.temperature and abs(states - round(states)) > 1e-6:
         is_odd = per_state == 2 and abs(electrons - round(electrons)) < 1e-6
-        pair = f" For two spins give a pair, such as ({(electrons + 1) / 2:g}, {(electrons - 1) / 2:g})." * is_odd
+        pair = (
+            f" For two spins give a pair, such as ({(electrons + 1) / 2:g}, {(electrons - 1) / 2:g})." if is_odd else ""
+        )
         raise ConvergenceError(
             f"{electrons:g} electrons leave a state partly filled, as in a metal, so no idempotent density matrix "
             f"exists.{pair} Check the electron count, or give a temperature"

@@ -37,7 +37,7 @@ class Account:
 
     def document(self, team: Team, partitions: Partitions, figures: dict[str, Any], calls: int = 1) -> dict[str, Any]:
         """What `balance` takes as `measured`, for one of so many calls, with more figures. It is whole on rank 0 only."""
-        work = np.bincount(partitions.of_atom, self.work, len(partitions)) / calls
+        work = np.bincount(partitions.of_atom, self.work, len(partitions))
         touched = np.flatnonzero(work)
         mine = {
             "work": float(work.sum()),
@@ -55,7 +55,7 @@ class Account:
             "partitions": {
                 "labels": partitions.labels.tolist(),
                 "atoms": partitions.counts.tolist(),
-                "work": np.rint(total).astype(np.int64).tolist(),
+                "work": np.rint(total / calls).astype(np.int64).tolist(),
             },
             "measured": {name: [own[name] for own in by_rank] for name in mine},
         }

@@ -152,7 +152,7 @@ class RunInput(Keywords):
         ]:
             mass = text.plain_numbers("".join(words[1:2]))
             if len(words) < 3 + has_files or not words[0].isdigit() or not text.is_number(mass):
-                expected = "a number, a mass, a label" + " and a file" * has_files
+                expected = "a number, a mass, a label" + (" and a file" if has_files else "")
                 raise InputError(f"{self.path}, line {line}: a species needs {expected}, not {' '.join(words)!r}")
             file = self.path.parent / (words[3] if has_files else f"{words[2]}.ion")
             found[int(words[0])] = Species(words[2], float(mass), file, self.block(words[2]))

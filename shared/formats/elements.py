@@ -121,5 +121,5 @@ def say_guessed(path: PathLike, guesses: Collection[tuple[str, int]], source: st
         listed = [
             f"{name} as {chemical_symbols[number] if number else 'unknown (X)'}" for name, number in sorted(guesses)
         ]
-        more = f" and {len(listed) - _LISTED} more" * (len(listed) > _LISTED)
+        more = f" and {len(listed) - _LISTED} more" if len(listed) > _LISTED else ""
         doubt(f"{path}: elements were guessed from {source}: {', '.join(listed[:_LISTED])}{more}")

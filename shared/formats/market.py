@@ -75,7 +75,7 @@ class Reader:
         if len(runs := run_starts(rows[order], columns[order])) <= len(rows):
             n = order[runs[np.diff(runs).argmax()]]
             raise InputError(
-                f"duplicate entry ({rows[n] + 1}, {columns[n] + 1})" + "; give one triangle only" * bool(mirror)
+                f"duplicate entry ({rows[n] + 1}, {columns[n] + 1})" + ("; give one triangle only" if mirror else "")
             )
         memory.require(400 * max(height, width), f"a matrix of {height:,} × {width:,}")
         return Header((height, width), has_values=parts > 0), rows, columns, values

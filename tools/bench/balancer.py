@@ -85,7 +85,7 @@ def _case(name: str, system: System, ranks: int, grid: Any, seed: int, target: f
     return {
         "case (modelled T/ideal)": name,
         "ranks": ranks,
-        "grid": " ".join(map(str, bundles.grid)) + " (chosen)" * (grid is None),
+        "grid": " ".join(map(str, bundles.grid)) + (" (chosen)" if grid is None else ""),
         "Hilbert": plain["hilbert"]["T"] / ideal,
         "bisection": plain["rcb"]["T"] / ideal,
         "METIS": metis and metis / ideal,

@@ -54,7 +54,7 @@ def _screened(k: Matrix, dtype: str, hermitian: bool, reference: _Reference, pat
     tallies = [screened_product(stored_of(tiled), stored_of(tiled), terms, Options(1))[1] for _ in range(5)]
     square, flops = product(tiled, tiled, threshold=_THRESHOLD, hermitian=hermitian), tallies[0].flops.sum()
     row = {
-        "K·K": f"tiles of {tiles.block_sizes.max()}, {dtype}" + ", Hermitian" * hermitian,
+        "K·K": f"tiles of {tiles.block_sizes.max()}, {dtype}" + (", Hermitian" if hermitian else ""),
         "ms": 1e3 * one,
         "largest error": reference.error(square),
         "GFLOP executed": flops / 1e9,

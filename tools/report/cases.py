@@ -193,7 +193,7 @@ def as_csv(cases: list[Case]) -> str:
         ["case", "rank", *(f"predicted_{name}" for name in PREDICTED), *(f"measured_{name}" for name in MEASURED)]
     )
     for case in cases:
-        label = "'" * case.name.startswith(tuple("=+-@\t\r")) + case.name  # or a spreadsheet would run it
+        label = ("'" if case.name.startswith(tuple("=+-@\t\r")) else "") + case.name  # or a spreadsheet would run it
         columns = [case.predicted.get(name) for name in PREDICTED] + [case.measured.get(name) for name in MEASURED]
         writer.writerows(
             [label, rank, *("" if column is None else f"{column[rank]:.12g}" for column in columns)]

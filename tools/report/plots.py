@@ -181,7 +181,9 @@ def _traffic(case: Case, axes: Axes) -> None:
         case.links["rank"], case.links["halo_rank"], [edges, edges], weights=case.links["bytes"] / 1e6
     )[0]
     image = axes.pcolormesh(edges, edges, np.ma.masked_equal(traffic, 0), cmap="viridis_r", vmin=0, rasterized=True)
-    axes.figure.colorbar(image, ax=axes, label="MB per product" + f", by groups of {group}" * (group > 1), shrink=0.85)
+    axes.figure.colorbar(
+        image, ax=axes, label="MB per product" + (f", by groups of {group}" if group > 1 else ""), shrink=0.85
+    )
     axes.set(aspect="equal", xlabel="rank that sends", ylabel="rank that fetches")
     axes.invert_yaxis()
     axes.spines[:].set_visible(True)
