@@ -36,15 +36,11 @@ class Account:
         self.work[:], self.work_time, self.fetched_bytes = 0, 0.0, 0
 
     def document(self, team: Team, partitions: Partitions, figures: dict[str, Any], calls: int = 1) -> dict[str, Any]:
-        """What `balance` takes as `measured`, for one of so many calls, with more figures. It is whole on rank 0 only."""
+        """What `balance` takes as `measured`, for one of so many calls, with more figures. Only rank 0's is whole."""
         work = np.bincount(partitions.of_atom, self.work, len(partitions))
         touched = np.flatnonzero(work)
-        mine = {
-            "work": float(work.sum()),
-            "work_time": self.work_time / calls,
-            "work_bytes": self.fetched_bytes / calls,
-        }
-        mine |= figures
+        totals = {"work": float(work.sum()), "work_time": self.work_time, "work_bytes": self.fetched_bytes}
+        mine = {name: total / calls for name, total in totals.items()} | figures
         numbers, amounts, by_rank = zip(*team.collect((touched, work[touched], mine)), strict=True)
         total = np.bincount(np.concatenate(numbers), np.concatenate(amounts), len(partitions))
         return {
