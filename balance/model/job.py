@@ -12,7 +12,7 @@ from balance.model.cost import Model
 from balance.model.machine import Machine, Overheads
 from balance.model.operands import Cutoff, FromFile, Operand
 from shared import sizes
-from shared.base.errors import InputError, positive
+from shared.base.errors import InputError, argument, positive
 from shared.base.output import PathLike
 from shared.formats.matrices import is_matrix_file
 from shared.space.neighbours import require_positions
@@ -38,7 +38,8 @@ class Job:
         if a is None and b is None and not mix and is_matrix_file(system.name):
             a = b = system.name
         if (a is None) != (b is None) or (a is None and (not mix or rc is not None)):
-            raise InputError("a product needs both factors: give --ra or --a, and --rb or --b")
+            ra, a, rb, b = map(argument, ("ra", "a", "rb", "b"))
+            raise InputError(f"a product needs both factors: give {ra} or {a}, and {rb} or {b}")
         if not all(isinstance(entry, Sequence) and len(entry) == 4 for entry in mix):
             raise InputError("each product of a mix is (ra, rb, rc or None, weight)")
         self._given = [(a, b, rc, 1.0)] * (a is not None) + [tuple(entry) for entry in mix]

@@ -39,7 +39,7 @@ class Measured:
                     f"{old.ranks} and {list(old.grid)}: run with those bundles"
                 )
             if not all(isinstance(run.get(name), dict) for name in ("partitions", "measured")):
-                raise InputError("it holds no work by partition: run again with this release, and --report")
+                raise InputError("it holds no work by partition: measure again with this release")
             labels = numbers(run["partitions"].get("labels"), "labels").ravel()
             atoms, work = (_amounts(run["partitions"], name, len(labels)) for name in ("atoms", "work"))
             done, seconds, fetched = (

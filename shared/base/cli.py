@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import Any, NoReturn
 
 from shared import __version__
-from shared.base.errors import Failure, InputError, InputWarning
+from shared.base.errors import Failure, InputError, InputWarning, in_command
 
 
 def _as_typed(text: str) -> str:
@@ -29,6 +29,10 @@ class Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see {_as_typed(self.prog)} --help)")
+
+    def parse_args(self, *arguments: Any, **options: Any) -> Any:
+        in_command.set(True)  # messages name flags from here on
+        return super().parse_args(*arguments, **options)
 
     def format_help(self) -> str:
         return _as_typed(super().format_help())

@@ -5,6 +5,7 @@ import math
 import numbers
 import warnings
 from collections.abc import Collection
+from contextvars import ContextVar
 from typing import Any
 
 
@@ -22,6 +23,19 @@ class InputWarning(UserWarning):
 
 def doubt(message: str) -> None:
     warnings.warn(message, InputWarning, stacklevel=3)
+
+
+in_command = ContextVar("in_command", default=False)
+
+
+def argument(name: str) -> str:
+    """As the user would give it: a keyword in the library, and a flag in a command."""
+    return f"--{name.replace('_', '-')}" if in_command.get() else f"{name}="
+
+
+def remedy(library: str, command: str) -> str:
+    """For where the two have different ones."""
+    return command if in_command.get() else library
 
 
 def _unwrapped(value: Any) -> Any:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from shared.base.arrays import Array
-from shared.base.errors import InputError, doubt
+from shared.base.errors import InputError, doubt, remedy
 from shared.base.output import PathLike
 from shared.blocks import Blocks
 from shared.space.geometry import Geometry
@@ -72,3 +72,10 @@ def pick(name: str | None, choices: list[str]) -> str:
 
 def say_several_frames(path: PathLike) -> None:
     doubt(f"{path} holds several frames; the last one is used")
+
+
+def another_format(choices: str = "") -> str:
+    """How to have a structure file read as another kind."""
+    return remedy(
+        "read it with ase.io.read(path, format=) and give the atoms", f"--format {choices or 'names another format'}"
+    )

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from shared.base.arrays import Array, ranges, starts
-from shared.base.errors import InputError, doubt, one_of
+from shared.base.errors import InputError, doubt, one_of, remedy
 from shared.base.output import PathLike
 from shared.formats import conquest_input, elements, text
 from shared.formats.base import Conventions, say_several_frames
@@ -57,7 +57,8 @@ def _unit_and_kind(path: PathLike, run: RunInput | None, given: Conventions) -> 
     if not run and None in (given.units, given.coordinates):
         doubt(
             f"{path} has no Conquest_input beside it, so it is read as {given.coordinates or 'fractional'} "
-            f"coordinates in {given.units or 'bohr'}; --units, --coordinates and --species say otherwise"
+            f"coordinates in {given.units or 'bohr'}; "
+            + remedy("put that file there to say otherwise", "--units, --coordinates and --species say otherwise")
         )
     is_named = run is not None and Path(run.word("IO.Coordinates")).name == Path(path).name
     is_written = Path(path).name.lower().startswith(_ALWAYS_IN_BOHR) and not is_named
@@ -110,8 +111,8 @@ def read_coordinates(
         raise InputError(f"species {min(missing)} is not in the ChemicalSpeciesLabel block")
     if fractional and np.abs(rows[:, :3]).max() > 3:
         doubt(
-            f"{path}: fractional coordinates reach {np.abs(rows[:, :3]).max():g}; if they are Cartesian, pass "
-            "--coordinates cartesian"
+            f"{path}: fractional coordinates reach {np.abs(rows[:, :3]).max():g}; if they are Cartesian, "
+            + remedy("set IO.FractionalAtomicCoords F in Conquest_input", "pass --coordinates cartesian")
         )
     numbers = np.array([species.get(kind, 0) for kind in range(kinds.max() + 1)])[kinds]
     geometry = Geometry(

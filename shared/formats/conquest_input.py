@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-from shared.base.errors import InputError
+from shared.base.errors import InputError, argument
 from shared.base.output import PathLike
 from shared.formats import text
 
@@ -118,7 +118,7 @@ class Species:
         if not self.ion_file.is_file():
             raise InputError(
                 f"cannot read {self.ion_file}, which has the basis of the species {self.label}: put it there, or give "
-                "--block-size, --ra and --rb"
+                f"{argument('block_size')}, {argument('ra')} and {argument('rb')}"
             )
         return read_ion(self.ion_file)
 

@@ -66,7 +66,7 @@ def test_a_measurement_that_does_not_fit_is_refused():
     ):
         with pytest.raises(InputError, match=words):
             balance(ATOMS, start=old, measured=good | change)
-    with pytest.raises(InputError, match="needs --start"):
+    with pytest.raises(InputError, match="measured= needs start="):
         balance(ATOMS, 2, 6, 4, measured=good)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from shared.base.errors import InputError, doubt
 from shared.base.output import PathLike
 from shared.formats import elements, text
-from shared.formats.base import say_several_frames
+from shared.formats.base import another_format, say_several_frames
 from shared.formats.structures.common import cell_from_parameters, geometry_of
 from shared.space.geometry import Geometry
 
@@ -64,9 +64,7 @@ def _pdb_models(path: PathLike, content: str) -> tuple[list[tuple[int, str]], li
             raise InputError(f"line {models[-1][-1][0]}: the file is cut short: no END follows the last atom")
         doubt(f"{path} has no END record, so it may be cut short")
     if not (models := [model for model in models if model]):
-        raise InputError(
-            "it has no ATOM or HETATM record, so it is no PDB file of atoms; --format names another format"
-        )
+        raise InputError(f"it has no ATOM or HETATM record, so it is no PDB file of atoms; {another_format()}")
     if len(models) > 1:
         say_several_frames(path)
     return models[-1], cell

@@ -11,7 +11,7 @@ import numpy as np
 from shared.base.errors import InputError, doubt
 from shared.base.output import PathLike
 from shared.formats import text
-from shared.formats.base import say_several_frames
+from shared.formats.base import another_format, say_several_frames
 from shared.space.geometry import Geometry
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
@@ -138,7 +138,5 @@ def read(path: PathLike, kind: str) -> Geometry:
     except Exception as error:
         frames, said = [], text.reason(error)
     if not frames:
-        raise InputError(
-            f"it was taken for ASE's format {kind}, and cannot be read as that{said}; --format names another"
-        )
+        raise InputError(f"it was taken for ASE's format {kind}, and cannot be read as that{said}; {another_format()}")
     return _last(path, frames)

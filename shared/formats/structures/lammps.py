@@ -8,7 +8,7 @@ from shared.base.arrays import Array
 from shared.base.errors import InputError
 from shared.base.output import PathLike
 from shared.formats import elements, text
-from shared.formats.base import say_several_frames
+from shared.formats.base import another_format, say_several_frames
 from shared.formats.structures.common import geometry_of
 from shared.space.geometry import Geometry
 
@@ -95,9 +95,7 @@ def read_data(path: PathLike, content: str) -> Geometry:
     content = text.plain_numbers(content)
     count, (style, lines) = re.search(r"^\s*(\d+)\s+atoms\b", content, re.M), _section(content, "Atoms")
     if not count:
-        raise InputError(
-            "it has no line with the number of atoms, so it is no LAMMPS data file; --format names another format"
-        )
+        raise InputError(f"it has no line with the number of atoms, so it is no LAMMPS data file; {another_format()}")
     if not lines:
         raise InputError(f"line {text.line_at(content, len(content.rstrip()))}: the file is cut short before its atoms")
     first, lines = text.line_at(content, content.find("\n" + lines[0]) + 1), [line.partition("#")[0] for line in lines]

@@ -12,7 +12,7 @@ from shared.base.arrays import Array
 from shared.base.errors import InputError, doubt
 from shared.base.output import PathLike
 from shared.formats import conquest, conquest_input, sisl_files, text
-from shared.formats.base import Conventions
+from shared.formats.base import Conventions, another_format
 from shared.formats.conquest_input import RunInput
 from shared.formats.structures import biomolecules, by_ase, by_sisl, lammps, xyz
 from shared.space import sites
@@ -105,7 +105,7 @@ def _read(path: PathLike, conventions: Conventions) -> Read:
     if kind and by_ase.knows(kind):
         return Read(by_ase.read(path, kind), kind)
     fault = f"there is no format {kind!r}" if kind else "its format is not known from its name or its content"
-    raise InputError(f"{fault}. --format takes {', '.join(FORMATS)}, or any of ASE's")
+    raise InputError(f"{fault}; " + another_format(f"takes {', '.join(FORMATS)}, or any of ASE's"))
 
 
 def read(path: PathLike, conventions: Conventions | None = None) -> Read:
