@@ -125,3 +125,10 @@ def test_the_manuals_examples_run_and_its_links_lead_somewhere(folder, page):
     ):
         done = finish(start(command))
         assert done.returncode == 0, done.stderr
+
+
+def test_every_doi_in_the_code_is_in_the_bibliography():
+    listed = (ROOT / "docs" / "sources.md").read_text()
+    code = "".join(file.read_text() for package in MAY_IMPORT for file in (ROOT / package).rglob("*.py"))
+    cited = {doi.rstrip('.,"') for doi in re.findall(r"doi:(\S+)", code)}
+    assert len(cited) > 10 and not [doi for doi in cited if f"doi.org/{doi})" not in listed]

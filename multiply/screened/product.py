@@ -1,4 +1,7 @@
-"""α·A·B + β·D without the triplets and blocks that are too small to matter. Nothing is planned ahead."""
+"""α·A·B + β·D without the triplets and blocks that are too small to matter. Nothing is planned ahead.
+
+This is on-the-fly filtering, as in VandeVondele, Borštnik and Hutter, doi:10.1021/ct200897x.
+"""
 
 import itertools
 from dataclasses import dataclass, replace

@@ -2,6 +2,7 @@
 
 With A = |F − μ| and G the part of the change that joins occupied to empty states, A·θ + θ·A = −G. That is
 solved by Richardson's iteration on Chebyshev's nodes. Every product has a small factor, so screening leaves little.
+See Niklasson and Challacombe, doi:10.1103/PhysRevLett.92.193001.
 """
 
 import math

@@ -1,5 +1,6 @@
 """Li, Nunes and Vanderbilt's minimisation of Tr(KH) over L, with K = 3·LSL − 2·LSLSL.
 
+The method (LNV) is in doi:10.1103/PhysRevB.47.10891.
 No product is truncated where it could matter, so the energy is variational: it lies above the exact
 one and falls as the cut-off grows. The search is L-BFGS on E − μN in the metric that S⁻¹ gives, and
 at each step μ is the multiplier that brings N to its target.

@@ -1,4 +1,4 @@
-"""Palser and Manolopoulos's canonical purification, in a non-orthogonal basis."""
+"""Palser and Manolopoulos's canonical purification, in a non-orthogonal basis: doi:10.1103/PhysRevB.58.12704."""
 
 import math
 from dataclasses import dataclass
