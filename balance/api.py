@@ -19,7 +19,7 @@ from balance.model.job import Job
 from balance.model.machine import Machine
 from balance.model.measured import Measured
 from shared.base.arrays import Array
-from shared.base.errors import InputError, doubt, one_of, positive, whole
+from shared.base.errors import InputError, argument, doubt, one_of, positive, whole
 from shared.base.memory import format_bytes, parse_bytes
 from shared.base.output import PathLike, check_writable, write_text
 from shared.bundles import Bundles, load_bundles
@@ -64,16 +64,78 @@ def balance(
     progress: bool = False,
     measured: PathLike | Mapping[str, Any] | None = None,
 ) -> Bundles:
-    """Group partitions into one bundle per rank so that the slowest rank's product is quickest.
+    """Group partitions into one bundle for each rank, so that the slowest rank's product is as quick as can be.
 
-    The arguments are those of `python -m balance`. `structure` is an `ase.Atoms` or a path, and
-    `mix` lists further products as (ra, rb, rc or None, weight). `Layout` accepts the result, and
-    its `write` makes the bundle file. `measured` is a run file, or what `Layout.measured` returns.
+    It uses no MPI, and gives every caller the same answer unless there is a time limit.
+
+    Parameters
+    ----------
+    structure : ase.Atoms or path
+        The atoms, as for a `Layout`. A Conquest_input also gives the cut-offs and the block sizes.
+    ranks : int, optional
+        The default is that of `start`.
+    ra, rb, rc : float, optional
+        The cut-offs of A, B and C in C = A·B, in Å. Without `rc`, C keeps everything.
+    a, b : path, optional
+        A matrix file whose pattern takes the place of `ra` or `rb`.
+    mix : sequence of (ra, rb, rc or None, weight)
+        Further products, each with its number of calls for one call of the first.
+    block_size : int, mapping or sequence, optional
+        Orbitals on each atom, as for a `Layout`.
+    dtype : dtype, optional
+        The type of the values. The default is float64.
+    repeat : three ints, optional
+        Balance a supercell.
+    grid : three ints, optional
+        Partitions along each axis. The default is the best of several that are tried.
+    method : "anneal", "hilbert" or "rcb"
+        Simulated annealing, or a plain split along a Hilbert curve or by bisection.
+    seed : int
+        For the annealer's random numbers.
+    effort : float
+        A factor on the number of annealing steps.
+    time_limit : float, optional
+        Anneal for this many seconds instead.
+    machine : Machine or path, optional
+        The constants of the cost model. The default is a nominal machine.
+    memory_cap : float or str, optional
+        The most memory for one rank's matrices, in bytes or as "2GB".
+    start : Bundles or path, optional
+        Earlier bundles, which are improved without moving many atoms.
+    migration : float
+        What moving all the atoms away from `start` would cost, as a share of the ideal time.
+    ranks_per_node : int, optional
+        Number the ranks so that neighbours share a node.
+    conquest : path, optional
+        Also write CONQUEST's partition file.
+    progress : bool
+        Show a progress bar.
+    measured : dict or path, optional
+        A run file, or what `Layout.measured` returns, for a run on `start`.
+
+    Returns
+    -------
+    Bundles
+        A `Layout` takes it, and its `write` makes the bundle file.
+
+    Raises
+    ------
+    InputError
+        If a file cannot be read, the arguments conflict, or no bundles fit the memory cap.
+
+    Examples
+    --------
+    >>> from ase.build import bulk
+    >>> bundles = balance(bulk("Si", cubic=True).repeat(3), ranks=4, ra=6.0, rb=4.0, effort=0.05)
+    >>> bundles.ranks, sum(bundles.record["predicted"]["atoms"])
+    (4, 216)
     """
     deadline = None if time_limit is None else time.monotonic() + positive("the time limit", time_limit)
     method, old = one_of("method", method, METHODS), load_bundles(start)
-    if not old and (ranks is None or measured is not None):
-        raise InputError("give --ranks" if measured is None else "--measured needs --start, the bundles that were run")
+    if not old and measured is not None:
+        raise InputError(f"{argument('measured')} needs {argument('start')}, the bundles that were run")
+    if not old and ranks is None:
+        raise InputError(f"give {argument('ranks')}")
     ranks = whole("ranks", old.ranks if old and ranks is None else ranks)
     goal = Goal(
         ranks,

@@ -25,12 +25,35 @@ if TYPE_CHECKING:
 
 
 class Layout:
-    """Atoms spread over the ranks of `comm` (all of them by default).
+    """Atoms, and the rank that holds the rows of each. Make a new layout whenever the atoms move.
 
-    `structure` is an `ase.Atoms`, a structure file or a matrix file. `bundles` is a bundle file or
-    the result of `balance`; without it the atoms are split by bisection on `grid`. `block_size` is a
-    number, a mapping by element or a list by atom. It and `repeat` default to the bundles' own, and a
-    matrix file brings its own sizes. Make a new layout whenever the atoms move.
+    Parameters
+    ----------
+    structure : ase.Atoms or path
+        The atoms, with lengths in Å. A path names a structure file, or a matrix file that has atoms.
+    bundles : Bundles or path, optional
+        The result of `balance`, or a bundle file. Without it, the atoms are split by bisection.
+    block_size : int, mapping or sequence, optional
+        Orbitals on each atom: one number, a number for each element, or a number for each atom. A matrix file has its
+        own. The default is that of the bundles, or else 4.
+    comm : mpi4py.MPI.Intracomm, optional
+        The ranks. The default is all of them.
+    repeat : three ints, optional
+        Make a supercell. The default is that of the bundles.
+    grid : three ints, optional
+        Partitions along each axis, if there are no bundles.
+
+    Raises
+    ------
+    InputError
+        If a file cannot be read, or the bundles were made for another cell or number of ranks.
+
+    Examples
+    --------
+    >>> from ase.build import bulk
+    >>> layout = Layout(bulk("Si", cubic=True), block_size=4, repeat=(2, 1, 1))
+    >>> len(layout), layout.periodic
+    (16, True)
     """
 
     def __init__(
@@ -67,10 +90,26 @@ class Layout:
     def tiled(
         self, size: int | None = None, dtype: DTypeLike = np.float64, *, block_size: sizes.BlockSize | None = None
     ) -> "Layout":
-        """A layout whose blocks are compact groups of `size` orbitals. `Matrix.redistribute` goes there and back.
+        """A layout whose blocks are tiles: compact groups of orbitals. `Matrix.redistribute` goes there and back.
 
-        The default size suits this processor's kernel for `dtype`. `block_size` is that of the
-        matrices to be tiled, if it is not this layout's.
+        Parameters
+        ----------
+        size : int, optional
+            Orbitals in a tile. The default suits this processor.
+        dtype : dtype
+            The values that the default size is chosen for.
+        block_size : int, mapping or sequence, optional
+            That of the matrices to be tiled, if it is not this layout's.
+
+        Returns
+        -------
+        Layout
+            It has a tile in place of each atom.
+
+        Raises
+        ------
+        InputError
+            If the size or the dtype is not supported.
         """
         with self._distribution.team.together() as same:
             atoms, tiled = self._distribution.of_atoms, self._distribution.tiled
@@ -82,16 +121,22 @@ class Layout:
             return layout_of(atoms.tiles(blocking, chosen))
 
     def deferred_errors(self) -> AbstractContextManager[None]:
-        """A block in which the ranks do not compare notes at every call, so `2 * a` and `a + b` send nothing.
+        """A block in which the ranks do not check on each other at every call, so `2 * a` and `a + b` send nothing.
 
-        An exception on any rank leaves the block on all of them. Catch it outside, not within.
+        Returns
+        -------
+        context manager
+            An exception on any rank leaves the block on all of them. Catch it outside the block, not within.
         """
         return self._distribution.team.deferring()
 
     def measured(self) -> dict[str, Any]:
         """The work of the products and solves since the last call, and how long each rank took over it.
 
-        Every rank gets the same, to pass to `balance` as `measured` with this layout's bundles as `start`.
+        Returns
+        -------
+        dict
+            The same on every rank. Pass it to `balance` as `measured`, with this layout's bundles as `start`.
         """
         distribution = self._distribution.of_atoms
         whole_on_first = distribution.account.document(distribution.team, distribution.domain.partitions, {})
@@ -100,14 +145,17 @@ class Layout:
 
     @property
     def rank(self) -> int:
+        """This process's number, from 0."""
         return self._distribution.team.rank
 
     @property
     def ranks(self) -> int:
+        """The number of processes."""
         return self._distribution.team.size
 
     @property
     def grid(self) -> Grid:
+        """The number of partitions along each axis."""
         return self._distribution.domain.partitions.grid
 
     @property
@@ -127,7 +175,7 @@ class Layout:
 
     @property
     def periodic(self) -> bool:
-        """Whether any axis is."""
+        """Whether any axis is periodic."""
         return bool(self._distribution.geometry.pbc.any())
 
     def __len__(self) -> int:

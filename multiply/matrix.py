@@ -31,10 +31,19 @@ Scalar = float | complex  # as the matrix is real or complex
 
 
 class Matrix:
-    """Blocks (i, j, shift) on an explicit pattern, with row i held by the rank that owns atom i.
+    """A sparse matrix of atom blocks, whose row i is held by the rank that owns atom i.
 
-    Make one with `from_blocks`, `read`, `from_scipy`, `zeros` or `identity`. Operations return new
-    matrices. All ranks must make every call, except `to_blocks` and the plain attributes.
+    A block (i, j, shift) joins atom i to the image of atom j at `r[j] + shift @ cell`. Make a matrix with
+    `from_blocks`, `read`, `from_scipy`, `zeros` or `identity`. It has the operators `+`, `-`, `*` and `/`, and `@` with
+    a matrix or a numpy array. All ranks must make every call, except `to_blocks` and the plain attributes.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from ase.build import molecule
+    >>> a = Matrix.from_scipy(Layout(molecule("H2"), block_size=1), np.array([[1.0, 2.0], [2.0, 0.0]]))
+    >>> np.asarray(a @ a - 2 * a).tolist()
+    [[3.0, -2.0], [-2.0, 4.0]]
     """
 
     __array_ufunc__ = None  # so that a numpy scalar times a matrix comes to __rmul__
@@ -56,10 +65,30 @@ class Matrix:
         row_size: BlockSize | None = None,
         column_size: BlockSize | None = None,
     ) -> "Matrix":
-        """Each block is given once, by any rank, at separation `r[j] + shift @ cell - r[i]`.
+        """A matrix from a list of blocks. Any rank may give any block, but each is given only once.
 
-        `blocks` is an (n, rows, columns) array, or a list of arrays when sizes differ. Rectangular
-        blocks bring their own sizes; `row_size` and `column_size` state them outright.
+        Parameters
+        ----------
+        layout : Layout
+            The atoms and the ranks.
+        i, j : arrays of n ints
+            The atoms of each block's row and column, counted from 0.
+        shift : (n, 3) array of ints, or None
+            The cells by which atom j is moved. None stands for zeros.
+        blocks : (n, rows, columns) array, or list of arrays
+            The values. Rectangular blocks bring their own sizes.
+        row_size, column_size : int, mapping or sequence, optional
+            Block heights and widths, given as `block_size` is for a `Layout`. They state the sizes outright.
+
+        Returns
+        -------
+        Matrix
+            It has exactly these blocks.
+
+        Raises
+        ------
+        InputError
+            If an index is out of range, a block has the wrong shape, or a block is given twice.
         """
         return wrapped(
             layout, inputs.from_user(distribution_of(layout), i, j, shift, blocks, (row_size, column_size)), cls
@@ -67,7 +96,25 @@ class Matrix:
 
     @classmethod
     def read(cls, layout: Layout, path: PathLike) -> "Matrix":
-        """Read FILE or FILE:NAME. A file for one cell of a repeated layout is repeated too."""
+        """A matrix from a file. A file for one cell of a repeated layout is repeated too.
+
+        Parameters
+        ----------
+        layout : Layout
+            The atoms and the ranks.
+        path : path
+            FILE, or FILE:NAME for one of several matrices in it. docs/formats.md lists the formats.
+
+        Returns
+        -------
+        Matrix
+            Its values keep the file's unit.
+
+        Raises
+        ------
+        InputError
+            If the file is damaged, or is for other atoms.
+        """
         return _from_atoms(layout, inputs.from_file(distribution_of(layout).of_atoms, path), cls)
 
     @classmethod
@@ -79,7 +126,27 @@ class Matrix:
         row_size: BlockSize | None = None,
         column_size: BlockSize | None = None,
     ) -> "Matrix":
-        """Rank 0's matrix, in orbital order. Each block takes its nearest image, which must be unambiguous."""
+        """A matrix from rank 0's array, in the order of the orbitals. Each block takes its nearest image.
+
+        Parameters
+        ----------
+        layout : Layout
+            The atoms and the ranks.
+        matrix : scipy sparse array or numpy array
+            The values. Other ranks may give None.
+        row_size, column_size : int, mapping or sequence, optional
+            Block heights and widths, given as `block_size` is for a `Layout`. The default is the layout's.
+
+        Returns
+        -------
+        Matrix
+            It has every block that holds an entry.
+
+        Raises
+        ------
+        InputError
+            If the shape does not fit the atoms, or a pair has two images within the range of the matrix.
+        """
         distribution = distribution_of(layout)
         given = (distribution.tiled.tiling.atom_sizes,) * 2 if distribution.tiled else (row_size, column_size)
         return _from_atoms(layout, inputs.from_scipy(distribution.of_atoms, matrix, given), cls)
@@ -94,7 +161,29 @@ class Matrix:
         row_size: BlockSize | None = None,
         column_size: BlockSize | None = None,
     ) -> "Matrix":
-        """A block of zeros for every pair within the cut-off, to be filled through `values`."""
+        """A block of zeros for every pair within a cut-off, to be filled through `values`.
+
+        Parameters
+        ----------
+        layout : Layout
+            The atoms and the ranks.
+        cutoff : float
+            In Å.
+        dtype : dtype
+            float32, float64, complex64 or complex128.
+        row_size, column_size : int, mapping or sequence, optional
+            Block heights and widths, given as `block_size` is for a `Layout`. The default is the layout's.
+
+        Returns
+        -------
+        Matrix
+            It has a block for each image of a pair.
+
+        Raises
+        ------
+        InputError
+            If the layout has no positions, or the matrix would not fit in memory.
+        """
         distribution = distribution_of(layout)
         with distribution.team.together() as same:
             kind, rows, columns = (
@@ -113,6 +202,22 @@ class Matrix:
     def identity(
         cls, layout: Layout, dtype: DTypeLike = np.float64, *, block_size: BlockSize | None = None
     ) -> "Matrix":
+        """The identity matrix.
+
+        Parameters
+        ----------
+        layout : Layout
+            The atoms and the ranks.
+        dtype : dtype
+            float32, float64, complex64 or complex128.
+        block_size : int, mapping or sequence, optional
+            The default is the layout's.
+
+        Returns
+        -------
+        Matrix
+            It has the blocks (i, i, 0) only.
+        """
         distribution = distribution_of(layout)
         with distribution.team.together() as same:
             kind, blocking = checked_dtype(dtype), distribution.blocking(block_size)
@@ -121,24 +226,28 @@ class Matrix:
 
     @property
     def layout(self) -> Layout:
+        """The atoms and the ranks."""
         return self._layout
 
     @property
     def dtype(self) -> np.dtype:
+        """The type of the values."""
         return self._stored.dtype
 
     @property
     def shape(self) -> tuple[int, int]:
-        """In orbitals."""
+        """The numbers of rows and columns, in orbitals."""
         pattern = self._stored.pattern
         return int(pattern.rows.sizes.sum()), int(pattern.columns.sizes.sum())
 
     @property
     def row_sizes(self) -> Array:
+        """The block height of each atom."""
         return self._stored.pattern.rows.sizes.copy()
 
     @property
     def column_sizes(self) -> Array:
+        """The block width of each atom."""
         return self._stored.pattern.columns.sizes.copy()
 
     @property
@@ -164,13 +273,34 @@ class Matrix:
         return np.asarray(self.to_scipy().toarray(), dtype)
 
     def to_blocks(self) -> tuple[Array, Array, Array, Array | list[Array]]:
-        """A copy of this rank's rows, as `from_blocks` takes them."""
+        """A copy of this rank's rows. Other ranks need not call it.
+
+        Returns
+        -------
+        i, j, shift, blocks
+            As `from_blocks` takes them. `blocks` is a list if their sizes differ.
+        """
         return export.to_user(self._stored)
 
     def to_scipy(self, k: ArrayLike = (0, 0, 0), *, gather: bool = True) -> "sparse.csr_array":
-        """Σ exp(2πi k·shift) block(i, j, shift) as a CSR array, with k in reciprocal cell vectors.
+        """The Bloch sum Σ exp(2πi k·shift) block(i, j, shift).
 
-        Every rank gets the whole matrix; with `gather=False`, only its own rows are filled.
+        Parameters
+        ----------
+        k : three floats
+            In units of the reciprocal cell vectors.
+        gather : bool
+            Whether every rank gets all rows, or only its own.
+
+        Returns
+        -------
+        scipy.sparse.csr_array
+            In the order of the orbitals.
+
+        Raises
+        ------
+        InputError
+            If it would not fit in memory.
         """
         with self._team.together() as same:
             point = np.asarray(k)
@@ -180,7 +310,20 @@ class Matrix:
         return export.to_scipy(convert.to_atoms(self._stored), point, gather)
 
     def write(self, path: PathLike, *, spin_down: "Matrix | None" = None) -> None:
-        """Write .h5, .mtx or a CONQUEST dump, whole or not at all. Only a dump takes a second spin."""
+        """Write a file, whole or not at all.
+
+        Parameters
+        ----------
+        path : path
+            Its name chooses the format; docs/formats.md lists them.
+        spin_down : Matrix, optional
+            A second spin, for a format that holds two.
+
+        Raises
+        ------
+        InputError
+            If the format cannot hold this matrix, a value is not finite, or the file cannot be written.
+        """
         with self._team.together():
             spins = [self._stored] if spin_down is None else [self._stored, partner(self, spin_down)]
         export.write([convert.to_atoms(spin) for spin in spins], path)
@@ -204,6 +347,23 @@ class Matrix:
             raise InputError(f"{what} needs the same block sizes along rows and columns, unlike {self!r}")
 
     def astype(self, dtype: DTypeLike) -> "Matrix":
+        """A copy with values of another type.
+
+        Parameters
+        ----------
+        dtype : dtype
+            float32, float64, complex64 or complex128.
+
+        Returns
+        -------
+        Matrix
+            It has the same blocks.
+
+        Raises
+        ------
+        InputError
+            If imaginary parts would be lost.
+        """
         with self._team.together() as same:
             same["the dtype"] = kind = checked_dtype(dtype)
             if self.dtype.kind == "c" and kind.kind != "c":
@@ -211,6 +371,13 @@ class Matrix:
             return self._on_same_pattern(algebra.copied(self._stored, self._stored.pattern, kind))
 
     def copy(self) -> "Matrix":
+        """A copy.
+
+        Returns
+        -------
+        Matrix
+            It has values of its own.
+        """
         return self.astype(self.dtype)
 
     __copy__ = copy
@@ -280,6 +447,13 @@ class Matrix:
         return {"the vectors' shape and dtype": (vectors.shape, vectors.dtype)}
 
     def conj(self) -> "Matrix":
+        """The complex conjugate.
+
+        Returns
+        -------
+        Matrix
+            It has the same blocks.
+        """
         with self._team.together():
             return self._on_same_pattern(algebra.mapped(self._stored, self.dtype, np.conjugate))
 
@@ -299,7 +473,7 @@ class Matrix:
 
     @property
     def T(self) -> "Matrix":
-        """Block (i, j, s) of the result is the transpose of block (j, i, −s)."""
+        """The transpose. Its block (i, j, s) is the transpose of block (j, i, −s)."""
         return self._like(self._transposed(conjugate=False))
 
     @property
@@ -308,14 +482,43 @@ class Matrix:
         return self._like(self._transposed(conjugate=True))
 
     def symmetrised(self) -> "Matrix":
-        """(M + Mᴴ) / 2."""
+        """The Hermitian part.
+
+        Returns
+        -------
+        Matrix
+            (M + Mᴴ) / 2.
+
+        Raises
+        ------
+        InputError
+            If the block sizes of the rows and the columns differ.
+        """
         self._require_square("symmetrising")
         result = stored_of(self + self.H)
         result.values *= 0.5
         return self._like(result)
 
     def restrict(self, cutoff: float | None = None, pattern: "Matrix | None" = None) -> "Matrix":
-        """The blocks that lie within the cut-off, or that another matrix also has."""
+        """The matrix without some of its blocks.
+
+        Parameters
+        ----------
+        cutoff : float, optional
+            Keep the pairs within this distance, in Å.
+        pattern : Matrix, optional
+            Keep the blocks that this matrix also has.
+
+        Returns
+        -------
+        Matrix
+            No block is added.
+
+        Raises
+        ------
+        InputError
+            Unless just one of the two arguments is given.
+        """
         with self._team.together() as same:
             if (cutoff is None) == (pattern is None):
                 raise InputError("restrict takes either cutoff= or pattern=")
@@ -332,42 +535,104 @@ class Matrix:
         return self._derived(result, "intersection", stored_of(pattern))
 
     def drop(self, threshold: float) -> "Matrix":
-        """Without the blocks whose Frobenius norm is under the threshold."""
+        """The matrix without its small blocks.
+
+        Parameters
+        ----------
+        threshold : float
+            The least Frobenius norm that is kept, in the unit of the values.
+
+        Returns
+        -------
+        Matrix
+            The other blocks are unchanged.
+        """
         with self._team.together() as same:
             same["the threshold"] = least = positive("the threshold", threshold, or_zero=True)
             return self._like(algebra.without_small_blocks(self._stored, least))
 
     def redistribute(self, layout: Layout) -> "Matrix":
-        """The same matrix on tiles, on atoms or on other bundles: any layout of the same atoms and ranks."""
+        """The same matrix on tiles, on atoms or on other bundles.
+
+        Parameters
+        ----------
+        layout : Layout
+            Any layout of the same atoms and ranks.
+
+        Returns
+        -------
+        Matrix
+            No value is changed. Atom blocks that are wholly zero do not come back from tiles.
+
+        Raises
+        ------
+        InputError
+            If the atoms, the block sizes or the ranks differ.
+        """
         with self._team.together():
             if distribution_of(layout).team is not self._team:
                 raise InputError("the two layouts must be on the same communicator")
         return wrapped(layout, convert.moved(self._stored, distribution_of(layout)))
 
     def dot(self, other: "Matrix") -> Scalar:
-        """The sum of element-wise products, with no conjugate: Tr(AB) is `a.dot(b.T)`."""
+        """The sum of the element-wise products, with no conjugate. Tr(AB) is `a.dot(b.T)`.
+
+        Parameters
+        ----------
+        other : Matrix
+            It has the same layout and block sizes, and any pattern.
+
+        Returns
+        -------
+        float or complex
+            The sum for one cell.
+        """
         with self._team.together():
             own = algebra.row_dots(self._stored, partner(self, other)).sum()
         return self._team.reduce(own).item()
 
     def trace(self) -> Scalar:
-        """The trace per cell: over the blocks (i, i, 0)."""
+        """The trace, over the blocks (i, i, 0).
+
+        Returns
+        -------
+        float or complex
+            The trace for one cell.
+        """
         self._require_square("a trace")
         return self._team.reduce(algebra.trace(self._stored)).item()
 
     def diagonal(self) -> Array:
-        """Of the blocks (i, i, 0), in the order of the orbitals. Every rank gets all of it."""
+        """The diagonal of the blocks (i, i, 0).
+
+        Returns
+        -------
+        numpy.ndarray
+            In the order of the orbitals. Every rank gets all of it.
+        """
         self._require_square("a diagonal")
         stored, result = self._stored, np.zeros(self.shape[0], self.dtype)
         result[stored.distribution.own_orbitals(stored.pattern.rows)] = algebra.diagonal(stored)
         return self._team.reduce(result)
 
     def norm(self) -> float:
-        """The Frobenius norm over all blocks."""
+        """The Frobenius norm.
+
+        Returns
+        -------
+        float
+            It covers all blocks, those of periodic images too.
+        """
         return math.sqrt(self._team.reduce(algebra.squared_norm(self._stored)))
 
     def gershgorin(self) -> tuple[float, float]:
-        """Bounds on the real parts of the eigenvalues, at every k-point."""
+        """Gershgorin's bounds on the real parts of the eigenvalues.
+
+        Returns
+        -------
+        low, high : floats
+            They hold at every k-point.
+        """
         self._require_square("Gershgorin's theorem")
         low, high = algebra.gershgorin(self._stored)
         below, above = self._team.reduce([-low, high], "MAX")

@@ -71,11 +71,43 @@ def _terms(
 
 
 class Plan:
-    """All the indexing for C = A·B, done once for these patterns and dtypes. A call moves values only.
+    """All the indexing for C = A·B, done once for these patterns and dtypes. A call then moves values only.
 
-    C has every pair within `cutoff`, or the blocks of `pattern`, or else all that the product reaches.
-    `threads` defaults to OMP_NUM_THREADS or this rank's share of the cores. `receive_budget`, in bytes
-    or as "200MB", caps the memory for fetched rows of B, which then arrive in stages.
+    The method is that of Bowler, Miyazaki and Gillan, doi:10.1016/S0010-4655(01)00164-3.
+
+    Parameters
+    ----------
+    a, b : Matrix
+        The factors, on one layout.
+    cutoff : float, optional
+        C has exactly the pairs within this distance, in Å. The default is all that the product reaches.
+    kernel : "auto", "maximal" or "minimal"
+        The paper's maximal kernel walks A, and its minimal kernel walks C.
+    pattern : Matrix, optional
+        C has exactly the blocks of this matrix.
+    threads : int, optional
+        On this rank. The default is OMP_NUM_THREADS, or else this rank's share of the cores.
+    receive_budget : float or str, optional
+        The most memory for fetched rows of B, in bytes or as "200MB". The rows then arrive in stages.
+
+    Attributes
+    ----------
+    timing : Timing or None
+        The last call's `kernel`, `wait` and `total` times on this rank, in seconds.
+
+    Raises
+    ------
+    InputError
+        If the factors do not fit each other, or the plan would not fit in memory.
+
+    Examples
+    --------
+    >>> from ase.build import bulk
+    >>> a = Matrix.zeros(Layout(bulk("Si"), block_size=1), cutoff=2.5)
+    >>> plan = Plan(a, a, cutoff=4.0)
+    >>> a.values[:] = 1
+    >>> plan(a, a).trace()
+    10.0
     """
 
     def __init__(
@@ -99,6 +131,7 @@ class Plan:
 
     @property
     def kernel(self) -> str:
+        """ "maximal" or "minimal"."""
         return self._planned.kernel
 
     @property
@@ -108,6 +141,7 @@ class Plan:
 
     @property
     def threads(self) -> int:
+        """The number of threads on this rank."""
         return self._threads
 
     @property
@@ -128,6 +162,7 @@ class Plan:
 
     @property
     def halo_ranks(self) -> int:
+        """The number of ranks that this one fetches from."""
         return self._planned.schedule.halo_ranks
 
     @property
@@ -146,7 +181,27 @@ class Plan:
     def __call__(
         self, a: Matrix, b: Matrix, out: Matrix | None = None, alpha: complex = 1, beta: complex = 0
     ) -> Matrix:
-        """out = alpha·A·B + beta·out. Without `out`, a new matrix is returned."""
+        """Form alpha·A·B + beta·out.
+
+        Parameters
+        ----------
+        a, b : Matrix
+            They have the layout, patterns and dtypes that the plan was made for.
+        out : Matrix, optional
+            An earlier result, which is overwritten.
+        alpha, beta : float or complex
+            A beta other than 0 needs `out`.
+
+        Returns
+        -------
+        Matrix
+            `out`, or else a new matrix.
+
+        Raises
+        ------
+        InputError
+            If a matrix does not fit the plan, or `out` is also a factor.
+        """
         planned, began = self._planned, time.perf_counter()
         if self._distribution.team.is_deferring:  # the plan's own waits would not hear an alarm
             self._distribution.team.meet()
@@ -205,13 +260,52 @@ def product(
     beta: complex = 1,
     plus: Matrix | None = None,
 ) -> Matrix:
-    """alpha·A·B + beta·plus, with the options of `Plan`.
+    """Form alpha·A·B + beta·plus.
 
-    A `threshold` skips each triplet whose block norms and |alpha| multiply to less, and drops each
-    result block that is smaller. `hermitian` promises that the result is, so half of it is formed.
+    A plain A·B is planned, and the layout keeps recent plans. With any of the last five arguments the product is
+    screened: its pattern is found on the way, and has only the blocks that something adds to.
 
-    A plain A·B is planned, and the layout keeps recent plans. With any of the last five arguments the
-    pattern is found on the way, and has only the blocks that something adds to.
+    Parameters
+    ----------
+    a, b : Matrix
+        The factors, on one layout.
+    cutoff : float, optional
+        C has exactly the pairs within this distance, in Å. The default is all that the product reaches.
+    kernel : "auto", "maximal" or "minimal"
+        The paper's maximal kernel walks A, and its minimal kernel walks C.
+    pattern : Matrix, optional
+        C has exactly the blocks of this matrix.
+    threads : int, optional
+        On this rank. The default is OMP_NUM_THREADS, or else this rank's share of the cores.
+    receive_budget : float or str, optional
+        The most memory for fetched rows of B, in bytes or as "200MB". The rows then arrive in stages.
+    threshold : float, optional
+        Skip each triplet whose block norms and abs(alpha) multiply to less, and drop each result block whose norm is
+        less.
+    hermitian : bool
+        A promise that the result is Hermitian, so that only half of it need be formed.
+    alpha, beta : float or complex
+        A beta other than 1 needs `plus`.
+    plus : Matrix, optional
+        The matrix that is added.
+
+    Returns
+    -------
+    Matrix
+        Its dtype is that of the arguments together.
+
+    Raises
+    ------
+    InputError
+        If the matrices do not fit each other, or the result would not fit in memory.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from ase.build import molecule
+    >>> x = Matrix.from_scipy(Layout(molecule("H2"), block_size=1), np.diag([0.5, 1e-4]))
+    >>> np.asarray(product(x, x, threshold=1e-3, alpha=-1, beta=2, plus=x)).tolist()
+    [[0.75, 0.0], [0.0, 0.0]]
     """
     with _checking(a, b) as same:
         options = _options(a, same, cutoff, pattern, kernel, threads, receive_budget)

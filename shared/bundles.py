@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from shared.base.arrays import Array
-from shared.base.errors import InputError, doubt, positive, triple, whole
+from shared.base.errors import InputError, argument, doubt, positive, remedy, triple, whole
 from shared.base.output import PathLike, to_json, write_text
 from shared.formats import text
 from shared.space.geometry import Geometry
@@ -69,7 +69,19 @@ def numbers(value: Any, name: str, shape: tuple[int, ...] | None = None) -> Arra
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Bundles:
-    """Which partitions each rank owns. `record` is the rest of the file: the job, the machine, the predictions."""
+    """The partitions that each rank owns.
+
+    Attributes
+    ----------
+    grid : three ints
+        Partitions along each axis.
+    bundles : list of arrays
+        The partition labels of each rank.
+    record : dict
+        The rest of the bundle file: the job, the machine and the predictions.
+    source : str
+        What messages call these bundles.
+    """
 
     grid: Grid
     bundles: list[Array]
@@ -78,10 +90,12 @@ class Bundles:
 
     @property
     def ranks(self) -> int:
+        """The number of bundles."""
         return len(self.bundles)
 
     @property
     def job(self) -> dict[str, Any]:
+        """The cut-offs, block sizes and other settings that were balanced for."""
         return dict(self.record.get("job", {}))
 
     def __repr__(self) -> str:
@@ -90,18 +104,68 @@ class Bundles:
         return f"<Bundles: grid {'×'.join(map(str, self.grid))} on {self.ranks} ranks{cost}>"
 
     def document(self) -> dict[str, Any]:
+        """The content of a bundle file.
+
+        Returns
+        -------
+        dict
+            It can be written as JSON.
+        """
         head = {"format": FORMAT, "version": VERSION, "grid": list(self.grid)}
         return head | self.record | {"bundles": [bundle.tolist() for bundle in self.bundles]}
 
     def write(self, path: PathLike) -> None:
+        """Write a bundle file, whole or not at all.
+
+        Parameters
+        ----------
+        path : path
+            The file.
+        """
         write_text(path, to_json(self.document()))
 
     @classmethod
     def read(cls, path: PathLike) -> "Bundles":
+        """Read a bundle file.
+
+        Parameters
+        ----------
+        path : path
+            The file.
+
+        Returns
+        -------
+        Bundles
+            What it holds.
+
+        Raises
+        ------
+        InputError
+            If it is damaged, or from a newer release.
+        """
         return cls.from_document(read_document(path, {FORMAT: VERSION}), str(path))
 
     @classmethod
     def from_document(cls, document: dict[str, Any], source: str) -> "Bundles":
+        """Bundles from the content of a bundle file.
+
+        Parameters
+        ----------
+        document : dict
+            As `document` gives it.
+        source : str
+            What messages should call it.
+
+        Returns
+        -------
+        Bundles
+            What it holds.
+
+        Raises
+        ------
+        InputError
+            Unless every partition is listed just once.
+        """
         with text.reading(source):
             grid, lists = check_grid(document.get("grid")), document.get("bundles")
             if not isinstance(lists, list) or not lists or not all(isinstance(labels, list) for labels in lists):
@@ -122,13 +186,35 @@ class Bundles:
         return cls(grid, bundles, record, source)
 
     def owners(self) -> Array:
-        """The rank of each partition label."""
+        """The owner of each partition.
+
+        Returns
+        -------
+        numpy.ndarray
+            Ranks, by partition label.
+        """
         result = np.empty(math.prod(self.grid), np.int64)
         result[np.concatenate(self.bundles)] = np.repeat(np.arange(self.ranks), [len(b) for b in self.bundles])
         return result
 
     def partitions(self, geometry: Geometry) -> Partitions:
-        """The atoms sorted into this grid, if the bundles were made for their cell."""
+        """Sort atoms into this grid. A `Layout` does this for you.
+
+        Parameters
+        ----------
+        geometry : Geometry
+            The atoms.
+
+        Returns
+        -------
+        Partitions
+            The occupied partitions, with their atoms.
+
+        Raises
+        ------
+        InputError
+            If the bundles were made for another cell.
+        """
         made_for = self.record.get("structure")
         if made_for is None:
             return Partitions(geometry, self.grid)
@@ -138,29 +224,47 @@ class Bundles:
             raise InputError(
                 f"{self.source} fits another cell: it was made for "
                 f"{_describe(cell, made_for['pbc'], made_for['atoms'])}, "
-                f"and this structure is {_describe(geometry.cell, periodic, len(geometry))}. Check --repeat, or "
-                "balance again"
+                f"and this structure is {_describe(geometry.cell, periodic, len(geometry))}. Check "
+                f"{argument('repeat')}, or balance again"
             )
         if made_for["atoms"] != len(geometry):
             doubt(f"{self.source} was balanced for {made_for['atoms']:,} atoms and is used for {len(geometry):,}")
         return Partitions(geometry, self.grid, np.array(made_for["span"], float))
 
     def check_ranks(self, ranks: int, structure: str) -> None:
+        """Make sure that these bundles are for so many ranks.
+
+        Parameters
+        ----------
+        ranks : int
+            The number that a job has.
+        structure : str
+            The name of the structure file, for the message.
+
+        Raises
+        ------
+        InputError
+            If they are for another number.
+        """
         if ranks != self.ranks:
-            job = self.job
-            flags = [f"--{name} {job[name]}" for name in ("ra", "rb", "rc") if job.get(name)] or ["--ra R --rb R"]
-            if isinstance(size := job.get("block_size"), int | dict) and size != 4:
-                flags.append(
-                    f"--block-size {size if isinstance(size, int) else ','.join(f'{k}={v}' for k, v in size.items())}"
-                )
-            if job.get("repeat", [1, 1, 1]) != [1, 1, 1]:
-                flags.append("--repeat {} {} {}".format(*job["repeat"]))
+            again = remedy(f"balance(structure, ranks={ranks}, ...)", self._command(ranks, structure))
             raise InputError(
                 f"{self.source} is for {self.ranks} ranks and this job has {ranks}. Run with `mpirun -n "
-                f"{self.ranks}`, or make new "
-                f"bundles: python -m balance {shlex.quote(structure)} --ranks {ranks} {' '.join(flags)} -o "
-                f"{shlex.quote(self.source)}"
+                f"{self.ranks}`, or make new bundles: {again}"
             )
+
+    def _command(self, ranks: int, structure: str) -> str:
+        """That would make these bundles for another number of ranks."""
+        job, size = self.job, self.job.get("block_size")
+        flags = [f"--{name} {job[name]}" for name in ("ra", "rb", "rc") if job.get(name)] or ["--ra R --rb R"]
+        if isinstance(size, dict):
+            flags.append("--block-size " + ",".join(f"{element}={count}" for element, count in size.items()))
+        elif isinstance(size, int) and size != 4:
+            flags.append(f"--block-size {size}")
+        if job.get("repeat", [1, 1, 1]) != [1, 1, 1]:
+            flags.append("--repeat {} {} {}".format(*job["repeat"]))
+        structure, output = shlex.quote(structure), shlex.quote(self.source)
+        return f"python -m balance {structure} --ranks {ranks} {' '.join(flags)} -o {output}"
 
 
 def load_bundles(bundles: Bundles | PathLike | None) -> Bundles | None:

@@ -13,10 +13,25 @@ FORMAT, VERSION = "halomul-machine", 1
 
 @dataclass(frozen=True)
 class Machine:
-    """In flop/s, bytes/s and seconds.
+    """The constants of the cost model. `halomul calibrate` measures them, and docs/method.md has the formula.
 
-    The last four are zero unless calibrated. They are the time for a block of C, for a triplet of any
-    shape, for a byte of a rank's rows of A and C, and for a byte that is gathered to be sent.
+    Parameters
+    ----------
+    flop_rate : float
+        Useful flops of one rank in a second.
+    bandwidth : float
+        Bytes that a rank fetches in a second.
+    latency : float
+        Seconds for a message.
+    block_time, triplet_time : float
+        Seconds for a block of C, and for a triplet of any shape.
+    byte_time, gather_time : float
+        Seconds for a byte of a rank's rows of A and C, and for a byte that is gathered to be sent.
+
+    Raises
+    ------
+    InputError
+        If a constant is negative or not finite.
     """
 
     flop_rate: float = 8e9
@@ -40,18 +55,61 @@ class Machine:
 
     @classmethod
     def of(cls, record: dict[str, Any]) -> "Machine":
+        """A machine from a mapping.
+
+        Parameters
+        ----------
+        record : dict
+            Constants by name. Other keys are ignored.
+
+        Returns
+        -------
+        Machine
+            Missing constants have their defaults.
+        """
         return cls(**{field.name: record[field.name] for field in fields(cls) if field.name in record})
 
     @classmethod
     def read(cls, path: PathLike) -> "Machine":
+        """Read a machine file.
+
+        Parameters
+        ----------
+        path : path
+            The file.
+
+        Returns
+        -------
+        Machine
+            What it holds.
+
+        Raises
+        ------
+        InputError
+            If it is damaged, or from a newer release.
+        """
         document = read_document(path, {FORMAT: VERSION})
         with reading(path):
             return cls.of(dict.fromkeys(("flop_rate", "bandwidth", "latency")) | document)
 
     def document(self) -> dict[str, object]:
+        """The content of a machine file.
+
+        Returns
+        -------
+        dict
+            It can be written as JSON.
+        """
         return {"format": FORMAT, "version": VERSION} | asdict(self)
 
     def write(self, path: PathLike) -> None:
+        """Write a machine file, whole or not at all.
+
+        Parameters
+        ----------
+        path : path
+            The file.
+        """
         write_text(path, to_json(self.document()))
 
 

@@ -25,9 +25,20 @@ class NoGap(ConvergenceError):
 
 @dataclass(frozen=True)
 class Step:
-    """One iteration. `error` is the quantity that its stage drives down.
+    """One iteration of a solver, as its `monitor` sees it.
 
-    `fill` is the number of values that this rank stores for each of its orbitals, in the matrix that the step made.
+    Attributes
+    ----------
+    stage : str
+        The part of the solve, such as "overlap", "purification" or "audit".
+    iteration : int
+        Counted from 0 within the stage.
+    error : float
+        The quantity that the stage drives down.
+    energy, electrons : float or None
+        The band energy, in the unit of H, and the electron count, where the stage knows them.
+    fill : float or None
+        The values that this rank stores for each of its orbitals, in the matrix that the step made.
     """
 
     stage: str

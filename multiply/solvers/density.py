@@ -93,16 +93,60 @@ def density_matrix(
     idempotency: float = 0.1,
     monitor: Monitor = silent,
 ) -> Density:
-    """K for one spin, with its band energy right to `accuracy` for each atom, in H's units.
+    """The density matrix K of H and S, to an accuracy that you name.
 
-    `overlap` is None for an orthogonal basis. A pair of electron counts, with one H or a pair, is for
-    two spins. `temperature` is kT in H's units. `start` is an earlier result, for an H or atoms that
-    have changed a little. With no `accuracy`, a molecule is solved to rounding and a periodic system
-    to 1e-5. Raises ConvergenceError where there is no gap or S cannot be inverted.
+    It describes one spin, so there are 2·Tr(KS) electrons. docs/solvers.md names the algorithms and their sources.
 
-    With a `cutoff` or a `method`, it is instead canonical purification and then, unless `method` is
-    "purification", the LNV minimisation. `tolerance` is then the energy per state that may be left to
-    gain, and a result further from idempotent than `idempotency` is an error.
+    Parameters
+    ----------
+    hamiltonian : Matrix, or a pair
+        H, or one for each spin. All energies are in its unit.
+    overlap : Matrix or None
+        S. None stands for an orthogonal basis.
+    electrons : float, or a pair
+        The number in the cell, or the number of each spin.
+    cutoff : float, optional
+        The range of L, in Å. It chooses the solvers that keep every block within a cut-off.
+    accuracy : float, optional
+        The error allowed in the band energy for each atom. Without it, a molecule is solved to rounding, and a periodic
+        system to 1e-5.
+    temperature : float
+        kT, for Fermi–Dirac occupations. A metal needs one.
+    chemical_potential : float, optional
+        Fill the states below this energy, in place of giving `electrons`.
+    start : Density, optional
+        An earlier result, for an H or atoms that have changed a little. Any start is safe.
+    method : "lnv" or "purification", optional
+        The solver within a cut-off. "lnv" purifies and then minimises.
+    electrons_per_state : 1 or 2
+        1 is for spinors, or for one spin of two.
+    tolerance : float
+        Within a cut-off, the energy for each state that may be left to gain.
+    idempotency : float
+        Within a cut-off, how far from idempotent K may be.
+    monitor : callable
+        It is called with a `Step` at each iteration.
+
+    Returns
+    -------
+    Density
+        K, on the layout and in the dtype of H and S, with its energy, error and populations.
+
+    Raises
+    ------
+    ConvergenceError
+        If there is no gap at zero temperature, or S is not positive definite.
+    InputError
+        If H or S is not Hermitian, the arguments conflict, or the solve would not fit in memory.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from ase.build import molecule
+    >>> h = Matrix.from_scipy(Layout(molecule("H2"), block_size=1), np.array([[-0.5, -0.25], [-0.25, -0.5]]))
+    >>> result = density_matrix(h, None, electrons=2)
+    >>> round(result.energy, 9), round(result.lumo - result.homo, 3)
+    (-1.5, 0.5)
     """
     given = list(hamiltonian) if isinstance(hamiltonian, tuple | list) and len(hamiltonian) == 2 else [hamiltonian]
     matrices = [checked_matrix("H", h) for h in given]

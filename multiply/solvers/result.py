@@ -11,15 +11,30 @@ from shared.base.arrays import Array
 
 @dataclass(frozen=True)
 class Density:
-    """`matrix` is K, for one spin. `auxiliary` is L after the LNV minimisation, and otherwise K again.
+    """The result of `density_matrix`. Energies are in the unit of H, and are those of one cell.
 
-    `error` estimates that of the band energy, for each atom. `idempotency` is the root mean square of
-    f·(1 − f) over K's occupations f, per occupied state. `populations` are Mulliken's, by atom.
-    `homo` and `lumo` are estimates, and None at a temperature or where there is no such state.
-    `entropy_term` is −TS, which added to `energy` gives the free energy.
-
-    For a pair of electron counts, `spins` holds each spin's own result. `matrix` is then their mean,
-    and the energies, counts and populations are their sums.
+    Attributes
+    ----------
+    matrix : Matrix
+        K, for one spin. For two spins it is their mean.
+    auxiliary : Matrix
+        L after the LNV minimisation, and otherwise K again.
+    energy, electrons : float
+        The band energy and the electron count, summed over the spins.
+    chemical_potential : float
+        The Fermi level. At zero temperature it lies within the gap.
+    idempotency : float
+        The root mean square of f·(1 − f) over K's occupations f, for each occupied state.
+    error : float or None
+        The estimated error of the band energy, for each atom.
+    populations : numpy.ndarray
+        Mulliken's, by atom.
+    homo, lumo : float or None
+        The edges of the gap. They are None at a temperature, or where there is no such state.
+    entropy_term : float
+        −TS, which added to `energy` gives the free energy.
+    spins : tuple of Density
+        Each spin's own result, if there are two.
     """
 
     matrix: Matrix
@@ -38,7 +53,13 @@ class Density:
     _weighted: Callable[[], Matrix] | None = field(default=None, compare=False, repr=False)
 
     def energy_weighted(self) -> Matrix:
-        """W = Σ f·ε·c·cᴴ, normalised as K is. The forces have the term −2·Tr(W·dS)."""
+        """The energy-weighted density matrix. The forces have the term −2·Tr(W·dS).
+
+        Returns
+        -------
+        Matrix
+            W = Σ f·ε·c·cᴴ, normalised as K is.
+        """
         if self.spins:
             up, down = (spin.energy_weighted() for spin in self.spins)
             return (up + down) / 2

@@ -38,9 +38,28 @@ def _require(residual: float, tolerance: float, what: str, cutoff: float | None)
 def inverse(
     overlap: Matrix, cutoff: float | None = None, *, tolerance: float = 1e-3, monitor: Monitor = silent
 ) -> Matrix:
-    """S⁻¹ by Hotelling's iteration, T ← T + (I − TS)·T, run until it gains no more.
+    """The inverse of S by Hotelling's iteration T ← T + (I − TS)·T, doi:10.1214/aoms/1177731489.
 
-    Raises unless ‖I − TS‖ / √orbitals has then come under `tolerance`.
+    Parameters
+    ----------
+    overlap : Matrix
+        S, which is Hermitian and positive definite.
+    cutoff : float, optional
+        The range of the result, in Å. A periodic system needs one.
+    tolerance : float
+        The most that ‖I − TS‖ / √orbitals may be at the end. The iteration runs until it gains no more.
+    monitor : callable
+        It is called with a `Step` at each iteration.
+
+    Returns
+    -------
+    Matrix
+        T, close to S⁻¹.
+
+    Raises
+    ------
+    ConvergenceError
+        If the tolerance is not met, as the cut-off is too short or S is ill-conditioned.
     """
     require_cutoff(checked_matrix("S", overlap), cutoff)
     s, tolerance = checked_hermitian("S", overlap), positive("the tolerance", tolerance)
@@ -64,9 +83,28 @@ def inverse(
 def inverse_sqrt(
     overlap: Matrix, cutoff: float | None = None, *, tolerance: float = 1e-3, monitor: Monitor = silent
 ) -> Matrix:
-    """S^(-1/2) by the coupled Newton–Schulz iteration, in which Y tends to S^(1/2) and Z to its inverse.
+    """The inverse square root of S by the coupled Newton–Schulz iteration, as in doi:10.1021/ct200897x.
 
-    Raises unless ‖I − ZSZ‖ / √orbitals comes under `tolerance`.
+    Parameters
+    ----------
+    overlap : Matrix
+        S, which is Hermitian and positive definite.
+    cutoff : float, optional
+        The range of the result, in Å. A periodic system needs one.
+    tolerance : float
+        The most that ‖I − ZSZ‖ / √orbitals may be at the end. The iteration runs until it gains no more.
+    monitor : callable
+        It is called with a `Step` at each iteration.
+
+    Returns
+    -------
+    Matrix
+        Z, close to S^(-1/2).
+
+    Raises
+    ------
+    ConvergenceError
+        If the tolerance is not met, as the cut-off is too short or S is ill-conditioned.
     """
     require_cutoff(checked_matrix("S", overlap), cutoff)
     s, tolerance = checked_hermitian("S", overlap), positive("the tolerance", tolerance)
