@@ -1,28 +1,25 @@
-"""What the solvers need beyond the public interface: fused steps on tiles, and vectors spread over the ranks.
+"""The steps of the screened solver: fused products and sums on tiles, and vectors spread over the ranks.
 
 None of it is promised to users. Every call is collective unless it says otherwise.
 """
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from multiply.layout import Layout, distribution_of, layout_of
-from multiply.matrix import Matrix, partner, stored_of, wrapped
+from multiply.matrix import Matrix, stored_of, wrapped
 from multiply.options import Options
+from multiply.primitives import total
 from multiply.screened.product import Terms, screened_product
-from multiply.storage import algebra, bloch, inputs
+from multiply.storage import algebra, inputs
 from multiply.storage.assembly import assemble, assemble_own
-from multiply.storage.blocking import digest
 from multiply.storage.coo import CooBlocks
 from multiply.storage.stored import Stored
 from multiply.tiles import convert
 from multiply.vectors import FoldedOperator, Operator
 from shared.base.arrays import Array
-from shared.base.errors import InputError
 from shared.space import sites
 
 _FOLDED_IMAGES = 10  # of a block, from which a dense matrix for each k is quicker to apply
@@ -39,79 +36,6 @@ class Moments(NamedTuple):
     worst: float  # the largest |X − X²| on the diagonal, averaged over a tile
     fill: float  # values stored for each orbital
     cells: int  # how many away its farthest block lies
-
-
-def total(layout: Layout, values: ArrayLike, operation: str = "SUM") -> Array:
-    """Over the ranks."""
-    return distribution_of(layout).team.reduce(values, operation)
-
-
-def on_atoms(matrix: Matrix) -> Matrix:
-    stored = stored_of(matrix)
-    return (
-        wrapped(layout_of(stored.distribution.of_atoms), convert.to_atoms(stored))
-        if stored.distribution.tiled
-        else matrix
-    )
-
-
-def agreeing(layout: Layout) -> AbstractContextManager[dict[str, object]]:
-    """A block that sends no messages, raises on all ranks or none, and fills a dict that they must share."""
-    return distribution_of(layout).team.together()
-
-
-def check_alike(matrix: Matrix, other: Matrix, name: str) -> None:
-    """That both are square, with the same layout and block sizes. Sends no messages."""
-    pattern = partner(matrix, other, name).pattern
-    if not pattern.rows.matches(pattern.columns):
-        raise InputError(f"H and S need the same block sizes along rows and columns, unlike {other!r}")
-
-
-def fill(matrix: Matrix) -> float:
-    """The values that this rank stores for each of its orbitals. Sends no messages."""
-    pattern = stored_of(matrix).pattern
-    return pattern.value_count / max(int(pattern.table.heights.sum()), 1)
-
-
-def checksum(matrix: Matrix) -> bytes:
-    """Of this rank's rows. Sends no messages."""
-    stored = stored_of(matrix)
-    return stored.distribution.domain.fingerprint + stored.pattern.fingerprint + digest(stored.values)
-
-
-def trace_products(*pairs: tuple[Matrix, Matrix]) -> Array:
-    """Tr(AB) for each pair of Hermitian matrices, which needs no transpose, in one reduction."""
-    team = distribution_of(pairs[0][0].layout).team
-    with team.together():
-        own = [algebra.row_dots(stored_of(a), partner(a, b), conjugate=True).sum().real for a, b in pairs]
-    return team.reduce(own)
-
-
-def traces_by_atom(a: Matrix, b: Matrix) -> Array:
-    """Each atom's share of Tr(AB), for a Hermitian B."""
-    left, team = stored_of(a), distribution_of(a.layout).team
-    with team.together():
-        result = np.zeros(len(a.layout))
-        result[left.pattern.rows.primary_atoms] = algebra.row_dots(stored_of(b), left, conjugate=True).real
-    return team.reduce(result)
-
-
-def diagonal_factor(s: Matrix) -> tuple[Matrix, float]:
-    """The block-diagonal Z that makes ZᴴSZ's diagonal blocks the identity, and how far its values are from I's.
-
-    That distance is infinite if a block is not positive definite.
-    """
-    stored = stored_of(s)
-    with stored.distribution.team.together():
-        factor, distance = algebra.diagonal_factor(stored)
-    return wrapped(s.layout, factor), float(total(s.layout, distance, "MAX"))
-
-
-def rescale(matrix: Matrix, factor: float) -> None:
-    """In place, and in double precision, so that a factor within rounding of 1 still tells. Sends no messages."""
-    stored = stored_of(matrix)
-    np.multiply(stored.values, np.float64(factor), out=stored.values, casting="same_kind")
-    stored.known_norms = None
 
 
 class TileAlgebra:
@@ -246,11 +170,6 @@ class TileAlgebra:
             if total(self.tiles, kept) > _FOLDED_IMAGES * self.orbitals**2:
                 return FoldedOperator(stored, dtype, k)
         return Operator(stored, len(k), dtype, k if k.any() else None, threshold)
-
-
-class BlochSums(bloch.BlochSums):
-    def __init__(self, matrix: Matrix) -> None:
-        super().__init__(stored_of(matrix))
 
 
 def _scaled_blocks(weight: float, matrix: Matrix, threshold: float) -> CooBlocks:

@@ -20,6 +20,7 @@ LAYERS = {
         "commands",
         "solvers",
         "tile_algebra",
+        "primitives",
         "__init__",
         "plan",
         "matrix",
@@ -84,7 +85,10 @@ def test_arithmetic_and_messages_stay_apart():
 
 def test_solvers_use_the_public_interface_and_tile_algebra_only():
     ours = [name for name in imports("multiply/solvers") if name.startswith("multiply.")]
-    assert all(name.count(".") == 1 or name.startswith(("multiply.solvers", "multiply.tile_algebra")) for name in ours)
+    assert all(
+        name.count(".") == 1 or name.startswith(("multiply.solvers", "multiply.tile_algebra", "multiply.primitives"))
+        for name in ours
+    )
 
 
 def test_families_of_solvers_do_not_import_each_other():

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from multiply import InputError, Matrix
-from multiply.tile_algebra import trace_products
+from multiply.primitives import trace_products
 from shared.base.errors import Failure, positive
 
 ASYMMETRY = 1e-4  # the most that is put down to rounding

@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from multiply import InputError, Layout, Matrix
+from multiply.primitives import agreeing, check_alike, on_atoms
 from multiply.solvers import spin
 from multiply.solvers.common import ConvergenceError, Monitor, checked_matrix, silent
 from multiply.solvers.problem import Filling, Problem
 from multiply.solvers.progress import Progress
 from multiply.solvers.result import Density, kept_by
 from multiply.solvers.truncated.solve import METHODS, Settings
-from multiply.tile_algebra import agreeing, check_alike, on_atoms
 from shared.base.errors import finite, one_of, positive
 
 _HOTTEST = 10  # times H's energy scale; a temperature above it was surely meant in kelvin

@@ -3,8 +3,8 @@
 from collections import Counter
 
 from multiply import Matrix
+from multiply.primitives import fill
 from multiply.solvers.common import Monitor, Step, silent
-from multiply.tile_algebra import fill
 
 
 class Progress:

@@ -5,13 +5,13 @@ import math
 from dataclasses import replace
 
 from multiply import InputError, product
+from multiply.primitives import traces_by_atom
 from multiply.solvers import constants
 from multiply.solvers.common import ConvergenceError, Monitor, checked_hermitian, require_cutoff, trace_product
 from multiply.solvers.problem import Errors, Problem
 from multiply.solvers.result import Density
 from multiply.solvers.screened import solve as screened
 from multiply.solvers.truncated import solve as truncated
-from multiply.tile_algebra import traces_by_atom
 from shared.base.errors import doubt
 
 _PERIODIC_ACCURACY = 1e-5  # when none is named

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from multiply import Matrix
+from multiply.primitives import total
 from multiply.solvers import constants
 from multiply.solvers.screened.basis import Orthonormal
 from multiply.solvers.screened.lanczos import Lanczos, Probes
-from multiply.tile_algebra import total
 from shared.base.arrays import Array
 
 _LANCZOS_STEPS = 8

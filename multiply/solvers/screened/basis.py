@@ -8,11 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from multiply import Matrix, product
+from multiply.primitives import checksum, diagonal_factor, total
 from multiply.solvers import constants
 from multiply.solvers.common import ASYMMETRY, checked_hermitian, checked_norm
 from multiply.solvers.problem import Problem
 from multiply.solvers.screened.factor import Factor, TooCoarse, inverse_factor
-from multiply.tile_algebra import TileAlgebra, checksum, diagonal_factor, total
+from multiply.tile_algebra import TileAlgebra
 
 
 def _sandwiched(left: Matrix, middle: Matrix) -> Matrix:

@@ -11,11 +11,12 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from multiply import Matrix
+from multiply.primitives import diagonal_factor
 from multiply.solvers import constants
 from multiply.solvers.common import ConvergenceError
 from multiply.solvers.progress import Progress
 from multiply.solvers.screened.spectrum import Spectrum
-from multiply.tile_algebra import TileAlgebra, diagonal_factor
+from multiply.tile_algebra import TileAlgebra
 from shared.base.arrays import Array
 
 _MOST_STEPS = 24

@@ -4,13 +4,14 @@ import math
 
 import numpy as np
 
+from multiply.primitives import BlochSums
 from multiply.solvers import constants, zone
 from multiply.solvers.common import ConvergenceError, NoGap
 from multiply.solvers.problem import Filling
 from multiply.solvers.screened.basis import Orthonormal
 from multiply.solvers.screened.lanczos import Lanczos, Probes
 from multiply.solvers.screened.spectrum import Spectrum
-from multiply.tile_algebra import BlochSums, Moments
+from multiply.tile_algebra import Moments
 from shared.base.arrays import Array
 from shared.space.sites import MOST_CELLS
 

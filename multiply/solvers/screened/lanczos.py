@@ -6,8 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from multiply import Matrix
+from multiply.primitives import total
 from multiply.solvers import constants, zone
-from multiply.tile_algebra import Apply, TileAlgebra, total
+from multiply.tile_algebra import Apply, TileAlgebra
 from shared.base.arrays import Array
 
 _COLUMNS, _MOST_COLUMNS = 8, 32  # at once

@@ -1,6 +1,7 @@
 """The density matrix of one spin by screened products: the first threshold, and what is read from the solution."""
 
 from multiply import Matrix
+from multiply.primitives import rescale, traces_by_atom
 from multiply.solvers import constants
 from multiply.solvers.common import silent, trace_product
 from multiply.solvers.problem import Errors, Problem
@@ -11,7 +12,6 @@ from multiply.solvers.screened.basis import Prepared, orthonormal
 from multiply.solvers.screened.solution import Solution
 from multiply.solvers.screened.sp2 import polished
 from multiply.solvers.screened.spectrum import Spectrum
-from multiply.tile_algebra import rescale, traces_by_atom
 
 _TO_ROUNDING = 1e-14  # a threshold
 _ASSESSED_AT = 3e-4  # the threshold at which another solver's K is audited

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import linalg, optimize
 
 from multiply import Matrix
+from multiply.primitives import total
 from multiply.solvers import constants
 from multiply.solvers.common import trace_product
 from multiply.solvers.problem import Errors, Problem
@@ -18,7 +19,6 @@ from multiply.solvers.screened.audit import upper_bound
 from multiply.solvers.screened.basis import Orthonormal
 from multiply.solvers.screened.lanczos import Lanczos, Probes
 from multiply.solvers.screened.solution import Solution
-from multiply.tile_algebra import total
 from shared.base.arrays import Array, starts
 
 _COLUMNS = 16

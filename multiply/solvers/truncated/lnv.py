@@ -14,9 +14,9 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from multiply import Matrix, product
+from multiply.primitives import trace_products
 from multiply.solvers.common import ConvergenceError, precision
 from multiply.solvers.truncated.purify import Purified, Setup
-from multiply.tile_algebra import trace_products
 
 _HISTORY = 8
 _MOST_ITERATIONS = 300

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from multiply import Matrix, product
+from multiply.primitives import trace_products
 from multiply.solvers.common import Monitor, Step, precision, trace_product
-from multiply.tile_algebra import trace_products
 
 _MOST_ITERATIONS = 200
 _STALLED = 0.02  # an error that, if it has stopped halving, is the cut-off's
