@@ -89,7 +89,9 @@ def main() -> None:
         raise InputError("give a structure, or a matrix file with --a")
     check_outputs([options.output, options.conquest], [source, options.a, options.b, options.machine, options.measured])
     old = load_bundles(options.start)
-    system = load_system(source, options.block_size, options.repeat, Conventions.from_flags(options), old)
+    system = load_system(
+        source, options.block_size, options.repeat, Conventions.from_flags(options), old, options.gamma
+    )
     cli.say_read(options, system.description())
     passed_on = "ra rb rc a b mix dtype grid method seed effort time_limit memory_cap migration ranks_per_node conquest"
     result = balance(

@@ -63,6 +63,7 @@ def balance(
     conquest: PathLike | None = None,
     progress: bool = False,
     measured: PathLike | Mapping[str, Any] | None = None,
+    gamma: bool | None = None,
 ) -> Bundles:
     """Group partitions into one bundle for each rank, so that the slowest rank's product is as quick as can be.
 
@@ -112,6 +113,8 @@ def balance(
         Show a progress bar.
     measured : dict or path, optional
         A run file, or what `Layout.measured` returns, for a run on `start`.
+    gamma : bool, optional
+        Whether every pair has one block, as for a `Layout`.
 
     Returns
     -------
@@ -151,7 +154,7 @@ def balance(
     if old and (old.ranks != ranks or grid not in (None, old.grid) or method != "anneal"):
         raise InputError(f"starting from {old.source} means annealing on its own {old.ranks} ranks and grid {old.grid}")
 
-    system = load_system(structure, block_size, repeat, bundles=old)
+    system = load_system(structure, block_size, repeat, bundles=old, gamma=gamma)
     _check_system(system, ranks, conquest)
     machine, timed = (
         machine or usual_machine(system, old),

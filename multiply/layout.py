@@ -42,6 +42,9 @@ class Layout:
         Make a supercell. The default is that of the bundles.
     grid : three ints, optional
         Partitions along each axis, if there are no bundles.
+    gamma : bool, optional
+        Whether matrices hold only their sums over periodic images, as in a calculation at Γ. Every pair then has one
+        block, and cut-offs go by the nearest image. The default is that of a matrix file or the bundles, or else False.
 
     Raises
     ------
@@ -65,6 +68,7 @@ class Layout:
         *,
         repeat: Counts | None = None,
         grid: Counts | None = None,
+        gamma: bool | None = None,
     ) -> None:
         team, from_file = Team.of(comm), isinstance(structure, str | os.PathLike)
 
@@ -74,11 +78,11 @@ class Layout:
                 raise InputError("give bundles or a grid, not both: the bundles have their own grid")
             if chosen:
                 chosen.check_ranks(team.size, getattr(structure, "name", str(structure) if from_file else "STRUCTURE"))
-            return load_system(structure, block_size, repeat, bundles=chosen), chosen
+            return load_system(structure, block_size, repeat, bundles=chosen, gamma=gamma), chosen
 
         with team.together() as same:
             same["the structure"] = str(structure) if from_file else None
-            same["the options"] = repr((bundles, block_size, repeat, grid)) if from_file else None
+            same["the options"] = repr((bundles, block_size, repeat, grid, gamma)) if from_file else None
         loaded = opened_on_first(team, structure, load) if from_file else None
         with team.together() as same:
             system, chosen = loaded or load()
@@ -177,6 +181,11 @@ class Layout:
     def periodic(self) -> bool:
         """Whether any axis is periodic."""
         return bool(self._distribution.geometry.pbc.any())
+
+    @property
+    def gamma(self) -> bool:
+        """Whether matrices hold only their sums over periodic images."""
+        return self._distribution.geometry.gamma
 
     def __len__(self) -> int:
         return len(self._distribution.geometry)

@@ -74,7 +74,7 @@ class Matrix:
         i, j : arrays of n ints
             The atoms of each block's row and column, counted from 0.
         shift : (n, 3) array of ints, or None
-            The cells by which atom j is moved. None stands for zeros.
+            The cells by which atom j is moved. None stands for zeros. A Γ-only layout sums the blocks of a pair.
         blocks : (n, rows, columns) array, or list of arrays
             The values. Rectangular blocks bring their own sizes.
         row_size, column_size : int, mapping or sequence, optional
@@ -306,6 +306,8 @@ class Matrix:
             point = np.asarray(k)
             if point.shape != (3,) or point.dtype.kind not in "iuf" or not np.isfinite(point).all():
                 raise InputError(f"k must be three real numbers, not {k!r}")
+            if point.any() and self._layout.gamma:
+                raise InputError("a matrix of a Γ-only layout holds sums over images, so it is known at k = 0 alone")
             same.update(k=point.astype(float).tolist(), gather=bool(gather))
         return export.to_scipy(convert.to_atoms(self._stored), point, gather)
 

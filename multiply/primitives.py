@@ -3,18 +3,28 @@
 None of it is promised to users. Every call is collective unless it says otherwise.
 """
 
+import contextlib
+import functools
+import time
+from collections.abc import Iterator
 from contextlib import AbstractContextManager
 
 import numpy as np
 from numpy.typing import ArrayLike
+from threadpoolctl import ThreadpoolController
 
 from multiply.layout import Layout, distribution_of, layout_of
 from multiply.matrix import Matrix, partner, stored_of, wrapped
 from multiply.storage import algebra, bloch
+from multiply.storage.bloch import Supercell as Supercell
 from multiply.storage.blocking import digest
+from multiply.storage.pattern import Pattern
 from multiply.tiles import convert
+from shared.base import memory
 from shared.base.arrays import Array
 from shared.base.errors import InputError
+from shared.base.jit import compiler_clock
+from shared.space import sites
 
 
 def total(layout: Layout, values: ArrayLike, operation: str = "SUM") -> Array:
@@ -100,3 +110,74 @@ def longest_row(matrix: Matrix) -> float:
 class BlochSums(bloch.BlochSums):
     def __init__(self, matrix: Matrix) -> None:
         super().__init__(stored_of(matrix))
+
+
+def unfolded(
+    like: Matrix,
+    supercell: Supercell | None,
+    atoms: Array,
+    threshold: float,
+    patterns: list[BlochSums],
+    dtype: np.dtype,
+) -> Matrix:
+    """See `bloch.unfolded`."""
+    return wrapped(like.layout, bloch.unfolded(stored_of(like), supercell, atoms, threshold, [*patterns], dtype))
+
+
+def padded(matrix: Matrix, *others: Matrix) -> Matrix:
+    """With zeros for the blocks that only the others have."""
+    stored = stored_of(matrix)
+    with stored.distribution.team.together():
+        pattern = functools.reduce(Pattern.union, (stored_of(other).pattern for other in others), stored.pattern)
+        return (
+            matrix
+            if pattern is stored.pattern
+            else wrapped(matrix.layout, algebra.copied(stored, pattern, stored.dtype))
+        )
+
+
+def cell_heights(layout: Layout) -> Array:
+    """The distances between opposite faces. Sends no messages."""
+    return distribution_of(layout).geometry.heights
+
+
+def crossed_heights(*matrices: Matrix) -> Array:
+    """The same, but infinite along the axes whose faces no block crosses."""
+    layout = matrices[0].layout
+    own = [np.abs(sites.images(stored_of(matrix).pattern.halo)).max(axis=0, initial=0) for matrix in matrices]
+    return np.where(total(layout, np.max(own, axis=0), "MAX") > 0, cell_heights(layout), np.inf)
+
+
+def significant_fill(matrix: Matrix, threshold: float) -> float:
+    """The values, for each orbital, in the blocks whose norm is over the threshold."""
+    stored = stored_of(matrix)
+    return float(total(matrix.layout, stored.pattern.block_sizes()[stored.norms() > threshold].sum()) / matrix.shape[0])
+
+
+def flops_so_far(layout: Layout) -> float:
+    """Of all ranks' products on these atoms."""
+    return float(total(layout, float(distribution_of(layout).account.flops)))
+
+
+def room(layout: Layout) -> tuple[float, float]:
+    """The bytes that any rank may take if it alone needs them, and if all do."""
+    with memory.shared_by(1):
+        alone = memory.available()
+    with memory.shared_by(distribution_of(layout).team.on_node):
+        least = total(layout, [alone, memory.available()], "MIN")
+    return float(least[0]), float(least[1])
+
+
+@functools.cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextlib.contextmanager
+def working_on(layout: Layout, points: int) -> Iterator[None]:
+    """Around LAPACK's work on so many k-points, which sends no messages and keeps to this rank's threads."""
+    distribution, began = distribution_of(layout), time.perf_counter() - compiler_clock.seconds()
+    with distribution.team.together(), _blas().limit(limits=distribution.team.default_threads()):
+        yield
+        seconds = time.perf_counter() - compiler_clock.seconds() - began
+    distribution.account.add_dense(layout.primary, points, seconds)

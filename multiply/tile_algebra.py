@@ -56,6 +56,7 @@ class TileAlgebra:
             stored.distribution.team is self._distribution.team
             and np.array_equal(stored.pattern.rows.sizes, old.atom_sizes)
             and np.array_equal(geometry.pbc, old.atoms.pbc)
+            and geometry.gamma == old.atoms.gamma
         ):
             return None
         if stored.distribution is self._distribution.of_atoms:

@@ -18,12 +18,12 @@ def block_name(i: int, j: int, shift: Array) -> str:
 
 
 def images_between_wrapped(geometry: Geometry, i: Array, j: Array, shift: Array) -> Array:
-    """Shifts as they are kept inside, where every atom is in the fundamental cell."""
+    """Shifts as they are kept inside, where every atom is in the fundamental cell. At Γ they are yet to be summed."""
     if len(bad := np.flatnonzero(shift[:, ~geometry.pbc].any(axis=1))):
         raise InputError(
             f"{block_name(i[bad[0]], j[bad[0]], shift[bad[0]])} is shifted along an axis that is not periodic"
         )
-    images = shift + geometry.wraps[j] - geometry.wraps[i]
+    images = shift + geometry.image_offsets(i, j)
     sites.check_reach(max(int(images.max(initial=0)), -int(images.min(initial=0))))
     return images
 

@@ -1,7 +1,7 @@
 """What a command or a layout is given first: atoms and their block sizes, from any source."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -50,6 +50,8 @@ class System:
             atoms += " (X is unknown)"
         axes = ", ".join(axis for axis, periodic in zip("abc", cell.pbc, strict=True) if periodic)
         periodic = f"periodic along {axes}" if axes else "not periodic"
+        if cell.gamma:
+            periodic += ", at Γ only"
         return f"Read {self.name} as {self.format}: {atoms}; {_cell_words(cell.cell)}, {periodic}{repeated}"
 
 
@@ -70,6 +72,7 @@ def load_system(
     repeat: Counts | None = None,
     conventions: Conventions | None = None,
     bundles: Bundles | None = None,
+    gamma: bool | None = None,
 ) -> System:
     """Block sizes are a matrix file's own, or else `block_size`, or else the bundles', a CONQUEST run's or 4."""
     if isinstance(source, System):
@@ -84,7 +87,10 @@ def load_system(
         own = _sizes_from_ions(found) if block_size is None and usual_size is None else None
     else:
         found = Read(source if isinstance(source, Geometry) else from_atoms(source), "given")
-    cell = found.geometry
+    if not isinstance(gamma, bool | np.bool_ | None):
+        raise InputError(f"gamma must be True or False, not {gamma!r}")
+    is_gamma = found.geometry.gamma or job.get("gamma", False) if gamma is None else gamma
+    cell = replace(found.geometry, gamma=bool(is_gamma and found.geometry.pbc.any()))
     if repeat is None:
         already = bundles and bundles.record.get("structure", {}).get("atoms") == len(cell)  # given as the supercell
         repeat = (1, 1, 1) if already else job.get("repeat", (1, 1, 1))

@@ -111,5 +111,6 @@ class Job:
                 "dtype": self.dtype.name,
                 "also": products[1:],
             }
+            | ({"gamma": True} if system.geometry.gamma else {})
             | ({"overheads": self._overheads._asdict()} if any(self._overheads) else {})
         )

@@ -11,6 +11,7 @@ from shared.blocks import images_between_wrapped
 from shared.formats.matrices import MatrixFile
 from shared.formats.text import reading
 from shared.space import sites
+from shared.space.lattice import shortest
 from shared.space.neighbours import Neighbours, expected_neighbours, find_neighbours
 from shared.space.partitions import Partitions
 from shared.system import System
@@ -51,10 +52,10 @@ class FromFile:
         self._blocks = replace(blocks, values=np.empty(0))
         self._repeat = (1, 1, 1) if atoms.geometry is system.geometry else system.repeat
         self.heights, self.widths = (np.resize(sizes, len(system.geometry)) for sizes in (atoms.heights, atoms.widths))
-        self.reach = (
-            float(np.linalg.norm(atoms.geometry.separations(blocks.i, blocks.j, blocks.shift), axis=1).max(initial=0))
-            + 1e-6
-        )
+        separations = atoms.geometry.separations(blocks.i, blocks.j, blocks.shift)
+        if self._repeat == (1, 1, 1):
+            separations = shortest(atoms.geometry.summed_images, separations)
+        self.reach = float(np.linalg.norm(separations, axis=1).max(initial=0)) + 1e-6
 
     def blocks_per_row(self, partitions: Partitions) -> float:
         return len(self._blocks) / len(self._blocks.heights)
@@ -63,4 +64,5 @@ class FromFile:
         i, j, shift, _ = self._blocks.repeated(self._repeat, atoms)
         by_atom = np.argsort(atoms)
         keys = sites.keys(partitions.order.places[j], images_between_wrapped(partitions.geometry, i, j, shift))
-        return Neighbours.from_pairs(len(atoms), by_atom[np.searchsorted(atoms[by_atom], i)], keys)[0]
+        found = Neighbours.from_pairs(len(atoms), by_atom[np.searchsorted(atoms[by_atom], i)], keys)[0]
+        return found.at_gamma() if partitions.geometry.gamma else found

@@ -15,6 +15,7 @@ from shared.base.arrays import Array, distinct
 from shared.base.jit import jit
 from shared.pairs import choose_kernel
 from shared.space import sites
+from shared.space.lattice import Lattice, nearest_squared
 from shared.space.neighbours import Neighbours, row_sums, site_positions, within
 from shared.space.partitions import Partitions
 
@@ -78,6 +79,7 @@ def _kept_products(
     b_start: Array,
     steps: Array,
     widths: Array,
+    lattice: Lattice,
     cutoff: float,
 ) -> Array:
     """Σ n3·n2 over each row's triplets whose j lies within the cut-off of i, and their number.
@@ -93,10 +95,15 @@ def _kept_products(
                 points[site, 2] - centres[row, 2],
             )
             kept = 0  # one sum carries both a count and a width
-            for n in range(np.uint64(b_start[b_rows[site]]), np.uint64(b_start[b_rows[site] + 1])):
-                kept += (_ONE + widths[n]) * within(
-                    (x + steps[0, n]) ** 2 + (y + steps[1, n]) ** 2 + (z + steps[2, n]) ** 2, cutoff
-                )
+            blocks = range(np.uint64(b_start[b_rows[site]]), np.uint64(b_start[b_rows[site] + 1]))
+            if len(lattice.steps) == 1:  # apart, as only this loop can be vectorised
+                for n in blocks:
+                    squared = (x + steps[0, n]) ** 2 + (y + steps[1, n]) ** 2 + (z + steps[2, n]) ** 2
+                    kept += (_ONE + widths[n]) * within(squared, cutoff)
+            else:
+                for n in blocks:
+                    squared = nearest_squared(lattice, x + steps[0, n], y + steps[1, n], z + steps[2, n])
+                    kept += (_ONE + widths[n]) * within(squared, cutoff)
             totals[0, row] += depths[site] * (kept % _ONE)
             totals[1, row] += kept // _ONE
     return totals
@@ -119,6 +126,7 @@ def _truncated(a_rows: Neighbours, atoms: Array, b: Operand, cutoff: float, part
         b_rows.start,
         np.ascontiguousarray(steps.T),
         b.widths[halo_atoms(partitions, b_rows)][b_rows.labels],
+        geometry.summed_images,
         cutoff,
     )
 

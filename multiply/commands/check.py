@@ -11,6 +11,7 @@ from multiply.storage.stored import Stored
 from shared.base.arrays import Array, starts
 from shared.base.errors import Failure
 from shared.space.geometry import Geometry
+from shared.space.lattice import shortest
 from shared.space.neighbours import TOLERANCE
 
 SAMPLED_ROWS = 16  # shared out evenly, and rounded up to at least one on each rank
@@ -30,18 +31,23 @@ def _row(matrix: Stored, atom: int) -> Row:
     return np.column_stack([blocks.j[block], blocks.shift[block], c])[r == 0], panel
 
 
+def _distances(geometry: Geometry, atom: int, names: Array) -> Array:
+    separations = geometry.separations(np.array([atom]), names[:, 0], names[:, 1:4])
+    return np.linalg.norm(shortest(geometry.summed_images, separations), axis=1)
+
+
 def _check_pattern(geometry: Geometry, atom: int, names: Array, cutoff: float, what: str) -> None:
     """Count the sites within the cut-off by trying every atom in every image."""
     direct = geometry.positions - geometry.positions[atom]
     direct -= np.rint(direct @ np.linalg.inv(geometry.frame)) * geometry.pbc @ geometry.cell
     reach = np.floor(cutoff / geometry.heights + 0.5).astype(int) * geometry.pbc
     images = np.array(list(itertools.product(*(range(-n, n + 1) for n in reach)))) @ geometry.cell
-    expected = sum(
-        int((np.linalg.norm(direct + part[:, None], axis=2) < cutoff - TOLERANCE).sum())
-        for part in np.array_split(images, min(len(images) * len(direct) // 1_000_000 + 1, len(images)))
-    )
+    by_atom = np.zeros(len(direct), np.int64)
+    for part in np.array_split(images, min(len(images) * len(direct) // 1_000_000 + 1, len(images))):
+        by_atom += (np.linalg.norm(direct + part[:, None], axis=2) < cutoff - TOLERANCE).sum(axis=0)
+    expected = np.count_nonzero(by_atom) if geometry.gamma else by_atom.sum()
     stored = names[names[:, 4] == 0]
-    distance = np.linalg.norm(geometry.separations(np.full(len(stored), atom), stored[:, 0], stored[:, 1:4]), axis=1)
+    distance = _distances(geometry, atom, stored)
     if len(stored) != expected or (distance >= cutoff).any():
         raise Failure(
             f"check failed: row {atom} of {what} has {len(stored)} blocks, and {expected} sites lie within {cutoff:g} Å"
@@ -78,7 +84,7 @@ def _row_error(
         np.add.at(allowed, column, np.concatenate(slack, axis=1).T)
     error = np.nan_to_num(np.abs(difference), nan=np.inf)
     if cutoff is not None:
-        distance = np.linalg.norm(geometry.separations(np.array([atom]), every[sample, 0], every[sample, 1:4]), axis=1)
+        distance = _distances(geometry, atom, every[sample])
         error[(distance >= cutoff - TOLERANCE) & (sample >= len(c_names))] = 0
         error[(distance >= cutoff) & (sample < len(c_names))] = np.inf
     scale = np.nan_to_num(np.abs(term).max()) or 1

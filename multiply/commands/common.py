@@ -44,7 +44,9 @@ def make_layout(
         bundles = load_bundles(options.bundles)
         if bundles:
             bundles.check_ranks(team.size, source)
-        system = load_system(source, options.block_size, options.repeat, Conventions.from_flags(options), bundles)
+        system = load_system(
+            source, options.block_size, options.repeat, Conventions.from_flags(options), bundles, options.gamma
+        )
         cli.say_read(options, system.description())
         for path in filter(None, (options.output, *matrices)):
             export.check_target(path, system.geometry)

@@ -66,7 +66,8 @@ def radial(layout: Layout, cutoff: float, dtype: DTypeLike = np.float64) -> Matr
     matrix = Matrix.zeros(layout, cutoff, dtype)
     phase = np.array([0.6 + 0.8j if matrix.dtype.kind == "c" else 1], matrix.dtype)
     stored = stored_of(matrix)
-    fill_radial(stored.pattern.table, *stored.pattern.positions(), float(cutoff), phase, stored.values)
+    lattice = stored.distribution.geometry.summed_images
+    fill_radial(stored.pattern.table, *stored.pattern.positions(), lattice, float(cutoff), phase, stored.values)
     return matrix
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from multiply.kernels.rows import Rows
 from shared.base.arrays import Array
 from shared.base.jit import inner, jit
+from shared.space.lattice import Lattice, nearest_squared
 
 
 class Copies(NamedTuple):
@@ -127,7 +128,9 @@ def row_moments(rows: Rows, own_labels: Array, values: Array, norms: Array) -> A
 
 
 @jit
-def fill_radial(rows: Rows, centres: Array, points: Array, cutoff: float, phase: Array, values: Array) -> None:
+def fill_radial(
+    rows: Rows, centres: Array, points: Array, lattice: Lattice, cutoff: float, phase: Array, values: Array
+) -> None:
     """Blocks that decay with distance, and that differ from their transposes and from their mirror images."""
     offset = 0
     for row in range(len(rows.heights)):
@@ -137,10 +140,10 @@ def fill_radial(rows: Rows, centres: Array, points: Array, cutoff: float, phase:
                 points[label, 1] - centres[row, 1],
                 points[label, 2] - centres[row, 2],
             )
-            decay = np.exp(-3 * np.sqrt(x * x + y * y + z * z) / cutoff)
-            tilt = (x + 0.5 * y - 0.25 * z) / cutoff
+            decay = np.exp(-3 * np.sqrt(nearest_squared(lattice, x, y, z)) / cutoff)
+            slant = (x + 0.5 * y - 0.25 * z) / cutoff
             for r in range(rows.heights[row]):
                 line = values[offset : offset + rows.widths[label]]
                 for c in range(len(line)):
-                    line[c] = decay * ((1 + 0.5 * r) / (1 + c) + phase[0] * (tilt + 0.1 * (r - c)))
+                    line[c] = decay * ((1 + 0.5 * r) / (1 + c) + phase[0] * (slant + 0.1 * (r - c)))
                 offset += len(line)

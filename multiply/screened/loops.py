@@ -14,6 +14,7 @@ from multiply.kernels.keyset import KeySet
 from multiply.kernels.placing import norm
 from shared.base.arrays import Array
 from shared.base.jit import inner, jit
+from shared.space.lattice import Lattice, nearest_squared
 from shared.space.neighbours import within
 from shared.space.sites import IMAGE_BITS, UNSHIFTED, image_along
 
@@ -50,6 +51,7 @@ class Sphere(NamedTuple):
 
     cutoff: float  # negative if there is none
     cell: Array
+    lattice: Lattice
     row_centres: Array  # by row
     row_radii: Array
     centres: Array  # by column place
@@ -159,14 +161,18 @@ def _in_half(place: int, key: int) -> bool:
 
 
 @inner
+def _apart(sphere: Sphere, row: int, key: int, axis: int) -> float:
+    moved = 0.0
+    for vector in range(3):
+        moved += image_along(key, vector) * sphere.cell[vector, axis]
+    return float(sphere.centres[key >> IMAGE_BITS, axis] + moved - sphere.row_centres[row, axis])
+
+
+@inner
 def _is_near(sphere: Sphere, row: int, key: int) -> bool:
-    column, squared = key >> IMAGE_BITS, 0.0
-    for axis in range(3):
-        moved = 0.0
-        for vector in range(3):
-            moved += image_along(key, vector) * sphere.cell[vector, axis]
-        squared += (sphere.centres[column, axis] + moved - sphere.row_centres[row, axis]) ** 2
-    return within(squared, sphere.cutoff + sphere.row_radii[row] + sphere.radii[column])
+    x, y, z = _apart(sphere, row, key, 0), _apart(sphere, row, key, 1), _apart(sphere, row, key, 2)
+    reach = sphere.cutoff + sphere.row_radii[row] + sphere.radii[key >> IMAGE_BITS]
+    return within(nearest_squared(sphere.lattice, x, y, z), reach)
 
 
 @inner

@@ -87,10 +87,20 @@ def _listed(pattern: Pattern | None, rows: int, addresses: Array = _NOTHING) -> 
 def _sphere(a: Stored, b: Stored, cutoff: float | None) -> Sphere:
     geometry = a.distribution.geometry
     if cutoff is None:
-        return Sphere(-1.0, geometry.cell, geometry.cell, np.empty(0), geometry.cell, np.empty(0))
+        return Sphere(
+            -1.0, geometry.cell, geometry.summed_images, geometry.cell, np.empty(0), geometry.cell, np.empty(0)
+        )
     require_positions(geometry)
     rows, columns, radii = a.pattern.rows.primary_atoms, b.pattern.columns.order.atoms, a.distribution.radii
-    return Sphere(cutoff, geometry.cell, geometry.wrapped[rows], radii[rows], geometry.wrapped[columns], radii[columns])
+    return Sphere(
+        cutoff,
+        geometry.cell,
+        geometry.summed_images,
+        geometry.wrapped[rows],
+        radii[rows],
+        geometry.wrapped[columns],
+        radii[columns],
+    )
 
 
 class _Product:

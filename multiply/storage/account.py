@@ -9,8 +9,11 @@ import numpy as np
 
 from multiply.ranks.team import Team, traffic
 from shared import run_file
+from shared.base.arrays import Array
 from shared.base.jit import compiler_clock
 from shared.space.partitions import Partitions
+
+_DENSE_WORK, _NOMINAL_RATE = 1e6, 1e10  # flops for each atom and k-point; flop/s
 
 
 def _clock() -> float:
@@ -30,6 +33,12 @@ class Account:
         yield
         self.work_time += max(_clock() - began, 0)
         self.fetched_bytes += traffic.received_bytes - received
+
+    def add_dense(self, atoms: Array, points: int, seconds: float) -> None:
+        """Enter a diagonalisation. No bundles would change its time, so every atom gets the same nominal work."""
+        self.arithmetic_time += seconds
+        self.work[atoms] += points * _DENSE_WORK
+        self.work_time += len(atoms) * points * _DENSE_WORK / _NOMINAL_RATE
 
     def clear(self) -> None:
         """Start again to measure work."""

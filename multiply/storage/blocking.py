@@ -34,7 +34,7 @@ class Domain:
         return digest(
             geometry.positions,
             geometry.cell,
-            geometry.pbc,
+            np.append(geometry.pbc, geometry.gamma),
             self.partitions.labels,
             self.partitions.of_atom,
             self.owners,

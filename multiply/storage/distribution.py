@@ -146,4 +146,4 @@ class Distribution:
 def _trim(tiling: Tiling, pattern: Pattern, values: Array, cutoff: float) -> Array:
     shapes = trimming.Shapes(tiling.start, tiling.radii, tiling.arms, tiling.within_tile, tiling.count)
     tiles = pattern.rows.primary_atoms, pattern.columns.order.atoms[sites.places(pattern.halo)]
-    return trimming.trim(pattern.table, tiles, pattern.positions(), shapes, cutoff, values)
+    return trimming.trim(pattern.table, tiles, pattern.positions(), shapes, tiling.atoms.summed_images, cutoff, values)

@@ -68,6 +68,8 @@ def check_target(path: PathLike, geometry: Geometry, is_complex: bool = False) -
     if kind == "conquest":
         if is_complex:
             raise InputError("a CONQUEST dump cannot hold complex values")
+        if geometry.gamma:
+            raise InputError("a CONQUEST dump keeps periodic images apart, and a Γ-only layout holds their sum")
         conquest.cell_lengths(geometry)
         dump.check_set(*dump.paths(Path(path)), geometry)
     check_writable(path)

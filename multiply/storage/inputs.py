@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 
 from multiply.kernels.blockwise import copy_blocks
 from multiply.kernels.placing import Sources
-from multiply.storage.assembly import Route
+from multiply.storage.assembly import Route, assemble_own
+from multiply.storage.coo import CooBlocks
 from multiply.storage.distribution import Distribution
 from multiply.storage.opening import opened_on_first
 from multiply.storage.pattern import Pattern
@@ -43,6 +44,15 @@ def _as_floats(values: Array) -> Array:
     return np.ascontiguousarray(values, checked_dtype(values.dtype if values.dtype.kind in "fc" else float))
 
 
+def _summed_if_gamma(stored: Stored) -> Stored:
+    pattern = stored.pattern
+    if not stored.distribution.geometry.gamma or not sites.farthest(pattern.halo):
+        return stored
+    coo = CooBlocks.of(stored)
+    unshifted = replace(coo, keys=sites.keys(sites.places(coo.keys)))
+    return assemble_own(unshifted, stored.distribution, pattern.rows, pattern.columns, stored.dtype)
+
+
 def from_list(distribution: Distribution, blocks: Blocks) -> Stored:
     with distribution.team.together():
         images = images_between_wrapped(distribution.geometry, blocks.i, blocks.j, blocks.shift)
@@ -59,7 +69,10 @@ def from_list(distribution: Distribution, blocks: Blocks) -> Stored:
             i, j, shift = (array[repeated[0]] for array in route.assembly.pattern.named())
             raise InputError(f"duplicate {block_name(i, j, shift)}: each block must be given once, by one rank")
     stored = route(distribution, Sources.within(values, starts(blocks.sizes)[:-1]), values.dtype)
-    return replace(stored, known_norms=None)  # they would take as much memory as blocks of one value do
+    with distribution.team.together():
+        return replace(
+            _summed_if_gamma(stored), known_norms=None
+        )  # they would take as much memory as blocks of one value do
 
 
 def _indices(name: str, given: ArrayLike, shape: tuple[int, ...], low: int, high: int) -> Array:
@@ -146,7 +159,7 @@ def from_user(
     return from_list(distribution, Blocks(atoms[0], atoms[1], shift, values, heights, widths))
 
 
-def _repeated(distribution: Distribution, cell: Blocks) -> Stored:
+def repeated(distribution: Distribution, cell: Blocks) -> Stored:
     """Every rank has the one cell's blocks, and makes its own rows of the supercell."""
     system = distribution.system
     with distribution.team.together():
@@ -164,7 +177,7 @@ def _repeated(distribution: Distribution, cell: Blocks) -> Stored:
         copy_blocks(
             values, out.values, starts(cell.sizes)[source[order]], pattern.block_offsets()[:-1], pattern.block_sizes()
         )
-    return out
+        return _summed_if_gamma(out)
 
 
 def from_file(distribution: Distribution, spec: PathLike) -> Stored:
@@ -179,7 +192,7 @@ def from_file(distribution: Distribution, spec: PathLike) -> Stored:
     if atoms.geometry is not system.geometry:
         blocks = team.from_first(lambda: file.blocks(atoms))
         with text.reading(file.path):
-            return _repeated(distribution, blocks)
+            return repeated(distribution, blocks)
     with team.together(), memory.shared_by(team.on_node if file.is_read_in_shares else 1):
         blocks = file.blocks(atoms, team.rank, team.size)
     with text.reading(file.path):
@@ -213,5 +226,9 @@ def from_scipy(distribution: Distribution, matrix: Any, given_sizes: Sizes) -> S
 
 def from_other_bundles(distribution: Distribution, source: Stored) -> Stored:
     with distribution.team.together():
+        if source.distribution.geometry.gamma and not distribution.geometry.gamma:
+            raise InputError(
+                "a matrix of a Γ-only layout holds sums over images, and fits no layout that keeps them apart"
+            )
         blocks = source.blocks().moved(source.distribution.geometry, distribution.geometry)
     return from_list(distribution, blocks)

@@ -110,8 +110,7 @@ class Pattern:
     def named(self, first: int = 0, end: int | None = None) -> tuple[Array, Array, Array]:
         """(i, j, shift) as users know them, between the positions that they gave."""
         i, j, image = self.pairs(first, end)
-        wraps = self.rows.domain.partitions.geometry.wraps
-        return i, j, image - wraps[j] + wraps[i]
+        return i, j, image - self.rows.domain.partitions.geometry.image_offsets(i, j)
 
     def blocks(self, values: Array, first: int = 0, end: int | None = None) -> Blocks:
         offset = self.table.offset[first : None if end is None else end + 1]
@@ -139,8 +138,9 @@ class Pattern:
         )
 
     def restricted(self, cutoff: float) -> "Pattern":
-        require_positions(self.rows.domain.partitions.geometry)
-        return self.selected(each_within(self.start, self.labels, *self.positions(), cutoff))
+        geometry = self.rows.domain.partitions.geometry
+        require_positions(geometry)
+        return self.selected(each_within(self.start, self.labels, *self.positions(), geometry.summed_images, cutoff))
 
     def intersection(self, other: "Pattern") -> "Pattern":
         if self.matches(other):

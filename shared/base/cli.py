@@ -51,6 +51,9 @@ def add_structure_options(parser: argparse.ArgumentParser) -> Any:
     group.add_argument(
         "--repeat", type=int, nargs=3, metavar="N", help="make a supercell; matrices from files are repeated too"
     )
+    group.add_argument(
+        "--gamma", action="store_true", default=None, help="matrices hold only sums over periodic images, as at Γ"
+    )
     group.add_argument("--units", choices=("bohr", "angstrom"), type=str.lower, help="of a CONQUEST coordinate file")
     group.add_argument(
         "--coordinates", choices=("fractional", "cartesian"), type=str.lower, help="of a CONQUEST coordinate file"

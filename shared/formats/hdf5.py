@@ -13,12 +13,12 @@ from shared.base import memory
 from shared.base.arrays import Array
 from shared.base.errors import InputError
 from shared.blocks import Blocks
-from shared.formats import text
+from shared.formats import images, text
 from shared.formats.base import Atoms, Header, pick
 from shared.formats.elements import HEAVIEST
 from shared.space.geometry import Geometry
 
-FORMAT, VERSION = "halomul-matrix", 1
+FORMAT, VERSION = "halomul-matrix", 2
 
 
 class Reader:
@@ -56,12 +56,15 @@ class Reader:
                 _dataset(file, "pbc", "biu", (3,))[:].astype(bool),
                 text.integers(_dataset(file, "numbers", "iu", (count,))[:], 0, HEAVIEST, "an atomic number"),
                 bool(file.attrs.get("placed", True)),
+                bool(file.attrs.get("gamma", False)),
             )
             heights, widths = (
                 text.integers(_dataset(file, name, "iu", (count,))[:], 1, sizes.LARGEST, "a block size")
                 for name in ("row_sizes", "column_sizes")
             )
-            return Header((int(heights.sum()), int(widths.sum())), geometry, heights, widths)
+            return Header(
+                (int(heights.sum()), int(widths.sum())), geometry, heights, widths, folded=(geometry.gamma,) * 3
+            )
 
     def blocks(self, atoms: Atoms, part: int, parts: int) -> Blocks:
         with self._open() as file:
@@ -86,7 +89,8 @@ class Reader:
                 or len(blocks.values) != edges[-1] - edges[0]
             ):
                 raise InputError("the file is damaged: its offsets do not match its block sizes")
-            return blocks
+            is_summed = np.full(3, bool(file.attrs.get("gamma", False)))
+            return images.unfolded(atoms.geometry, blocks, is_summed, "The file holds only their sum")
 
 
 def _dataset(file: Any, name: str, kinds: str, shape: tuple[int, ...]) -> Any:
@@ -132,7 +136,10 @@ class Writer:
         self._raw = _Sink(path, "w+")
         self._file = file = h5py.File(self._raw, "w", libver=("v110", "v110"))  # metadata with checksums
         geometry = atoms.geometry
-        file.attrs.update(format=FORMAT, version=VERSION, placed=geometry.placed)
+        # Only a sum over images needs version 2, so other files stay open to the releases that know version 1 alone.
+        file.attrs.update(format=FORMAT, version=1, placed=geometry.placed)
+        if geometry.gamma:
+            file.attrs.update(version=2, gamma=True)
         whole: dict[str, Array] = {
             "positions": geometry.positions, "cell": geometry.cell, "pbc": geometry.pbc.astype(np.int8),
             "numbers": geometry.numbers, "row_sizes": atoms.heights, "column_sizes": atoms.widths,

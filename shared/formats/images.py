@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from shared.base import errors
 from shared.base.arrays import Array
 from shared.base.errors import InputError, doubt
 from shared.blocks import Blocks
@@ -14,9 +15,12 @@ _AMBIGUOUS, _DOUBTFUL = 1.005, 1.03  # a second image's distance over the matrix
 
 
 def unfolded(geometry: Geometry, blocks: Blocks, axes: Array, remedy: str) -> Blocks:
-    """Each in its nearest image along these axes, provided that no other lies within the matrix's range."""
+    """Each in its nearest image along these axes, provided that no other lies within the matrix's range.
+
+    At Γ they stay as they are.
+    """
     axes = axes & geometry.pbc
-    if not axes.any() or not len(blocks):
+    if geometry.gamma or not axes.any() or not len(blocks):
         return blocks
     from ase.geometry import minkowski_reduce
 
@@ -35,7 +39,8 @@ def unfolded(geometry: Geometry, blocks: Blocks, axes: Array, remedy: str) -> Bl
         f"{second[n]:.3f} Å from atom {blocks.i[n]}"
     )
     if second[n] < _AMBIGUOUS * best.max():
-        raise InputError(f"periodic images are ambiguous: {rivals}. {remedy}")
+        gamma = errors.remedy("the layout gamma=True", "--gamma")
+        raise InputError(f"periodic images are ambiguous: {rivals}. {remedy}. For the answer at Γ, give {gamma}")
     if second[n] < _DOUBTFUL * best.max():
         doubt(f"the nearest images are taken, but others are close: {rivals}")
     return replace(blocks, shift=blocks.shift + steps @ to_cell)

@@ -76,6 +76,8 @@ class MatrixFile:
     def atoms(self, cell: Geometry, supercell: Geometry, sizes: Array) -> Atoms:
         """Which of the two geometries the file is for, and its block sizes. `sizes` is the supercell's."""
         header = self.header
+        if cell is not supercell:  # to be repeated, the cell's blocks must be known by image
+            cell = replace(cell, gamma=False)
         if header.heights is not None and header.widths is not None:
             return Atoms(cell if len(header.heights) == len(cell) else supercell, header.heights, header.widths)
         self.require_square()
@@ -93,7 +95,7 @@ class MatrixFile:
         own = self.header.geometry
         if own is None or self.header.fits_any_atoms:
             return target
-        return replace(own, pbc=own.pbc & (target.pbc | ~np.array(self.header.folded)))
+        return replace(own, pbc=own.pbc & (target.pbc | ~np.array(self.header.folded)), gamma=target.gamma)
 
     def blocks(self, atoms: Atoms, part: int = 0, parts: int = 1) -> Blocks:
         """One of `parts` disjoint shares, with shifts between the positions of `atoms`."""

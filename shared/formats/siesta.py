@@ -23,10 +23,7 @@ from shared.space.geometry import Geometry
 
 _LETTERS = {".tshs": "H", ".hsx": "H", ".nc": "HD", ".dm": "D", ".tsde": "DE"}  # of the matrices that a file holds
 _STRUCTURES = (".xv", ".struct_out", ".fdf")
-_FOLDED = (
-    "SIESTA stored only their sum, as it does for Γ alone. Run it with ForceAuxCell T; or, for the answer at Γ, give "
-    "the atoms as a structure that is open along those axes, such as a plain XYZ file, and use no cut-off"
-)
+_FOLDED = "SIESTA stored only their sum, as it does for Γ alone; ForceAuxCell T keeps them apart"
 
 
 def _beside(path: Path, suffixes: tuple[str, ...]) -> Path | None:

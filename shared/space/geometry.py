@@ -9,6 +9,7 @@ import numpy as np
 from shared.base import memory
 from shared.base.arrays import Array
 from shared.base.errors import InputError, triple
+from shared.space.lattice import Lattice
 
 FACE_TOLERANCE = 1e-10  # an atom this far below a face, in cell vectors, counts as on it
 _BYTES_PER_ATOM = 400  # positions, orderings and the temporaries that make them
@@ -18,7 +19,8 @@ _BYTES_PER_ATOM = 400  # positions, orderings and the temporaries that make them
 class Geometry:
     """Positions as the user gave them, in Å, with the cell vectors as rows.
 
-    `placed` is false for a matrix that came without positions: its atoms are stand-ins on a line.
+    `placed` is false for a matrix that came without positions: its atoms are stand-ins on a line. With `gamma`,
+    matrices hold only their sums over the periodic images, so a pair has one block, at its nearest image's distance.
     """
 
     positions: Array
@@ -26,6 +28,7 @@ class Geometry:
     pbc: Array
     numbers: Array
     placed: bool = True
+    gamma: bool = False
 
     def __post_init__(self) -> None:
         if len(self.positions) == 0:
@@ -99,6 +102,15 @@ class Geometry:
     def density(self) -> float:
         """Atoms per Å³ of the span."""
         return float(len(self) / abs(np.linalg.det(self.frame)) / np.prod(self.span[1] - self.span[0]))
+
+    @cached_property
+    def summed_images(self) -> Lattice:
+        """The lattice by which distances are to be reduced: the cell's at Γ, and otherwise none."""
+        return Lattice.of(self.frame, self.pbc & self.gamma)
+
+    def image_offsets(self, i: Array, j: Array) -> Array:
+        """What a block's image between the wrapped atoms exceeds its shift by."""
+        return np.zeros((len(i), 3), np.int64) if self.gamma else self.wraps[j] - self.wraps[i]
 
     def separations(self, i: Array, j: Array, shift: Array) -> Array:
         return self.positions[j] + shift @ self.cell - self.positions[i]

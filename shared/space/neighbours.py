@@ -11,6 +11,7 @@ from shared.base.errors import InputError, positive
 from shared.base.jit import inner, jit
 from shared.space import sites
 from shared.space.geometry import Geometry
+from shared.space.lattice import Lattice, nearest_squared
 from shared.space.partitions import Order, Partitions
 
 TOLERANCE = 1e-8
@@ -25,16 +26,15 @@ def within(distance_squared: float, cutoff: float) -> bool:
 
 
 @jit
-def each_within(start: Array, labels: Array, centres: Array, points: Array, cutoff: float) -> Array:
+def each_within(start: Array, labels: Array, centres: Array, points: Array, lattice: Lattice, cutoff: float) -> Array:
     """Which of some rows' neighbours lie within a cut-off."""
     result = np.empty(len(labels), np.bool_)
     for row in range(len(centres)):
         x, y, z = centres[row, 0], centres[row, 1], centres[row, 2]
         for n in range(start[row], start[row + 1]):
             site = labels[n]
-            result[n] = within(
-                (points[site, 0] - x) ** 2 + (points[site, 1] - y) ** 2 + (points[site, 2] - z) ** 2, cutoff
-            )
+            squared = nearest_squared(lattice, points[site, 0] - x, points[site, 1] - y, points[site, 2] - z)
+            result[n] = within(squared, cutoff)
     return result
 
 
@@ -81,6 +81,14 @@ class Neighbours:
         used = _used(labels, len(halo))
         return cls(start, labels if used.all() else (np.cumsum(used) - 1).astype(np.uint32)[labels], halo[used])
 
+    def at_gamma(self) -> "Neighbours":
+        """With each atom once in a row, whatever its images."""
+        places, labels = np.unique(sites.places(self.halo), return_inverse=True)
+        rows, labels = self.rows(), labels[self.labels]
+        firsts = run_starts(rows, labels)[:-1]  # the images of an atom follow each other
+        start = starts(np.bincount(rows[firsts], minlength=len(self.start) - 1))
+        return Neighbours(start, labels[firsts].astype(np.uint32), sites.keys(places))
+
     def rows(self) -> Array:
         """The row of each pair."""
         return np.repeat(np.arange(len(self.start) - 1), np.diff(self.start))
@@ -108,7 +116,8 @@ def expected_neighbours(geometry: Geometry, cutoff: float) -> float:
     """Neighbours per atom if the density were uniform."""
     cutoff = min(cutoff, 1e30)
     box = np.where(geometry.pbc, 2 * cutoff, np.minimum(2 * cutoff, geometry.extent))
-    return geometry.density * min(4 / 3 * math.pi * cutoff**3, float(np.prod(box)))
+    expected = geometry.density * min(4 / 3 * math.pi * cutoff**3, float(np.prod(box)))
+    return min(expected, len(geometry)) if geometry.gamma else expected
 
 
 def covering_set(partitions: Partitions, order: Order, rows: Array, cutoff: float) -> Array:
@@ -145,6 +154,10 @@ def find_neighbours(partitions: Partitions, order: Order, rows: Array, cutoff: f
     require_positions(geometry)
     if len(rows) == 0:
         return Neighbours(np.zeros(1, np.int64), np.empty(0, np.uint32), np.empty(0, np.int64))
+    if geometry.gamma:  # every atom has an image within half the sum of the cell's edges
+        cutoff = min(
+            cutoff, np.linalg.norm(geometry.frame, axis=1) @ np.where(geometry.pbc, 0.51, np.ptp(geometry.span, axis=0))
+        )
     what = f"the neighbour lists of a {cutoff:g} Å cut-off"
     memory.require(expected_neighbours(geometry, cutoff) * (4 * len(rows) + 200), what)
     cover = covering_set(partitions, order, rows, cutoff)
@@ -169,7 +182,8 @@ def find_neighbours(partitions: Partitions, order: Order, rows: Array, cutoff: f
     memory.require(4 * start[-1], what)
     labels = np.empty(start[-1], np.uint32)
     _sweep(*search, True, start, np.cumsum(used, dtype=np.uint32) - used, labels)
-    return Neighbours(start, labels, cover[used > 0])
+    found = Neighbours(start, labels, cover[used > 0])
+    return found.at_gamma() if geometry.gamma else found
 
 
 @jit

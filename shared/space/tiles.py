@@ -1,6 +1,6 @@
 """Tiles: compact groups of nearby orbitals, all of one size but the last. They depend on the structure alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -56,7 +56,7 @@ class Tiling:
     def geometry(self) -> Geometry:
         """The centres of the tiles, as if they were atoms."""
         centres = np.add.reduceat(self.points, self.start[:-1]) / np.diff(self.start)[:, None]
-        return Geometry(centres, self.atoms.cell, self.atoms.pbc, np.zeros(len(centres), np.int64), self.atoms.placed)
+        return replace(self.atoms, positions=centres, numbers=np.zeros(len(centres), np.int64))
 
     @cached_property
     def arms(self) -> Array:
@@ -70,6 +70,8 @@ class Tiling:
     @cached_property
     def images(self) -> Array:
         """The cells from each piece's atom, wrapped, to its place in the wrapped tile."""
+        if self.atoms.gamma:
+            return np.zeros((len(self.atom), 3), np.int64)
         return _cells(self.atoms, self.points - self.atoms.wrapped[self.atom]) - self.geometry.wraps[self.tile]
 
     @property
@@ -97,6 +99,7 @@ def _anchors(geometry: Geometry, sizes: Array) -> tuple[Array, Array]:
     is_light = geometry.numbers == 1 if geometry.numbers.any() else sizes == sizes.min()
     if not geometry.placed or is_light.all() or not is_light.any():
         return anchors, points
+    geometry = replace(geometry, gamma=False)  # a bond needs its image
     partitions, light = Partitions(geometry, automatic_grid(geometry, 1, 200)), np.flatnonzero(is_light)
     found = find_neighbours(partitions, partitions.order, light, _BOND_TO_HYDROGEN)
     atoms, partners = light[found.rows()], partitions.order.atoms[sites.places(found.halo)][found.labels]

@@ -102,7 +102,9 @@ def test_blocks_nest_and_keep_the_kind_of_error():
             a.drop(0.1 + IS_LAST)
 
 
-@pytest.mark.parametrize(("stage", "options"), [("LNV", {"cutoff": 4.0}), ("purification", {"accuracy": 1e-3})])
+@pytest.mark.parametrize(
+    ("stage", "options"), [("LNV", {"cutoff": 4.0}), ("purification", {"accuracy": 1e-3, "method": "screened"})]
+)
 def test_a_solvers_step_needs_few_collectives(stage, options):
     atoms = bulk("NaCl", "rocksalt", 5.0, cubic=True)
     pairs = pairs_within(atoms, 3)
