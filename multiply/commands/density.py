@@ -12,7 +12,7 @@ from multiply import Layout, Matrix
 from multiply.commands import common, launch, measure, runfile
 from multiply.layout import distribution_of
 from multiply.solvers import Density, Step, density_matrix
-from multiply.solvers.truncated.solve import METHODS
+from multiply.solvers.density import METHODS
 from multiply.storage.opening import opened_on_first
 from shared.base import cli
 from shared.base.errors import InputError, doubt, whole
@@ -55,7 +55,7 @@ def _parser() -> cli.Parser:
 
     group = parser.add_argument_group("solver", "Energies are in H's units.")
     add = group.add_mutually_exclusive_group(required=True).add_argument
-    add("--electrons", type=_counts, metavar="N", help="in FILE's cell, before any --repeat; UP,DOWN for two spins")
+    add("--electrons", type=_counts, metavar="N", help="in FILE's cell, before any --repeat; UP,DOWN fixes two spins")
     add("--chemical-potential", type=float, metavar="E", help="fill the states below E instead")
     add = group.add_argument
     add(
@@ -74,11 +74,17 @@ def _parser() -> cli.Parser:
         metavar="X",
         help="first drop the blocks of H and S whose norm is under X",
     )
+    add(
+        "--method",
+        choices=METHODS,
+        help="diagonalise or screened (default: the quicker); within a cut-off, lnv (default) or purification",
+    )
     add("--electrons-per-state", type=int, choices=(1, 2), help="default 2, or 1 for spinors and for one spin of two")
 
-    add = parser.add_argument_group("within a cut-off", "--cutoff or --method chooses these solvers.").add_argument
+    add = parser.add_argument_group(
+        "within a cut-off", "lnv purifies and then minimises; purification stops there."
+    ).add_argument
     add("--cutoff", type=float, metavar="R", help="range of L, in Å; a periodic system needs one")
-    add("--method", choices=METHODS, help="lnv (default) purifies and then minimises; purification stops there")
     add("--tolerance", type=float, default=1e-6, metavar="E", help="energy per state left to gain (default 1e-6)")
     add(
         "--idempotency", type=float, default=0.1, metavar="X", help="fail if K is further from idempotent (default 0.1)"
@@ -142,15 +148,18 @@ def _write(path: str, matrices: list[Matrix]) -> None:
 def _summary(result: Density, cells: int, unit: str, seconds: float) -> str:
     per_cell = f" ({result.energy / cells:.8f}{unit} for each of {cells:,} cells)" if cells > 1 else ""
     error = "" if result.error is None else f", within about {result.error:.1e}{unit} for each atom"
-    lines = [f"\nband energy {result.energy:.8f}{unit}{per_cell}{error}"]
+    lines = [f"\nmethod {result.method}: {result.reason}", f"band energy {result.energy:.8f}{unit}{per_cell}{error}"]
     if result.entropy_term:
         lines.append(
             f"-TS {result.entropy_term:.8f}{unit}; free energy {result.energy + result.entropy_term:.8f}{unit}"
         )
+    if result.spins:
+        up, down = (spin.electrons for spin in result.spins)
+        lines.append(f"spin up {up:.6f}; spin down {down:.6f}; moment {up - down:.6f}")
     if edges := [
         f"{name} {edge:.4f}{unit}" for name, edge in (("HOMO", result.homo), ("LUMO", result.lumo)) if edge is not None
     ]:
-        lines.append("; ".join(edges) + " (estimates)")
+        lines.append("; ".join(edges) + ("" if result.method == "diagonalise" else " (estimates)"))
     lines.append(
         f"electrons {result.electrons:.6f}; chemical potential {result.chemical_potential:.4f}{unit}; "
         f"{result.idempotency:.1e} from idempotent; {seconds:.1f} s, compiling aside"
@@ -209,6 +218,8 @@ def main(arguments: list[str]) -> None:
 
     names = "energy", "electrons", "chemical_potential", "idempotency", "error", "homo", "lumo", "entropy_term"
     solve = {name: getattr(result, name) for name in names}
+    solve |= {"method": result.method, "reason": result.reason, "dropped": result.dropped}
+    solve |= {"spin_electrons": [spin.electrons for spin in result.spins]}
     solve |= {"unit": header.energy_unit, "atoms": len(layout), "cells": cells, "seconds": figures["total_time"]}
     solve |= {"populations": np.round(np.asarray(result.populations), 10).tolist(), "steps": log.steps}
     if options.report:

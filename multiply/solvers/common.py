@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from multiply import InputError, Matrix
+from multiply import InputError, Matrix, product
 from multiply.primitives import trace_products
 from shared.base.errors import Failure, positive
 
@@ -16,11 +16,10 @@ class ConvergenceError(Failure):
     """An iteration did not reach an answer that can be trusted. The message names the likely cause."""
 
 
-class NoGap(ConvergenceError):
-    def __init__(self) -> None:
-        super().__init__(
-            "the system has no gap at this electron count (it is a metal, or a level is degenerate): give a temperature"
-        )
+class NoGap(ConvergenceError, Failure):  # with Failure as a base of its own, the ranks can tell each other of its kind
+    def __init__(self, message: str = "") -> None:
+        usual = "the system has no gap at this electron count (it is a metal, or a level is degenerate)"
+        super().__init__(message or f"{usual}: give a temperature")
 
 
 @dataclass(frozen=True)
@@ -59,6 +58,11 @@ def silent(step: Step) -> None:
 def trace_product(a: Matrix, b: Matrix) -> float:
     """Tr(AB) for Hermitian A and B."""
     return float(trace_products((a, b))[0])
+
+
+def sandwiched(left: Matrix, middle: Matrix) -> Matrix:
+    """L·M·Lᴴ for a Hermitian M."""
+    return product(product(left, middle, threshold=0), left.H, hermitian=True)
 
 
 def precision(matrix: Matrix) -> float:

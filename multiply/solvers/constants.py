@@ -1,8 +1,8 @@
 """The solvers' empirical constants, each with its derivation or with what set it.
 
-Only those under "The promise" can make an answer wrong, and `halomul bench accuracy` checks them. The others choose
-how an answer is reached. The audit catches a bad choice, so they cost time and not accuracy, and `halomul bench solver`
-checks them. A threshold is written t, the width of the spectrum W, and the gap g.
+Only those under a heading "The promise" can make an answer wrong, and `halomul bench accuracy` checks them. The
+others choose how an answer is reached. The audit catches a bad choice, so they cost time and not accuracy, and
+`halomul bench solver` checks them. A threshold is written t, the width of the spectrum W, and the gap g.
 """
 
 # ---- The promise: what is asked
@@ -157,3 +157,78 @@ FIRST_LEVEL = 16
 SERIES_REMAINDER = 0.03
 # An error in one Chebyshev term comes back in each later one, at first with growing weights: 1, 2, 3.
 SERIES_GROWTH = 3
+
+# ---- The promise: diagonalising
+
+# The shifted grid's error over its difference from the grid through Γ. It is ½ if the shortest vectors are all that
+# count, and was at most 0.68 in 195 grids on the chains of seeds 100 to 119.
+GRID_DIFFERENCE = 0.7
+# By dimension, on the extrapolated Fourier terms. With the difference, these covered 99 in 100 of 342 grids of those
+# seeds.
+EXTRAPOLATION_MARGIN = 0, 10, 2
+# For grids too coarse to extrapolate. The error was at most 1.3 times the largest difference among all the corners of
+# a step, but up to 200 times that of one pair.
+CORNERS_MARGIN, HIDDEN_TERMS = 1.5, 300
+# A charge's error over the energy's for each atom, times the gap. It was at most 32 in those seeds.
+GRID_CHARGE = 40
+# The same ratio can be measured at half the supercell. It grows with the distance, so it doubles; and this doubles
+# that.
+MEASURED_CHARGE = 4
+# Values of K that are kept, over the accuracy as a share of the energy scale. That is 2% of the first screening
+# threshold.
+KEPT_VALUES = 0.1
+# Of the gap. Up to so many orbitals a k-point takes a few milliseconds, and the edges are sought to the first
+# tolerance. Beyond that they are sought to the second, and not at all if the points of a Γ-sized grid agree to within
+# the third.
+CHEAP_ORBITALS = 128
+EXACT_EDGES, DEAR_EDGES, SINGLE_POINT_EDGES = 1e-3, 0.01, 0.05
+# A direction is dropped if S is under this share of its mean there, where rounding would spoil a level by 1e-7; or if
+# it is under so many epsilons of S's dtype; or under so many times S's most negative eigenvalue, which shows its noise.
+DEPENDENT, DEPENDENT_ROUNDINGS, OVERLAP_NOISE = 1e-9, 2, 3
+# A negative eigenvalue beyond this share of the mean is no noise, as good bases have positive ones that are smaller.
+NEGATIVE_OVERLAP = 0.02
+
+# ---- Refining the k-grid
+
+# Å. Water, whose gap is wide, needs about this much.
+FIRST_SUPERCELL = 12.0
+# By dimension, the most that a supercell grows by. Each grid then has about three times the points of the last.
+GRID_GROWTH = 2.5, 1.6, 1.5
+# The Fourier terms fall as a power times an exponential, so only this share of their early decay goes on.
+TRUSTED_DECAY = 0.6
+# Of the goal: what the next grid aims at, and what is accepted before K's own errors are added.
+GRID_AIM, GRID_ENOUGH = 0.4, 0.95
+# Of H's norm: sums of levels in double precision differ by this much from rounding alone.
+GRID_ROUNDING = 1e-13
+# Even with two orbitals, a grid of this many points takes a minute.
+MOST_GRID_POINTS = 4e6
+
+# ---- Choosing the route. Times are in flops of dgemm, and `halomul bench routes` checks them
+
+# By power of the orbitals: a real generalised eigenproblem, as OpenBLAS solved those of 190 to 1,800 orbitals.
+EIGENSOLVER = 2e5, 0, 2500, 11
+# Over that: a complex one, and one without vectors.
+COMPLEX_EIGENSOLVER, LEVELS_ALONE = 3, 0.55
+# For a value of K on its way from the grid to its block: about 30 ns.
+KEPT_VALUE_TIME = 1500
+# H, S, its factor and LAPACK's work space of two.
+DENSE_MATRICES = 5
+# Blocks of H count if they are over this share of the energy scale. In water in a minimal basis, X has about 8 times
+# their fill at the usual threshold. Its range grows as the logarithm of the threshold.
+SIGNIFICANT, LEAST_FILL = 1e-4, 30
+FILL_GROWTH, USUAL_THRESHOLD = 8, 6e-5
+# A screened solve of that water: its fixed cost, and that of an orbital over its fill to this power.
+SCREENED_START, SCREENED_ORBITAL, FILL_POWER = 3e9, 250, 1.5
+# Larger bases cost more than that estimate, so diagonalising is preferred until it is this much dearer.
+SCREENED_OPTIMISM = 2
+# A late step of self-consistency, over a cold solve.
+WARM_SHARE = 0.3
+# H, S, Z, its adjoint, F, X and a product with its copy.
+SCREENED_MATRICES = 8
+# The fewest steps, as dear as the last ones, that are still to come after one of each stage.
+STEPS_AHEAD = {"overlap": 20, "purification": 15, "stretching": 30, "series": 20}
+# The time of a screened flop, with its share of all else; and the budgets that may be spent before giving up
+# regardless.
+FLOP_TIME, MOST_SPENT = 1.5, 2
+# Diagonalising gives way once a grid costs this many times the estimate for screening.
+DEARER = 10

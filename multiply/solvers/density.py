@@ -7,21 +7,23 @@ import numpy as np
 
 from multiply import InputError, Layout, Matrix
 from multiply.primitives import agreeing, check_alike, on_atoms
-from multiply.solvers import spin
+from multiply.solvers import routes, spin
 from multiply.solvers.common import ConvergenceError, Monitor, checked_matrix, silent
 from multiply.solvers.problem import Filling, Problem
 from multiply.solvers.progress import Progress
 from multiply.solvers.result import Density, kept_by
-from multiply.solvers.truncated.solve import METHODS, Settings
+from multiply.solvers.truncated.solve import METHODS as TRUNCATED
+from multiply.solvers.truncated.solve import Settings
 from shared.base.errors import finite, one_of, positive
 
+METHODS = (*routes.METHODS, *TRUNCATED)
 _HOTTEST = 10  # times H's energy scale; a temperature above it was surely meant in kelvin
 
 
 def _fillings(
     electrons: float | Sequence[float] | None, mu: float | None, temperature: float, hamiltonians: int
 ) -> list[Filling]:
-    """One, or one for each spin. They count electrons, not yet states."""
+    """One for all, or one for each spin. They count electrons, not yet states."""
     if (electrons is None) == (mu is None):
         raise InputError("give either the number of electrons or chemical_potential=")
     if mu is not None:
@@ -33,8 +35,6 @@ def _fillings(
         if len(counts) != 2 or not any(counts):
             raise InputError(f"the electrons are a positive number, or a pair of them for two spins, not {electrons!r}")
         return [Filling(count, None, temperature) for count in counts]
-    if hamiltonians == 2:
-        raise InputError("a Hamiltonian for each spin needs a pair of electron counts, or chemical_potential=")
     return [Filling(positive("the number of electrons", electrons), None, temperature)]
 
 
@@ -43,9 +43,8 @@ def _in_states(filling: Filling, per_state: int, orbitals: int, may_fill: bool) 
         return filling
     states = electrons / per_state
     if states > orbitals or (states == orbitals and not may_fill):
-        raise InputError(
-            f"{electrons:g} electrons leave no state empty: the {orbitals} orbitals hold {per_state * orbitals}"
-        )
+        fault = "are too many" if states > orbitals else "leave no state empty, which a solver within a cut-off needs"
+        raise InputError(f"{electrons:g} electrons {fault}: the {orbitals} orbitals hold {per_state * orbitals}")
     if states in (0, orbitals):
         return Filling(states)  # at any temperature
     if not filling.temperature and abs(states - round(states)) > 1e-6:
@@ -77,6 +76,22 @@ def _on(layout: Layout, density: Density) -> Density:
     )
 
 
+def _problems(
+    hamiltonians: list[Matrix], overlap: Matrix | None, fillings: list[Filling], per_state: int, monitor: Monitor
+) -> list[Problem]:
+    """On atoms, for each spin."""
+    hamiltonians, progress = list(map(on_atoms, hamiltonians)), Progress(monitor, per_state)
+    first = hamiltonians[0]
+    s = Matrix.identity(first.layout, first.dtype, block_size=first.row_sizes) if overlap is None else on_atoms(overlap)
+    problems = [Problem(h, s, filling, per_state, progress) for h, filling in zip(hamiltonians, fillings, strict=True)]
+    for problem in problems:
+        if (temperature := problem.filling.temperature) > _HOTTEST * problem.scale:
+            raise InputError(
+                f"the temperature is kT in H's units, whose scale is {problem.scale:.2g}, so {temperature:g} is absurd"
+            )
+    return problems
+
+
 def density_matrix(
     hamiltonian: Matrix | tuple[Matrix, Matrix],
     overlap: Matrix | None,
@@ -104,7 +119,8 @@ def density_matrix(
     overlap : Matrix or None
         S. None stands for an orthogonal basis.
     electrons : float, or a pair
-        The number in the cell, or the number of each spin.
+        The number in the cell, or the number of each spin. With a pair of H and one number, the spins share a
+        Fermi level.
     cutoff : float, optional
         The range of L, in Å. It chooses the solvers that keep every block within a cut-off.
     accuracy : float, optional
@@ -116,8 +132,9 @@ def density_matrix(
         Fill the states below this energy, in place of giving `electrons`.
     start : Density, optional
         An earlier result, for an H or atoms that have changed a little. Any start is safe.
-    method : "lnv" or "purification", optional
-        The solver within a cut-off. "lnv" purifies and then minimises.
+    method : "diagonalise", "screened", "lnv" or "purification", optional
+        The default is the quicker of the first two: LAPACK on a k-grid, or linear-scaling products. The others keep
+        a cut-off. "lnv" purifies and then minimises.
     electrons_per_state : 1 or 2
         1 is for spinors, or for one spin of two.
     tolerance : float
@@ -135,7 +152,7 @@ def density_matrix(
     Raises
     ------
     ConvergenceError
-        If there is no gap at zero temperature, or S is not positive definite.
+        If there is no gap at zero temperature, or S is far from positive definite.
     InputError
         If H or S is not Hermitian, the arguments conflict, or the solve would not fit in memory.
 
@@ -150,47 +167,50 @@ def density_matrix(
     """
     given = list(hamiltonian) if isinstance(hamiltonian, tuple | list) and len(hamiltonian) == 2 else [hamiltonian]
     matrices = [checked_matrix("H", h) for h in given]
-    layout, is_truncated = matrices[0].layout, cutoff is not None or method is not None
+    layout = matrices[0].layout
     with agreeing(layout) as same:
+        method = None if method is None else one_of("method", method, METHODS)
+        is_truncated = cutoff is not None or method in TRUNCATED
         settings = Settings(
             None if cutoff is None else positive("the cut-off", cutoff),
-            one_of("method", "lnv" if method is None else method, METHODS),
+            method or "lnv",
             positive("the tolerance", tolerance),
             positive("idempotency", idempotency),
         )
         accuracy = None if accuracy is None else positive("the accuracy", accuracy)
         temperature = positive("the temperature", temperature, or_zero=True)
-        if is_truncated and (accuracy or temperature or chemical_potential is not None or start):
+        if is_truncated and (
+            accuracy or temperature or chemical_potential is not None or start or method in routes.METHODS
+        ):
             raise InputError(
-                "accuracy, temperature, chemical_potential and start are for the default solver, which finds its own "
-                "range: leave out cutoff and method"
+                "accuracy, temperature, chemical_potential and start are for the routes that find their own range, "
+                '"screened" and "diagonalise": leave out cutoff, and name no other method'
             )
         if electrons_per_state not in (1, 2):
             raise InputError(f"a state holds 1 or 2 electrons, not {electrons_per_state!r}")
         fillings, starts = _fillings(electrons, chemical_potential, temperature, len(matrices)), _starts(start)
-        same["the solver's arguments"] = settings, accuracy, fillings, electrons_per_state, start is None
+        same["the solver's arguments"] = settings, method, accuracy, fillings, electrons_per_state, start is None
         for name, matrix in (("the other spin's H", matrices[-1]), ("S", overlap)):
             if matrix is not None:
                 check_alike(matrices[0], checked_matrix(name, matrix), name)
-    spins = len(fillings)
+        is_moment_free = len(matrices) > len(fillings)
+        if is_moment_free and is_truncated:
+            raise InputError("within a cut-off, a Hamiltonian for each spin needs a pair of electron counts")
+    spins = max(len(fillings), len(matrices))
     per_state = 1 if spins == 2 else electrons_per_state
-    fillings = [_in_states(filling, per_state, matrices[0].shape[0], spins == 2) for filling in fillings]
+    orbitals = matrices[0].shape[0] * (2 if is_moment_free else 1)
+    fillings = [_in_states(filling, per_state, orbitals, spins == 2 or not is_truncated) for filling in fillings]
+    problems = _problems((matrices * 2)[:spins], overlap, (fillings * 2)[:spins], per_state, monitor)
 
-    matrices = [on_atoms(h) for h in matrices]
-    first = matrices[0]
-    s = Matrix.identity(first.layout, first.dtype, block_size=first.row_sizes) if overlap is None else on_atoms(overlap)
     results: list[Density] = []
-    progress = Progress(monitor, per_state)
-    for h, filling, earlier in zip((matrices * 2)[:spins], fillings, starts, strict=False):
-        problem = Problem(h, s, filling, per_state, progress)
-        if temperature > _HOTTEST * problem.scale:
-            raise InputError(
-                f"the temperature is kT in H's units, whose scale is {problem.scale:.2g}, so {temperature:g} is absurd"
-            )
-        if is_truncated:
-            results.append(spin.within_cutoff(problem, settings, monitor))
-        else:  # the second spin can at least take the first one's factor of S
-            kept = kept_by(earlier or (results[0] if results else None))
-            results.append(spin.to_accuracy(problem, accuracy and accuracy / spins, settings.tolerance, kept))
+    if is_truncated:
+        results = [spin.within_cutoff(problem, settings, monitor) for problem in problems]
+    elif is_moment_free:
+        results = spin.to_accuracy(problems, accuracy, settings.tolerance, kept_by(starts[0]), method)
+    else:
+        for problem, earlier in zip(problems, starts, strict=False):
+            first = results[0] if results else None  # the second spin takes its route, and at least its Z or its grid
+            kept, route = kept_by(earlier or first), first.method if first else method
+            results += spin.to_accuracy([problem], accuracy and accuracy / spins, settings.tolerance, kept, route)
     results = [_on(layout, result) for result in results]
     return spin.both_spins(*results) if spins == 2 else results[0]

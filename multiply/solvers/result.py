@@ -5,7 +5,9 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from multiply import Matrix
-from multiply.solvers.problem import Errors
+from multiply.primitives import rescale, traces_by_atom
+from multiply.solvers.common import trace_product
+from multiply.solvers.problem import Errors, Problem
 from shared.base.arrays import Array
 
 
@@ -35,6 +37,12 @@ class Density:
         −TS, which added to `energy` gives the free energy.
     spins : tuple of Density
         Each spin's own result, if there are two.
+    method : str
+        The route that was taken: "diagonalise", "screened", "lnv" or "purification".
+    reason : str
+        Why it was taken.
+    dropped : int
+        How many directions of the basis were left out for being linearly dependent, at the k-point with the most.
     """
 
     matrix: Matrix
@@ -49,6 +57,9 @@ class Density:
     lumo: float | None = None
     entropy_term: float = 0.0
     spins: tuple["Density", ...] = field(default=(), repr=False)
+    method: str | None = None
+    reason: str = field(default="", compare=False, repr=False)
+    dropped: int = 0
     _kept: object = field(default=None, compare=False, repr=False)
     _weighted: Callable[[], Matrix] | None = field(default=None, compare=False, repr=False)
 
@@ -67,6 +78,20 @@ class Density:
             raise TypeError("only a result of density_matrix knows its Hamiltonian")
         weighted, layout = self._weighted(), self.matrix.layout
         return weighted if weighted.layout is layout else weighted.redistribute(layout)
+
+
+def density_of(
+    problem: Problem, k: Matrix, states: float | None, chemical_potential: float, idempotency: float
+) -> Density:
+    """With K's energy and populations. If a number of states is given, K is first scaled to hold just so many."""
+    weight = problem.electrons_per_state
+    populations = weight * traces_by_atom(k, problem.s)
+    if states:
+        factor = weight * states / populations.sum()
+        rescale(k, factor)
+        populations *= factor
+    energy = weight * trace_product(problem.h, k)
+    return Density(k, k, energy, float(populations.sum()), chemical_potential, idempotency, populations=populations)
 
 
 class Answer(NamedTuple):

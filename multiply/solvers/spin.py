@@ -1,4 +1,4 @@
-"""The density matrix of one spin, by either family of solvers, with what is read from it."""
+"""The density matrix of each spin, to an accuracy or within a cut-off, with the doubts that it deserves."""
 
 import contextlib
 import math
@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from multiply import InputError, product
 from multiply.primitives import traces_by_atom
-from multiply.solvers import constants
+from multiply.solvers import constants, routes
 from multiply.solvers.common import ConvergenceError, Monitor, checked_hermitian, require_cutoff, trace_product
 from multiply.solvers.problem import Errors, Problem
 from multiply.solvers.result import Density
@@ -18,20 +18,31 @@ _PERIODIC_ACCURACY = 1e-5  # when none is named
 _ROUGH = 3e-4  # an error for each atom, over the energy scale, that draws a warning
 
 
-def to_accuracy(problem: Problem, accuracy: float | None, tolerance: float, start: object) -> Density:
-    """With no accuracy, a molecule is solved to rounding, and only an error over `tolerance` is remarked on."""
-    layout = problem.h.layout
+def to_accuracy(
+    problems: list[Problem], accuracy: float | None, tolerance: float, start: object, method: str | None
+) -> list[Density]:
+    """For one spin, or for two that share a Fermi level.
+
+    With no accuracy, a molecule is solved to rounding, and only an error over `tolerance` is remarked on.
+    """
+    layout, dtype = problems[0].h.layout, problems[0].dtype
     to_rounding = accuracy is None and not layout.periodic
-    usual = tolerance if to_rounding else _PERIODIC_ACCURACY * problem.electrons_per_state / 2
-    density, goal, own_errors, errors = screened.solve(problem, accuracy or usual, to_rounding, start)
+    usual = tolerance if to_rounding else _PERIODIC_ACCURACY * len(problems) * problems[0].electrons_per_state / 2
+    answers, method, reason = routes.solve(routes.Request(problems, accuracy or usual, to_rounding, start), method)
+
+    goal, dropped = answers[0].goal, answers[0].density.dropped
+    own_errors = sum((answer.own_errors for answer in answers), Errors(0, 0))
+    errors = sum((answer.errors for answer in answers), Errors(0, 0))
     promised = goal if accuracy else Errors(math.inf, constants.CHARGE)
+    if dropped and layout.rank == 0:
+        doubt(f"S is singular or nearly so: {dropped} of its {problems[0].orbitals} directions were dropped")
     if (own_errors.over(goal) > 1 or errors.over(promised) > 1.1) and layout.rank == 0:
         doubt(
             f"the accuracy of {goal.energy:g} was not reached: the energy may be off by {errors.energy:.1e} for each "
-            f"atom, and a charge by {errors.charge:.1e}. Rounding in {problem.dtype} sets that limit, which an "
+            f"atom, and a charge by {errors.charge:.1e}. Rounding in {dtype} sets that limit, which an "
             "ill-conditioned S or a narrow gap raises"
         )
-    return density
+    return [replace(answer.density, method=method, reason=reason) for answer in answers]
 
 
 def _assessed(problem: Problem, density: Density) -> Density:
@@ -62,6 +73,8 @@ def within_cutoff(problem: Problem, settings: truncated.Settings, monitor: Monit
         chemical_potential=found.chemical_potential,
         idempotency=found.idempotency,
         populations=populations,
+        method=settings.method,
+        reason="it was asked for",
         _weighted=lambda: product(found.k @ h, found.k, pattern=found.k).symmetrised(),
     )
     with contextlib.suppress(ConvergenceError, InputError):  # too little memory, say: the result stands without it
@@ -95,4 +108,7 @@ def both_spins(up: Density, down: Density) -> Density:
         lumo=min((one.lumo for one in (up, down) if one.lumo is not None), default=None),
         entropy_term=up.entropy_term + down.entropy_term,
         spins=(up, down),
+        method=up.method,
+        reason=up.reason,
+        dropped=max(up.dropped, down.dropped),
     )

@@ -81,18 +81,24 @@ class _Ascent:
         centres, arms = self._centres[:, None], self._radii[:, :, None] * self._directions
         return np.concatenate([centres, centres + arms, centres - arms], axis=1).reshape(-1, 3)
 
-    def advance(self, heights: Array) -> float:
-        """Returns how high the band may still be near these stencils, be its top round or a cone."""
+    def advance(self, heights: Array, enough: float) -> float:
+        """Returns how high the band may still be near these stencils, be its top round or a cone.
+
+        A stencil near which it cannot be higher than `enough` stays as it is.
+        """
         by_centre = heights.reshape(len(self._centres), -1)
         middle, (ahead, behind) = by_centre[:, :1], np.split(by_centre[:, 1:], 2, axis=1)
         slope, bend = (ahead - behind) / 2, 2 * middle - ahead - behind
         is_inside = np.abs(slope) <= bend
         uphill = np.where(slope < 0, -1.0, 1.0)
         steps = np.where(is_inside, slope / np.maximum(bend, 1e-300), uphill)
-        self._centres = self._centres + (steps * self._radii) @ self._directions
-        self._radii = np.minimum(self._radii * np.where(is_inside, _SHRINKING, _GROWING), self._widest)
         hidden = np.linalg.norm(slope, axis=1) + constants.HIDDEN_IN_STENCIL * np.abs(bend).max(axis=1)
-        return float((by_centre.max(axis=1) + hidden).max())
+        possible = by_centre.max(axis=1) + hidden
+        moves = (possible > enough)[:, None]
+        self._centres = self._centres + np.where(moves, steps * self._radii, 0) @ self._directions
+        resized = np.minimum(self._radii * np.where(is_inside, _SHRINKING, _GROWING), self._widest)
+        self._radii = np.where(moves, resized, self._radii)
+        return float(possible.max())
 
 
 class EdgeSearch:
@@ -110,21 +116,24 @@ class EdgeSearch:
     def _is_settled(self, doubts: Array) -> bool:
         return self.edges.gap < self._narrowest or doubts.max() <= self._tolerance * self.edges.gap
 
-    def look(self, points: Array) -> Array:
-        """At the same points for both edges, or at some for each. Returns the heights."""
-        points = np.broadcast_to(points, (2, *points.shape[-2:]))
-        heights = self._bands(points) * [[1], [-1]]
+    def note(self, points: Array, levels: Array) -> Array:
+        """The levels of both bands, at the same points or at some for each. Returns them as heights."""
+        points, heights = np.broadcast_to(points, (2, *points.shape[-2:])), levels * [[1], [-1]]
         for edge, best in enumerate(heights.argmax(axis=1)):
             if heights[edge, best] > self._tops[edge]:
                 self._tops[edge], self.places[edge] = heights[edge, best], points[edge, best]
         return heights
+
+    def look(self, points: Array) -> Array:
+        return self.note(points, self._bands(np.broadcast_to(points, (2, *points.shape[-2:]))))
 
     def climb(self, centres: Array, radius: float) -> "EdgeSearch":
         """From some points for each edge."""
         ascents = [_Ascent(own, self._axes, radius) for own in centres]
         for _ in range(_MOST_ROUNDS):
             heights = self.look(np.array([ascent.stencils() for ascent in ascents]))
-            possible = np.array([ascent.advance(own) for ascent, own in zip(ascents, heights, strict=True)])
+            enough = self._tops + self._tolerance * self.edges.gap
+            possible = np.array([ascent.advance(*own) for ascent, *own in zip(ascents, heights, enough, strict=True)])
             if self._is_settled(possible - self._tops):
                 break
         return self
@@ -142,5 +151,9 @@ class EdgeSearch:
         heights = np.concatenate([self.look(part) for part in np.split(points, rounds)], axis=1)
         if self._is_settled(constants.HIDDEN_IN_SURVEY * np.ptp(heights, axis=1)):
             return self
-        spacing = len(points) ** (-1 / dimensions)
-        return self.climb(np.array([_best_apart(points, own, axes, spacing) for own in heights]), spacing / 2)
+        return self.climb_from_best(points, heights)
+
+    def climb_from_best(self, points: Array, heights: Array) -> "EdgeSearch":
+        """Of some points that cover the zone."""
+        spacing = len(points) ** (-1 / self._axes.sum())
+        return self.climb(np.array([_best_apart(points, own, self._axes, spacing) for own in heights]), spacing / 2)

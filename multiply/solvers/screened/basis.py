@@ -7,17 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
-from multiply import Matrix, product
+from multiply import Matrix
 from multiply.primitives import checksum, diagonal_factor, total
 from multiply.solvers import constants
-from multiply.solvers.common import ASYMMETRY, checked_hermitian, checked_norm
+from multiply.solvers.common import ASYMMETRY, checked_hermitian, checked_norm, sandwiched
 from multiply.solvers.problem import Problem
 from multiply.solvers.screened.factor import Factor, TooCoarse, inverse_factor
 from multiply.tile_algebra import TileAlgebra
-
-
-def _sandwiched(left: Matrix, middle: Matrix) -> Matrix:
-    return product(product(left, middle, threshold=0), left.H, hermitian=True)
 
 
 def _in_double(matrix: Matrix) -> Matrix:
@@ -39,16 +35,14 @@ class Prepared(Problem):
         z, distance = diagonal_factor(_in_double(given.s))
         if not constants.NEARLY_ORTHONORMAL < distance < math.inf:
             return plain
-        h, s = (
-            _sandwiched(z.H, checked_hermitian(name, _in_double(m))) for name, m in (("H", given.h), ("S", given.s))
-        )
+        h, s = (sandwiched(z.H, checked_hermitian(name, _in_double(m))) for name, m in (("H", given.h), ("S", given.s)))
         return replace(plain, h=h, s=s, on_site=z)
 
     def as_given(self, algebra: TileAlgebra, matrix: Matrix) -> Matrix:
         """A density matrix on tiles, in the caller's basis, layout and dtype."""
         if not self.on_site:
             return algebra.give(matrix, self.h.layout, self.given_dtype)
-        result = _sandwiched(self.on_site, algebra.give(matrix, self.h.layout, self.dtype))
+        result = sandwiched(self.on_site, algebra.give(matrix, self.h.layout, self.dtype))
         return result if result.dtype == self.given_dtype else result.astype(self.given_dtype)
 
     def given_factor_size(self, basis: "Orthonormal") -> float:

@@ -27,7 +27,10 @@ _OVERSHOT = 5  # no step should leave a residual over 3
 _SAFETY = 0.1  # of the spectrum's width, added once a step has overshot
 _MOST_RETREATS = 2
 _TAYLOR = 1e-3  # a residual under which the Taylor series is as good as any
-_ILL_CONDITIONED = "S is not positive definite, or too ill-conditioned: the basis is nearly linearly dependent"
+_ILL_CONDITIONED = (
+    "S is not positive definite, or too ill-conditioned: the basis is nearly linearly dependent. The method "
+    '"diagonalise" drops the dependent directions'
+)
 
 
 class TooCoarse(ConvergenceError):

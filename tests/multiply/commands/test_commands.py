@@ -247,3 +247,15 @@ def test_conquest_users_get_a_partition_file(folder):
 def test_help_and_version(command):
     assert "example" in succeeds(*command.split(), "--help")
     assert succeeds(*command.split(), "--version") == f"halomul {__version__}\n"
+
+
+def test_gamma_only_matrices_through_every_command(folder):
+    h, s = (data(f"hamiltonians/water-sz/{name}.h5") for name in "HS")
+    assert "at Γ only" in succeeds("balance", h, "--gamma", "--ranks", 2, "--effort", 0.05, "-o", "b.json")
+    product = json.loads(
+        succeeds("multiply", h, "--bundles", "b.json", "--ra", 8, "--rb", 5, "--rc", 7.5, "--check", "--json", ranks=2)
+    )
+    assert product["check"]["relative_error"] < 1e-12
+    said = succeeds("multiply", "density", h, "--overlap", s, "--electrons", 512, "--gamma", "-o", "K.h5", ranks=2)
+    assert "method diagonalise: " in said and "band energy -326.4154" in said
+    assert Layout("K.h5").gamma

@@ -7,7 +7,8 @@ from support import ROOT, succeeds
 PROPERTIES = "same_bits or empty or there_and_back or (test_screening and brute_force) or blocks_nest"
 CHOICES = {
     2: "not (test_product and brute_force)",
-    3: f"{PROPERTIES} or test_product or test_matrix_files or at_any_point or ntpolys or few_collectives",
+    3: f"{PROPERTIES} or test_product or test_matrix_files or at_any_point or ntpolys or few_collectives"
+    " or test_routes or test_gamma or (sample_of_the_benchmark and not (crystals or narrow))",
     7: f"conquest_ls or ({PROPERTIES}) and not (test_product and same_bits)",
 }
 

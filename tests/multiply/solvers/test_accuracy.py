@@ -1,6 +1,7 @@
-"""The default solver, against diagonalisation."""
+"""Both routes to a named accuracy, against scipy."""
 
 from dataclasses import replace
+from functools import partial
 
 import hamiltonians
 import numpy as np
@@ -11,12 +12,13 @@ from mpi4py import MPI
 from reference import scattered_bundles
 from test_solvers import chain
 
-from multiply import InputError, InputWarning, Layout, Matrix
-from multiply.solvers import ConvergenceError, band_energy, density_matrix, electron_count
+from multiply import InputError, InputWarning, Layout, Matrix, solvers
+from multiply.solvers import ConvergenceError, band_energy, electron_count
 from multiply.solvers.screened.spectrum import Spectrum
 from multiply.solvers.zone import Edges
 
 pytestmark = pytest.mark.filterwarnings("error::shared.InputWarning")
+screened = partial(solvers.density_matrix, method="screened")
 
 
 def keeps_its_promise(result, h, s, electrons, energy, populations, accuracy):
@@ -28,7 +30,7 @@ def keeps_its_promise(result, h, s, electrons, energy, populations, accuracy):
     assert (result.matrix.layout, result.matrix.dtype) == (h.layout, h.dtype)
 
 
-def solved(case, accuracy=1e-5, **options):
+def solved(case, accuracy=1e-5, density_matrix=screened, **options):
     h, s = case.matrices()
     result = density_matrix(h, s, case.electrons, accuracy=accuracy, **options)
     keeps_its_promise(result, h, s, case.electrons, case.exact.energy, case.exact.populations, accuracy)
@@ -41,19 +43,19 @@ def stages(steps):
 
 @pytest.mark.parametrize("name", hamiltonians.RECIPES)
 @pytest.mark.parametrize("accuracy", [1e-3, 1e-5, 1e-8])
-def test_chemistry(name, accuracy):
+def test_chemistry(name, accuracy, density_matrix):
     case = hamiltonians.made(name)
-    result, (homo, lumo) = solved(case, accuracy), case.exact.levels[case.electrons // 2 - 1 :][:2]
+    result, (homo, lumo) = solved(case, accuracy, density_matrix), case.exact.levels[case.electrons // 2 - 1 :][:2]
     assert (result.homo, result.lumo) == pytest.approx((homo, lumo), abs=0.05 * (lumo - homo))
 
 
 @pytest.mark.parametrize("name", ["water300", "trpcage"])
-def test_stored_molecules(name):
-    solved(hamiltonians.stored(name))
+def test_stored_molecules(name, density_matrix):
+    solved(hamiltonians.stored(name), 1e-5, density_matrix)
 
 
 @pytest.mark.parametrize(("name", "repeat"), [("water-sz", 2), ("water-szp", 1)])
-def test_periodic_water(name, repeat):
+def test_periodic_water(name, repeat, density_matrix):
     h, s, exact = hamiltonians.periodic_water(name, (repeat, 1, 1))
     result = density_matrix(h, s, 512 * repeat)
     keeps_its_promise(
@@ -61,14 +63,14 @@ def test_periodic_water(name, repeat):
     )
 
 
-def test_silicon_in_its_two_atom_cell():
+def test_silicon_in_its_two_atom_cell(density_matrix):
     """Diagonalising on a 24×24×24 k-grid gives −78.0996 eV."""
     result = density_matrix(*hamiltonians.siesta("Si_pdos"), 8, accuracy=3e-3)
     assert abs(result.energy + 78.0996) / 2 < result.error <= 3e-3
 
 
 @pytest.mark.parametrize("phase", [1.0, np.exp(0.4j)])
-def test_a_chain_reaches_its_dense_k_limit(phase):
+def test_a_chain_reaches_its_dense_k_limit(phase, density_matrix):
     h, s = chain(0.8, phase=phase)
     levels = hamiltonians.bands(h, s, (60, 1, 1))
     result = density_matrix(h, s, np.array(2), accuracy=1e-8)
@@ -76,7 +78,7 @@ def test_a_chain_reaches_its_dense_k_limit(phase):
     assert levels[:, 0].max() < result.chemical_potential < levels[:, 1].min()
 
 
-def test_single_precision_tiles_and_scattered_bundles():
+def test_single_precision_tiles_and_scattered_bundles(density_matrix):
     case = hamiltonians.stored("water300")
     h, s = case.matrices(bundles=scattered_bundles(np.random.default_rng(0), MPI.COMM_WORLD.size, (3, 3, 3)))
     tiles = h.layout.tiled()
@@ -86,7 +88,7 @@ def test_single_precision_tiles_and_scattered_bundles():
 
 
 @pytest.mark.parametrize("name", ["diamond", "ethene dimer, 6-31++G"])
-def test_with_no_accuracy_a_molecule_is_solved_to_rounding(name):
+def test_with_no_accuracy_a_molecule_is_solved_to_rounding(name, density_matrix):
     case = hamiltonians.made(name)
     result = density_matrix(*case.matrices(), case.electrons)
     levels, states = case.exact.levels[: case.electrons // 2], case.exact.vectors[:, : case.electrons // 2]
@@ -114,7 +116,7 @@ def test_a_late_step_of_self_consistency_purifies_nothing():
     ):
         case, steps = shifted(case, size), []
         h = Matrix.from_scipy(s.layout, case.h)
-        result = density_matrix(h, s, 800, accuracy=1e-5, start=result, monitor=steps.append)
+        result = screened(h, s, 800, accuracy=1e-5, start=result, monitor=steps.append)
         keeps_its_promise(result, h, s, 800, case.exact.energy, case.exact.populations, 1e-5)
         assert stages(steps) & {"overlap", "purification"} == expected
 
@@ -146,7 +148,7 @@ def test_a_start_follows_atoms_that_are_wrapped_differently():
         i, j, shift, blocks = matrix.to_blocks()
         return Matrix.from_blocks(layout, i, j, shift + cells[j] - cells[i], blocks)
 
-    result = density_matrix(again(h), again(s), 512, start=density_matrix(h, s, 512), monitor=steps.append)
+    result = screened(again(h), again(s), 512, start=screened(h, s, 512), monitor=steps.append)
     keeps_its_promise(result, again(h), again(s), 512, exact["band_energy"], exact["mulliken"], 1e-5)
     assert "purification" not in stages(steps)
 
@@ -154,7 +156,7 @@ def test_a_start_follows_atoms_that_are_wrapped_differently():
 @pytest.mark.parametrize(
     ("counts", "options"), [((11, 9), {"accuracy": 1e-7}), ((1, 0), {}), ((11, 10), {"method": "lnv"})]
 )
-def test_two_spins(counts, options):
+def test_two_spins(counts, options, density_matrix):
     case = hamiltonians.made("water dimer, def2-SVP")
     (up, s), other = case.matrices(), shifted(case, 0.02)
     result = density_matrix((up, Matrix.from_scipy(s.layout, other.h)), s, counts, **options)
@@ -169,7 +171,7 @@ def test_two_spins(counts, options):
 
 
 @pytest.mark.parametrize("mu", [-0.2, -0.34, -0.46, -5, 5])
-def test_a_fixed_chemical_potential(mu):
+def test_a_fixed_chemical_potential(mu, density_matrix):
     case = hamiltonians.stored("water300")
     levels = case.exact.levels
     if mu == -0.46:  # the widest gap within the valence band near here
@@ -182,7 +184,7 @@ def test_a_fixed_chemical_potential(mu):
 
 
 @pytest.mark.parametrize(("temperature", "lost"), [(1e-3, 0), (1e-3, 7.5), (0.02, 1), (1, 0)])
-def test_a_temperature(temperature, lost):
+def test_a_temperature(temperature, lost, density_matrix):
     case = hamiltonians.made("polyene")
     (h, s), electrons, levels, states = case.matrices(), case.electrons - lost, *case.exact[2:]
     energy, entropy_term, mu = hamiltonians.fermi_dirac(levels[None], electrons, temperature)
@@ -197,7 +199,7 @@ def test_a_temperature(temperature, lost):
     assert np.abs(np.asarray(result.energy_weighted()) - (states * f * levels) @ states.T).max() < 1e-3
 
 
-def test_graphene_at_a_temperature_matches_a_k_grid():
+def test_graphene_at_a_temperature_matches_a_k_grid(density_matrix):
     h, s = hamiltonians.siesta("graphene")
     energy, entropy_term, mu = hamiltonians.fermi_dirac(hamiltonians.bands(h, s, (3, 36, 1)), 96, 0.3)
     result = density_matrix(h, s, 96, accuracy=1e-3, temperature=0.3)
@@ -217,23 +219,25 @@ def test_wrong_guesses_of_the_spectrum_are_noticed(monkeypatch):
     solved(case)
 
 
-def test_what_cannot_be_done_is_said():
+def test_what_cannot_be_done_is_said(density_matrix):
     layout = Layout(Atoms("H4", np.eye(4, 3)), block_size=1)
     rotation = scipy.linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))[0]
     degenerate = Matrix.from_scipy(layout, (rotation * [-1, 0, 0, 1]) @ rotation.T)
     for arguments in ((degenerate, None, 4), (*chain(0, overlap=0), 2)):
         with pytest.raises(ConvergenceError, match=r"no gap.*temperature"):
             density_matrix(*arguments, accuracy=1e-5)
-    for s in (np.ones((4, 4)), np.eye(4) + 0.6 * (np.eye(4)[::-1] + np.eye(4)[[1, 0, 3, 2]])):
-        with pytest.raises(ConvergenceError, match="not positive definite"):
-            density_matrix(degenerate, Matrix.from_scipy(layout, s), 2)
+    with pytest.raises(ConvergenceError, match=r"not positive definite.*diagonalise"):
+        screened(degenerate, Matrix.from_scipy(layout, np.ones((4, 4))), 2)
+    indefinite = np.eye(4) + 0.6 * (np.eye(4)[::-1] + np.eye(4)[[1, 0, 3, 2]])
+    with pytest.raises(ConvergenceError, match="not positive definite"):
+        density_matrix(degenerate, Matrix.from_scipy(layout, indefinite), 2)
     with pytest.raises(ConvergenceError, match="not positive definite"):
         density_matrix(*chain(1, overlap=0.55), 2)
     with pytest.raises(ConvergenceError, match=r"two spins give a pair, such as \(2, 1\)"):
         density_matrix(degenerate, None, 3)
 
 
-def test_an_accuracy_beyond_the_dtype_draws_a_warning(recwarn):
+def test_an_accuracy_beyond_the_dtype_draws_a_warning(recwarn, density_matrix):
     case = hamiltonians.made("water dimer, def2-SVP")
     result = density_matrix(*(m.astype("float32") for m in case.matrices()), 20, accuracy=1e-12)
     assert result.error > abs(result.energy - case.exact.energy) / 6 > 1e-12
@@ -251,7 +255,9 @@ def test_bad_arguments_name_their_remedy():
         ((Matrix.from_scipy(h.layout, np.triu(case.h)), s, 20), {}, "H is not Hermitian"),
         ((0 * h, s, 20), {}, "zero or not finite"),
         ((h, s), {}, "either the number of electrons or"),
-        (((h, h), s, 20), {}, "pair of electron counts"),
+        (((h, h), s, 20, 5.0), {}, "pair of electron counts"),
+        ((h, s, 20, 5.0), {"method": "screened"}, "leave out cutoff"),
+        ((h, s, 97), {}, "too many"),
         ((h, s, (1, 2, 3)), {}, "a pair of them"),
         ((h, s, 20, 5.0), {"accuracy": 1e-5}, "leave out cutoff"),
         ((h, s, 20), {"accuracy": 0}, "must be positive"),
@@ -259,4 +265,4 @@ def test_bad_arguments_name_their_remedy():
         ((h, s, 20), {"start": h}, "earlier result"),
     ]:
         with pytest.raises(InputError, match=words):
-            density_matrix(*arguments, **options)
+            solvers.density_matrix(*arguments, **options)

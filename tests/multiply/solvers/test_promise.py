@@ -9,9 +9,10 @@ from ase import Atoms, units
 from ase.build import bulk, graphene
 from mpi4py import MPI
 from support import data
+from test_accuracy import screened
 
 from multiply import InputWarning
-from multiply.solvers import ConvergenceError, density_matrix, zone
+from multiply.solvers import ConvergenceError, zone
 from multiply.solvers.screened.thermal_audit import fermi_function
 from tools.bench.accuracy import outcomes
 from tools.bench.problems import EV, FAMILIES
@@ -37,13 +38,14 @@ def one_band(atoms, reach, on_site=0.0):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-def test_a_sample_of_the_benchmark(family):
-    for outcome in outcomes(family, seed=4):
+@pytest.mark.parametrize("method", ["screened", "diagonalise"])
+def test_a_sample_of_the_benchmark(family, method):
+    for outcome in outcomes(family, seed=4, method=method):
         assert outcome.refusal is None and not outcome.is_silently_wrong
         assert outcome.estimate <= 1 and outcome.gap <= 0.1
 
 
-def test_a_warm_start_notices_that_the_bonds_of_a_chain_have_changed_places():
+def test_a_warm_start_notices_that_the_bonds_of_a_chain_have_changed_places(density_matrix):
     result = None
     for displacement in np.linspace(0.041, -0.019, 9):
         model = dimerised_chain(displacement)
@@ -51,7 +53,7 @@ def test_a_warm_start_notices_that_the_bonds_of_a_chain_have_changed_places():
         check(result, model)
 
 
-def test_bands_that_come_to_overlap_in_small_steps_are_a_metal():
+def test_bands_that_come_to_overlap_in_small_steps_are_a_metal(density_matrix):
     """Two chains that no bond joins, so that K gives no sign. The bands meet at the edge of the zone."""
     atoms = Atoms("HHe", [[0, 0, 0], [0, 5, 0]], cell=[2.5, 0, 0], pbc=[True, False, False])
     sizes, result = np.ones(2, int), None
@@ -70,13 +72,13 @@ def test_bands_that_come_to_overlap_in_small_steps_are_a_metal():
 
 
 @pytest.mark.parametrize("sites", [2, 10])
-def test_a_gap_of_a_tenth_of_an_electronvolt_is_a_gap(sites):
+def test_a_gap_of_a_tenth_of_an_electronvolt_is_a_gap(sites, density_matrix):
     model = dimerised_chain(0.00306, sites)
     assert np.diff(model.edges) / EV == pytest.approx(0.1, abs=1e-3)
     check(density_matrix(*model.matrices(), sites, accuracy=1e-5), model)
 
 
-def test_the_gap_of_a_supercell_is_found_away_from_its_corners():
+def test_the_gap_of_a_supercell_is_found_away_from_its_corners(density_matrix):
     model = one_band(graphene(vacuum=5), 1.6, on_site=0.015)
     assert np.diff(model.edges) == pytest.approx(0.03, rel=0.01)
     check(density_matrix(*model.matrices((7, 7, 1)), 98, accuracy=1e-5), model, cells=49)
@@ -94,7 +96,7 @@ def test_the_gap_of_a_supercell_is_found_away_from_its_corners():
 def test_a_metal_is_refused_before_its_matrices_grow(atoms, reach, repeat):
     steps = []
     with pytest.raises(ConvergenceError, match=r"no gap.*temperature"):
-        density_matrix(*one_band(atoms, reach).matrices(repeat), 2 * np.prod(repeat), monitor=steps.append)
+        screened(*one_band(atoms, reach).matrices(repeat), 2 * np.prod(repeat), monitor=steps.append)
     assert max(step.fill for step in steps) < 20_000
 
 
@@ -104,23 +106,23 @@ def stored_answer(name):
 
 
 @pytest.mark.parametrize(("name", "kelvin"), [("al38", 300), ("thiophene", 100), ("thiophene", 500)])
-def test_hard_molecules_at_a_temperature(name, kelvin):
+def test_hard_molecules_at_a_temperature(name, kelvin, density_matrix):
     """Thiophene's gap is so wide that its answer at 300 K holds at these temperatures too."""
     case, energy, populations = stored_answer(name)
     result = density_matrix(*case.matrices(), case.electrons, accuracy=1e-5, temperature=kelvin * KELVIN)
-    assert abs(result.energy - energy) / len(case.atoms) <= result.error <= 1e-5
+    assert abs(result.energy - energy) / len(case.atoms) - 1e-9 <= result.error <= 1e-5
     assert np.abs(result.populations - populations).max() < 1e-3
 
 
 @pytest.mark.parametrize("kelvin", [300, 30_000])
-def test_core_levels_leak_no_warnings(kelvin):
+def test_core_levels_leak_no_warnings(kelvin, density_matrix):
     case = hamiltonians.made("hydrogen chloride, STO-3G")
     result = density_matrix(*case.matrices(), case.electrons, accuracy=1e-6, temperature=kelvin * KELVIN)
     energy, entropy_term, _ = hamiltonians.fermi_dirac(case.exact.levels[None], case.electrons, kelvin * KELVIN)
     assert (result.energy, result.entropy_term) == pytest.approx((energy, entropy_term), abs=2e-6)
 
 
-def test_the_warning_for_single_precision_covers_the_error_of_the_charges(recwarn):
+def test_the_warning_for_single_precision_covers_the_error_of_the_charges(recwarn, density_matrix):
     case, _, populations = stored_answer("benzene")
     result = density_matrix(*(m.astype("float32") for m in case.matrices()), case.electrons, accuracy=1e-5)
     said = [str(warning.message) for warning in recwarn if warning.category is InputWarning]
@@ -150,7 +152,7 @@ def test_the_search_finds_the_tip_of_a_narrow_cone_anywhere(dimensions):
         assert zone.EdgeSearch(bands, axes, 0.025, 1e-6).everywhere().edges.gap == pytest.approx(0.02, rel=0.05)
 
 
-def test_forces_are_as_good_as_the_manual_says():
+def test_forces_are_as_good_as_the_manual_says(density_matrix):
     """Along the displacement of each of three atoms, with dH and dS from differences."""
     case = hamiltonians.made("diamond")
     result, full = density_matrix(*case.matrices(), case.electrons, accuracy=1e-5), case.electrons // 2

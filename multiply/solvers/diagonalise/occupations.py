@@ -1,0 +1,104 @@
+"""Filling the levels of a k-grid, for one spin or for two that share a Fermi level."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize, special
+
+from multiply.solvers.diagonalise.dense import ABSENT
+from multiply.solvers.problem import Filling
+from multiply.solvers.zone import Edges
+from shared.base.arrays import Array
+from shared.base.errors import InputError
+
+_TAIL = 800  # kT, beyond which an occupation is 0 or 1 to the last bit
+
+
+@dataclass(frozen=True, eq=False)
+class Occupied:
+    """The arrays are by spin, point and level. Sums are for one electron in each state."""
+
+    levels: Array
+    weights: Array  # by point
+    occupations: Array
+    chemical_potential: float
+    temperature: float
+    edges: Edges  # at zero temperature. Bands that overlap give a HOMO over the LUMO
+
+    def by_spin(self, values: Array) -> Array:
+        return values.sum(axis=2) @ self.weights
+
+    @property
+    def states(self) -> Array:
+        return self.by_spin(self.occupations)
+
+    @property
+    def energies(self) -> Array:
+        return self.by_spin(self.occupations * self.levels)
+
+    @property
+    def energies_by_point(self) -> Array:
+        """Less μ for each electron, which in a metal makes them smooth."""
+        level = self.chemical_potential if self.temperature else 0
+        return (self.occupations * (self.levels - level)).sum(axis=(0, 2))
+
+    @property
+    def entropy_terms(self) -> Array:
+        if not self.temperature:
+            return np.zeros(len(self.levels))
+        return -self.temperature * self.by_spin(special.entr(self.occupations) + special.entr(1 - self.occupations))
+
+    @property
+    def idempotencies(self) -> Array:
+        return np.sqrt(self.by_spin((self.occupations * (1 - self.occupations)) ** 2) / np.maximum(self.states, 1))
+
+
+def edges_by_point(levels: Array, full: Array) -> Array:
+    """The highest full and the lowest empty level at each point, given the number of full bands of each spin."""
+    padded = np.pad(levels, ((0, 0), (0, 0), (1, 1)), constant_values=(-ABSENT, ABSENT))
+    spins = np.arange(len(levels))
+    return np.array([padded[spins, :, full].max(axis=0), padded[spins, :, full + 1].min(axis=0)])
+
+
+def _fermi_level(levels: Array, weights: Array, states: float, temperature: float) -> float:
+    """Electrons above the middle are weighed against holes below it, which in a gap are too few to show in a sum."""
+    real = levels[levels < ABSENT]
+    order = np.argsort(levels, axis=None)
+    ordered, shares = levels.ravel()[order], np.broadcast_to(weights[:, None], levels.shape).ravel()[order]
+    below = min(int(np.searchsorted(np.cumsum(shares), states + 1e-9)), len(real))
+    missing = states - math.fsum(shares[:below])
+    missing = missing if abs(missing) > 1e-9 else 0
+    logs = np.log(shares)
+
+    def imbalance(mu: float) -> float:
+        electrons = special.logsumexp(logs[below:] + special.log_expit((mu - ordered[below:]) / temperature))
+        holes = special.logsumexp(logs[:below] + special.log_expit((ordered[:below] - mu) / temperature))
+        return float(electrons - (np.logaddexp(holes, math.log(missing)) if missing else holes))
+
+    reach = _TAIL * temperature
+    return float(optimize.brentq(imbalance, real.min() - reach, real.max() + reach, xtol=1e-12 * temperature))
+
+
+def occupied(levels: Array, weights: Array, filling: Filling) -> Occupied:
+    mu, temperature, available = (
+        filling.chemical_potential,
+        filling.temperature,
+        (levels < ABSENT).sum(axis=(0, 2)).min(),
+    )
+    if filling.states is not None and filling.states > available - (1e-9 if temperature else 0):
+        raise InputError(f"S has only {available} independent directions, too few for {filling.states:g} full states")
+    if temperature:
+        mu = _fermi_level(levels, weights, filling.states or 0, temperature) if mu is None else mu
+        return Occupied(levels, weights, special.expit((mu - levels) / temperature), mu, temperature, Edges(mu, mu))
+
+    # An insulator has the same number of full bands at every point, so any point says how many.
+    if mu is None:
+        lowest = np.argsort(levels[:, 0], axis=None, kind="stable")[: round(filling.states or 0)]
+        full = np.bincount(lowest // levels.shape[2], minlength=len(levels))
+    else:
+        full = (levels[:, 0] < mu).sum(axis=1)
+    homo, lumo = edges_by_point(levels, full)
+    edges = Edges(float(homo.max()), float(lumo.min()))
+    occupations = np.broadcast_to(np.arange(levels.shape[2]) < full[:, None, None], levels.shape).astype(float)
+    return Occupied(levels, weights, occupations, edges.middle if mu is None else mu, 0.0, edges)
