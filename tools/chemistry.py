@@ -12,9 +12,13 @@ from ase.neighborlist import neighbor_list
 from scipy import sparse
 
 from multiply import Layout, Matrix
+from multiply.layout import distribution_of
+from multiply.matrix import stored_of, wrapped
+from multiply.storage import inputs
 from shared.base.arrays import Array, starts
 from shared.base.errors import InputError
 from shared.base.output import PathLike
+from shared.blocks import Blocks
 
 
 class Exact(NamedTuple):
@@ -80,6 +84,25 @@ class Molecule:
         levels, vectors, k = self.diagonalised()
         populations = 2 * np.add.reduceat((k * self.s.T).sum(axis=1).real, starts(self.sizes)[:-1])
         return Exact(2 * levels[: self.electrons // 2].sum(), populations, levels, vectors)
+
+
+def periodic_matrices(path: PathLike, **options: Any) -> tuple[Matrix, Matrix]:
+    """H and S from an .npz file with the atoms, their `sizes`, and one triangle of blocks `i`, `j`, `shift`."""
+    with np.load(path) as file:
+        atoms, sizes = Atoms(file["numbers"], file["positions"], cell=file["cell"], pbc=True), file["sizes"]
+        i, j, shift, values = file["i"], file["j"], file["shift"].astype(np.int64), (file["H"], file["S"])
+    cell, layout = Layout(atoms, block_size=sizes), Layout(atoms, block_size=sizes, **options)
+    halves = np.repeat(np.where((i == j) & ~shift.any(axis=1), 0.5, 1), sizes[i] * sizes[j])
+
+    def whole(triangle: Array) -> Matrix:
+        blocks = (
+            Blocks(i, j, shift, triangle * halves, sizes, sizes) if cell.rank == 0 else Blocks.none(sizes, sizes, float)
+        )
+        half = wrapped(cell, inputs.from_list(distribution_of(cell), blocks))
+        both = distribution_of(cell).team.share(stored_of(half + half.H).blocks())
+        return wrapped(layout, inputs.repeated(distribution_of(layout), Blocks.joined(both)))
+
+    return whole(values[0]), whole(values[1])
 
 
 def crystallite(element: str, count: int) -> Atoms:

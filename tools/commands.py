@@ -30,6 +30,8 @@ SUITES = {
     "large": "solver.large",
     "traffic": "traffic.run",
     "accuracy": "accuracy.run",
+    "routes": "routes.run",
+    "crossing": "routes.crossing",
 }
 EXAMPLES = {"random": 4096, "crystal": 1728, "slab": 12288, "cluster": 2000}
 
@@ -47,7 +49,9 @@ def _system(options: argparse.Namespace) -> "System":
     from shared.formats.base import Conventions
     from shared.system import load_system
 
-    system = load_system(options.structure, options.block_size, options.repeat, Conventions.from_flags(options))
+    system = load_system(
+        options.structure, options.block_size, options.repeat, Conventions.from_flags(options), gamma=options.gamma
+    )
     cli.say_read(options, system.description())
     return system
 
@@ -169,6 +173,8 @@ def scaling(options: argparse.Namespace) -> None:
         if getattr(options, name)
         for word in (f"--{name}", getattr(options, name))
     ]
+    if options.gamma:
+        flags.append("--gamma")
     points = scaling.strong(system, options.structure, counts, radii, machine, flags)
     if options.output:
         with style.styled():
@@ -203,7 +209,7 @@ def bench(options: argparse.Namespace) -> None:
             {key: value.item() if hasattr(value, "item") else value for key, value in row.items()}
             for row in tqdm(rows, name, leave=False, disable=None)
         ]
-        if not options.json:
+        if results[name] and not options.json:
             header = list(dict.fromkeys(key for row in results[name] for key in row))
             print(
                 cli.table(header, [[_cell(row.get(key)) for key in header] for row in results[name]]),

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from multiply import InputWarning
+from multiply.ranks.runtime import launcher_rank
 from multiply.solvers import ConvergenceError, Density, density_matrix
 from tools.bench import Rows
 from tools.bench.problems import FAMILIES, Case, cases
@@ -112,12 +113,21 @@ def _row(name: str, found: list[Outcome], rare: float) -> dict[str, Any]:
     }
 
 
-def run(options: argparse.Namespace) -> Rows:
-    """Each value of --seed gives other problems."""
+def _rows(first_seed: int, method: str) -> Rows:
     everything: list[Outcome] = []
     for family in FAMILIES:
-        seeds = range(SEEDS * options.seed, SEEDS * (options.seed + 1))
-        found = [outcome for seed in seeds for outcome in outcomes(family, seed)]
+        found = [
+            outcome
+            for seed in range(first_seed, first_seed + SEEDS)
+            for outcome in outcomes(family, seed, method=method)
+        ]
         everything += found
         yield _row(family, found, 1)
-    yield _row("all", everything, 0.01)
+    yield _row(f"all, {method}", everything, 0.01)
+
+
+def run(options: argparse.Namespace) -> Rows:
+    """Each value of --seed gives other problems. It may be run on several ranks."""
+    for method in ("screened", "diagonalise"):
+        rows = list(_rows(SEEDS * options.seed, method))
+        yield from rows if launcher_rank() == 0 else ()

@@ -90,4 +90,5 @@ def run(options: argparse.Namespace) -> Rows:
             matrix.write(path)
         balance(h, 2, *CROSS_OVER).write(bundles)
         solve = ["multiply", "density", h, "--overlap", s, "--electrons", both.electrons, "--accuracy", 1e-5]
+        solve += ["--method", "screened"]
         yield from _round("diamond beside water", h, bundles, solve, None)

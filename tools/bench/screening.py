@@ -27,7 +27,7 @@ def _write_density(folder: Path, path: Path) -> None:
     """That of one cell, without the atom blocks that the threshold would drop."""
     layout = Layout(folder / "H.h5")
     h, s = (Matrix.read(layout, folder / f"{name}.h5") for name in "HS")
-    density_matrix(h, s, 512, accuracy=1e-7).matrix.drop(_THRESHOLD).write(path)
+    density_matrix(h, s, 512, accuracy=1e-7, method="screened").matrix.drop(_THRESHOLD).write(path)
 
 
 class _Reference:

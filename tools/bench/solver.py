@@ -1,4 +1,4 @@
-"""The default density solver beside diagonalisation, from atom-blocked H and S to atom-blocked K."""
+"""The screened density solver beside diagonalisation, from atom-blocked H and S to atom-blocked K."""
 
 import argparse
 import json
@@ -31,10 +31,11 @@ _LATE_CHANGE = 3e-4  # Ha, the RMS shift of the atoms' potentials in a late step
 _CRYSTALS = ("Si_pdos", 8, -78.09959, 3e-3), ("SrTiO3", 40, -790.36502, 5e-3)
 
 
-def _timed(h: Matrix, s: Matrix, electrons: float, **options: Any) -> tuple[Density, float]:
+def timed(h: Matrix, s: Matrix, electrons: float, **options: Any) -> tuple[Density, float]:
     """The tiling is made again every time."""
     distribution_of(h.layout).tilings.clear()
     options.setdefault("accuracy", _ACCURACY)
+    options.setdefault("method", "screened")
     began = time.perf_counter()
     return density_matrix(h, s, electrons, **options), time.perf_counter() - began
 
@@ -51,9 +52,9 @@ def _errors(result: Density, energy: float, populations: Array | None) -> dict[s
 
 def _against_eigh(name: str, case: Molecule, target: float, rounds: int) -> dict[str, Any]:
     h, s = case.matrices()
-    result, _ = _timed(h, s, case.electrons)
+    result, _ = timed(h, s, case.electrons)
     times = [
-        (min(_timed(h, s, case.electrons)[1] for _ in range(3)), quickest(case.diagonalised, 1)) for _ in range(rounds)
+        (min(timed(h, s, case.electrons)[1] for _ in range(3)), quickest(case.diagonalised, 1)) for _ in range(rounds)
     ]
     ours, theirs = np.min(times, axis=0)
     row = {"case": name, "seconds": ours} | _errors(result, case.exact.energy, case.exact.populations)
@@ -65,14 +66,14 @@ def _against_eigh(name: str, case: Molecule, target: float, rounds: int) -> dict
     }
 
 
-def _water(folder: Path, repeat: int) -> tuple[Matrix, Matrix]:
-    layout = Layout(folder / "H.h5", repeat=(repeat,) * 3)
+def water(folder: Path, repeat: int | tuple[int, int, int], gamma: bool = False) -> tuple[Matrix, Matrix]:
+    layout = Layout(folder / "H.h5", repeat=(repeat,) * 3 if isinstance(repeat, int) else repeat, gamma=gamma)
     return Matrix.read(layout, folder / "H.h5"), Matrix.read(layout, folder / "S.h5")
 
 
-def _droplet(folder: Path, molecules: int) -> Molecule:
+def droplet(folder: Path, molecules: int) -> Molecule:
     """The molecules nearest the middle of 3×3×3 cells, with their parts of H and S."""
-    h, s = _water(folder, 3)
+    h, s = water(folder, 3)
     geometry, sizes = distribution_of(h.layout).geometry, h.row_sizes
     edges, oxygens = np.diag(geometry.cell), np.flatnonzero(sizes > 1)
     owner = KDTree(geometry.wrapped[oxygens] % edges, boxsize=edges).query(geometry.wrapped % edges)[1]
@@ -86,9 +87,9 @@ def _droplet(folder: Path, molecules: int) -> Molecule:
 
 
 def _periodic(folder: Path, repeat: int, target: float) -> dict[str, Any]:
-    exact, (h, s), cells = json.loads((folder / "exact.json").read_text()), _water(folder, repeat), repeat**3
-    result, _ = _timed(h, s, _WATER_ELECTRONS * cells)
-    rounds = [(_timed(h, s, _WATER_ELECTRONS * cells)[1], 1 / gemm_rate(2)) for _ in range(3)]
+    exact, (h, s), cells = json.loads((folder / "exact.json").read_text()), water(folder, repeat), repeat**3
+    result, _ = timed(h, s, _WATER_ELECTRONS * cells)
+    rounds = [(timed(h, s, _WATER_ELECTRONS * cells)[1], 1 / gemm_rate(2)) for _ in range(3)]
     seconds, per_flop = np.min(rounds, axis=0)
     cost = seconds / per_flop / len(h.layout) / 1e6
     row = {"case": f"{folder.name} {repeat}×{repeat}×{repeat}", "seconds": seconds}
@@ -99,9 +100,9 @@ def _periodic(folder: Path, repeat: int, target: float) -> dict[str, Any]:
 def _late_step(case: Molecule, seed: int) -> dict[str, Any]:
     potential = np.repeat(np.random.default_rng(seed).normal(0, _LATE_CHANGE, len(case.atoms)), case.sizes)
     (h, s), later = case.matrices(), replace(case, h=case.h + case.s * (potential[:, None] + potential) / 2)
-    start, h = _timed(h, s, case.electrons)[0], Matrix.from_scipy(h.layout, later.h)
-    result, _ = _timed(h, s, case.electrons, start=start)
-    rounds = [[_timed(h, s, case.electrons, start=given)[1] for given in (start, None)] for _ in range(5)]
+    start, h = timed(h, s, case.electrons)[0], Matrix.from_scipy(h.layout, later.h)
+    result, _ = timed(h, s, case.electrons, start=start)
+    rounds = [[timed(h, s, case.electrons, start=given)[1] for given in (start, None)] for _ in range(5)]
     warm, cold = np.min(rounds, axis=0)
     row = {"case": "water900, a late step", "seconds": warm} | _errors(
         result, later.exact.energy, later.exact.populations
@@ -115,7 +116,7 @@ def run(options: argparse.Namespace) -> Rows:
         for name, target in (("water300", 1), ("trpcage", 1), ("water900", 4.5)):
             yield _against_eigh(name, Molecule.read(folder / f"{name}.npz"), target, 4)
         yield _late_step(Molecule.read(folder / "water900.npz"), options.seed)
-        yield _against_eigh("a droplet of water-sz", _droplet(folder / "water-sz", 667), 18, 1)
+        yield _against_eigh("a droplet of water-sz", droplet(folder / "water-sz", 667), 18, 1)
         yield _against_eigh("a diamond crystallite", Molecule.by_tight_binding(crystallite("C", 345)), 0.5, 2)
         yield _periodic(folder / "water-sz", 3, 30)
         yield _periodic(folder / "water-szp", 1, 700)
@@ -125,7 +126,7 @@ def crystals(options: argparse.Namespace) -> Rows:
     for name, electrons, exact, accuracy in _CRYSTALS:
         layout = Layout(path := data_folder(options, "siesta") / f"{name}.TSHS")
         h, s = Matrix.read(layout, f"{path}:H"), Matrix.read(layout, f"{path}:S")
-        result, seconds = _timed(h, s, electrons, accuracy=accuracy)
+        result, seconds = timed(h, s, electrons, accuracy=accuracy)
         met = abs(result.energy - exact) / len(layout) <= accuracy
         yield {"case (eV)": name, "seconds": seconds} | _errors(result, exact, None) | {"target": accuracy, "met": met}
 
@@ -145,7 +146,9 @@ def large(options: argparse.Namespace) -> Rows:
             *[repeat] * 3,
         )
         runs = [
-            launch.reported(2, "multiply", "density", *flags, "--accuracy", _ACCURACY, "--threads", 1)
+            launch.reported(
+                2, "multiply", "density", *flags, "--accuracy", _ACCURACY, "--method", "screened", "--threads", 1
+            )
             for _ in range(calls)
         ]
         run, name = min(runs, key=lambda run: run["solve"]["seconds"]), f"{192 * repeat**3:,} atoms"

@@ -55,7 +55,9 @@ def count(folder: Path) -> list[dict[str, Any]]:
     with layout.deferred_errors():
         found["2 * (a @ b) + b, errors deferred"] = _repeated(lambda: 2 * (h @ s) + s)
         found["screened product, errors deferred"] = _repeated(lambda: product(tiled, tiled, threshold=1e-5))
-    found |= _solved("solve", "purification", lambda m: density_matrix(h, s, _ELECTRONS, accuracy=1e-5, monitor=m))
+    found |= _solved(
+        "solve", "purification", lambda m: density_matrix(h, s, _ELECTRONS, accuracy=1e-5, method="screened", monitor=m)
+    )
     found |= _solved("solve in a cut-off", "LNV", lambda m: density_matrix(h, s, _ELECTRONS, _CUTOFF, monitor=m))
     largest = distribution_of(layout).team.reduce(list(found.values()), "MAX").tolist()
     return [
