@@ -77,6 +77,11 @@ class BlockProduct:
         ends = list(itertools.accumulate(counts))
         self.strips = [tuple(vectors[end - count : end]) for end, count in zip(ends, counts, strict=True)]
         self._held: list[Value] = []
+        # Rows of half a vector or less lie side by side in one, so that the whole width works.
+        rows = lanes // self.width
+        is_narrow = reused_a and not shape.is_complex and rows > 1 and rest > 1 and lanes % self.width == 0
+        fits = is_narrow and shape.n1 % rows == 0 and 0 < shape.n1 // rows * shape.n3 <= target.registers // 2
+        self._stacked_rows = rows if fits else 0
         self._held_columns: list[tuple[range, list[Value]]] = []
 
     def _heights(self, vectors: int) -> list[int]:
@@ -98,6 +103,14 @@ class BlockProduct:
 
     def hold(self, a: Value) -> None:
         """Prepare A once for all the products that follow. LLVM keeps what it can in registers."""
+        if self._stacked_rows:
+            self._held = [
+                self.emit.shuffle(rows, [lane // self.width * self.n3 + k for lane in range(self.lanes)])
+                for top in range(0, self.n1, self._stacked_rows)
+                for rows in [self.emit.load(a, top * self.n3, self._stacked_rows * self.n3)]
+                for k in range(self.n3)
+            ]
+            return
         if self.edge:
             groups = [range(top, min(top + self.lanes, self.n1)) for top in range(0, self.n1, self.lanes)]
             self._held_columns = [
@@ -137,9 +150,21 @@ class BlockProduct:
             row += count * height
 
     def add_one(self, c: Value, a: Value, b: Value) -> None:
+        if self._stacked_rows:
+            self._stacked_block(c, b)
+            return
         for column in range(self.width - self.edge, self.width):
             self._edge_column(c, b, column)
         self._register_blocks(c, lambda: contextlib.nullcontext((a, b)))
+
+    def _stacked_block(self, c: Value, b: Value) -> None:
+        emit, repeated = self.emit, [*range(self.width)] * self._stacked_rows
+        rows = [emit.shuffle(emit.load(b, k * self.width, self.width), repeated) for k in range(self.n3)]
+        for stack in range(self.n1 // self._stacked_rows):
+            total = emit.variable(emit.load(c, stack * self.lanes, self.lanes))
+            for k, row in enumerate(rows):
+                emit.accumulate(total, self._held[stack * self.n3 + k], row)
+            emit.store(c, stack * self.lanes, emit.ir.load(total))
 
     def _edge_column(self, c: Value, b: Value, column: int) -> None:
         emit = self.emit
