@@ -13,6 +13,7 @@ from multiply.ranks.team import Team
 from multiply.storage.distribution import Distribution, domain_of
 from multiply.storage.opening import opened_on_first
 from shared import sizes
+from shared.base import memory
 from shared.base.arrays import Array
 from shared.base.errors import InputError, whole
 from shared.base.output import PathLike
@@ -78,7 +79,8 @@ class Layout:
                 raise InputError("give bundles or a grid, not both: the bundles have their own grid")
             if chosen:
                 chosen.check_ranks(team.size, getattr(structure, "name", str(structure) if from_file else "STRUCTURE"))
-            return load_system(structure, block_size, repeat, bundles=chosen, gamma=gamma), chosen
+            with memory.shared_by(team.on_node):  # every rank is going to hold it
+                return load_system(structure, block_size, repeat, bundles=chosen, gamma=gamma), chosen
 
         with team.together() as same:
             same["the structure"] = str(structure) if from_file else None
@@ -122,7 +124,7 @@ class Layout:
             if chosen > sizes.LARGEST:
                 raise InputError(f"the tile size must be at most {sizes.LARGEST}, not {chosen}")
             same["the tile size"], same["the block sizes"] = chosen, blocking.fingerprint
-            return layout_of(atoms.tiles(blocking, chosen))
+        return layout_of(atoms.tiles(blocking, chosen))
 
     def deferred_errors(self) -> AbstractContextManager[None]:
         """A block in which the ranks do not check on each other at every call, so `2 * a` and `a + b` send nothing.

@@ -11,7 +11,7 @@ from multiply.layout import Layout, distribution_of, plans_of
 from multiply.options import Options
 from multiply.ranks.team import Team
 from multiply.storage import algebra, export, inputs
-from multiply.storage.assembly import Route
+from multiply.storage.assembly import Route, assemble
 from multiply.storage.coo import CooBlocks
 from multiply.storage.stored import Stored
 from multiply.tiles import convert
@@ -261,7 +261,7 @@ class Matrix:
             f"<Matrix: {self.shape[0]:,}×{self.shape[1]:,} {self.dtype} in blocks of "
             f"{sizes.describe(pattern.rows.sizes)}×"
             f"{sizes.describe(pattern.columns.sizes)}; rank {self._layout.rank} holds {len(pattern):,} blocks in "
-            f"{len(pattern.rows.primary):,} rows, {format_bytes(self._stored.values.nbytes)}>"
+            f"{len(pattern.rows.primary):,} rows, {format_bytes(pattern.value_count * self.dtype.itemsize)}>"
         )
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
@@ -467,7 +467,8 @@ class Matrix:
             return Route(self._team, pattern.columns, pattern.rows, mirrored.places, mirrored.keys)
 
         if stored.distribution.tiled:  # blocks are few and patterns seldom recur, so keeping the route would not pay
-            return new_route()(stored.distribution, mirrored.sources, self.dtype)
+            threads = self._team.default_threads()
+            return assemble(mirrored, stored.distribution, pattern.columns, pattern.rows, self.dtype, threads)
         route = plans.get(("transpose", plans.name(stored)), new_route)
         result = route(stored.distribution, mirrored.sources, self.dtype)
         shared_pattern = pattern if pattern.matches(result.pattern) else result.pattern

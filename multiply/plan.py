@@ -203,8 +203,6 @@ class Plan:
             If a matrix does not fit the plan, or `out` is also a factor.
         """
         planned, began = self._planned, time.perf_counter()
-        if self._distribution.team.is_deferring:  # the plan's own waits would not hear an alarm
-            self._distribution.team.meet()
         busy = RuntimeError("this plan is already running in another thread; give each thread a plan of its own")
         with alone(self._busy, busy), planned.team.in_any_thread():
             with planned.team.together() as same:
@@ -318,4 +316,4 @@ def product(
             call = plans_of(a.layout).prepared(operands, options, same)
     if terms is None:
         return wrapped(a.layout, plans_of(a.layout).product(operands, options, same, call))
-    return wrapped(a.layout, screened_product(stored_of(a), stored_of(b), terms, options)[0])
+    return wrapped(a.layout, screened_product(stored_of(a), stored_of(b), terms, options, have_met=True)[0])

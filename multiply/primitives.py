@@ -46,6 +46,11 @@ def agreeing(layout: Layout) -> AbstractContextManager[dict[str, object]]:
     return distribution_of(layout).team.together()
 
 
+def deferring(layout: Layout) -> AbstractContextManager[None]:
+    """`Layout.deferred_errors` for our own steps, whose arguments need not be compared between the ranks."""
+    return distribution_of(layout).team.deferring(is_trusted=True)
+
+
 def check_alike(matrix: Matrix, other: Matrix, name: str) -> None:
     """That both are square, with the same layout and block sizes. Sends no messages."""
     pattern = partner(matrix, other, name).pattern

@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from multiply.kernels import target
 from multiply.layout import Layout, distribution_of, layout_of
 from multiply.matrix import Matrix, stored_of, wrapped
 from multiply.options import Options
 from multiply.primitives import total
 from multiply.screened.product import Terms, screened_product
 from multiply.storage import algebra, inputs
-from multiply.storage.assembly import assemble, assemble_own
+from multiply.storage.assembly import Assembly, assemble, assemble_own
 from multiply.storage.coo import CooBlocks
 from multiply.storage.stored import Stored
 from multiply.tiles import convert
@@ -23,6 +24,9 @@ from shared.base.arrays import Array
 from shared.space import sites
 
 _FOLDED_IMAGES = 10  # of a block, from which a dense matrix for each k is quicker to apply
+# Thresholds are given for tiles of this size. Smaller ones skip more triplets: in water, tiles of 16 had the same
+# errors and the same flops at 0.4 of the threshold.
+_USUAL_TILE = 24
 _LOOSENED = 1.25  # tiles are made anew once moving atoms have spread them by this much
 
 Apply = Callable[[Array], Array]
@@ -45,6 +49,7 @@ class TileAlgebra:
         self.tiles, self.dtype, self._distribution = tiles, dtype, distribution_of(tiles)
         self._blocking, self._options = self._distribution.default, Options(self._distribution.team.default_threads())
         self.orbitals = int(self._blocking.sizes.sum())
+        self._tightening = (min(target.tile_size(dtype), _USUAL_TILE) / _USUAL_TILE) ** 2
         self.is_single = np.finfo(dtype).bits == 32
 
     def following(self, matrix: Matrix) -> "TileAlgebra | None":
@@ -110,7 +115,7 @@ class TileAlgebra:
     ) -> Matrix:
         """alpha·A·B, plus a multiple of a matrix, plus shift·I."""
         beta, addend = (float(plus[0]), stored_of(plus[1])) if plus and plus[0] else (1, None)
-        terms = Terms(float(threshold), float(alpha), beta, addend, float(shift), hermitian)
+        terms = Terms(float(threshold) * self._tightening, float(alpha), beta, addend, float(shift), hermitian)
         return self._wrapped(screened_product(stored_of(a), stored_of(b), terms, self._options)[0])
 
     def sum(self, *terms: tuple[float, Matrix], shift: float = 0, threshold: float = 0) -> Matrix:
@@ -120,20 +125,30 @@ class TileAlgebra:
             CooBlocks.joined(*(_scaled_blocks(weight, m, threshold) for weight, m in terms)), is_own=True
         )
 
+    def shifted(self, matrix: Matrix, shift: float) -> Matrix:
+        """M + shift·I, which shares M's memory off the diagonal. Neither may be written to."""
+        stored, where = stored_of(matrix), (self._blocking, self._blocking)
+        coo = CooBlocks.of(stored)
+        is_off = coo.keys != sites.keys(coo.places)
+        on = stored_of(self._assembled(CooBlocks.joined(coo[~is_off], _scaled_blocks(shift, self.identity(), 0)), True))
+        coo, norms = CooBlocks.joined(coo[is_off], CooBlocks.of(on)), np.append(stored.norms()[is_off], on.norms())
+        return self._wrapped(Assembly(*where, coo.places, coo.keys).in_place(self._distribution, coo, norms))
+
     def plus_adjoint(self, matrix: Matrix, weight: float = 1, *more: tuple[float, Matrix]) -> Matrix:
         """weight·(M + Mᴴ), plus multiples of other matrices."""
         coo = _scaled_blocks(weight, matrix, 0)
         return self._assembled(
-            CooBlocks.joined(coo, coo.mirrored(conjugate=True), *(_scaled_blocks(*term, 0) for term in more))
+            CooBlocks.joined(coo, *(_scaled_blocks(*term, 0) for term in more), coo.mirrored(conjugate=True))
         )
 
     def moments(self, x: Matrix) -> Moments:
         stored = stored_of(x)
         pattern, heights = stored.pattern, stored.pattern.table.heights
         traces, squares = algebra.row_moments(stored)
-        trace, square, values = total(self.tiles, [traces.sum(), squares.sum(), pattern.value_count])
         worst = np.nan_to_num(np.abs(traces - squares) / heights, nan=np.inf).max(initial=0)
-        worst, cells = total(self.tiles, [worst, sites.farthest(pattern.halo)], "MAX")
+        (trace, square, values), (worst, cells) = self._distribution.team.sums_and_maxima(
+            [traces.sum(), squares.sum(), pattern.value_count], [worst, sites.farthest(pattern.halo)]
+        )
         return Moments(float(trace), float(square), float(worst), float(values / self.orbitals), int(cells))
 
     def mean_fill(self, matrix: Matrix) -> float:
@@ -143,8 +158,10 @@ class TileAlgebra:
         """The RMS of the norms of the rows, and the largest such RMS within a tile."""
         stored = stored_of(matrix)
         squares = algebra.row_moments(stored)[1]
-        largest = total(self.tiles, (squares / stored.pattern.table.heights).max(initial=0), "MAX")
-        return float(np.sqrt(total(self.tiles, squares.sum()) / self.orbitals)), float(np.sqrt(largest))
+        (whole,), (largest,) = self._distribution.team.sums_and_maxima(
+            [squares.sum()], [(squares / stored.pattern.table.heights).max(initial=0)]
+        )
+        return float(np.sqrt(whole / self.orbitals)), float(np.sqrt(largest))
 
     def reach(self, matrix: Matrix) -> Array:
         """By axis, the most cells between the centres of a block's two tiles; 0 if no block crosses a face."""

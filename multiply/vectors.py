@@ -4,8 +4,10 @@ import itertools
 
 import numpy as np
 
-from multiply.kernels import lists
+from multiply.kernels import blockwise, lists
 from multiply.kernels.buffers import allocate
+from multiply.ranks.neighbours import Message
+from multiply.ranks.threads import by_rows
 from multiply.storage.blocking import Blocking
 from multiply.storage.stored import Stored
 from shared.base.arrays import Array, distinct, ranges, run_starts, run_totals, starts
@@ -21,6 +23,13 @@ def _phases(halo: Array, k: Array, dtype: np.dtype) -> Array:
     return (phases if dtype.kind == "c" else phases.real).astype(dtype)[of_site]
 
 
+def column_dots(left: Array, right: Array) -> Array:
+    """This rank's share of the real part of each pair of columns' inner product, in double precision."""
+    dtype = np.result_type(left, right)
+    reals = (np.ascontiguousarray(side, dtype).view(np.finfo(dtype).dtype) for side in (left, right))
+    return blockwise.column_dots(*reals).reshape(left.shape[1], -1).sum(axis=1)
+
+
 class Operator:
     """Takes and gives arrays with a line for each orbital of this rank's rows, in their order.
 
@@ -34,7 +43,7 @@ class Operator:
         if threshold:
             kept = ~(a.norms() < threshold)
             pattern, addresses = pattern.selected(kept), addresses[kept]
-        self._a, self._dtype, self._pattern = a, dtype, pattern
+        self._a, self._dtype, self._pattern, self._buffers = a, dtype, pattern, a.buffers()
         self._plan_exchange(pattern.columns, sites.places(pattern.halo))
         widths = pattern.table.widths
         self._phases = None if k is None else np.repeat(_phases(pattern.halo, k, dtype), widths, axis=0)
@@ -57,7 +66,10 @@ class Operator:
         remote = remote[blocking.owner_at[remote] != team.rank]
         by_owner = np.argsort(blocking.owner_at[remote], kind="stable")
         counts = np.bincount(blocking.owner_at[remote], minlength=team.size)
-        asked, asked_counts = team.exchange(remote[by_owner], counts)
+        asked, asked_counts = remote, counts
+        if team.size > 1:
+            with team.deferring_if_not_yet():
+                ((asked, asked_counts),) = self._a.distribution.neighbours.exchange(Message(remote[by_owner], counts))
         self._sent = ranges(own_start[blocking.row_of(asked)], sizes[asked])
         remote_start = starts(sizes[remote[by_owner]])
         self._counts = run_totals(sizes[asked], asked_counts), np.diff(remote_start[starts(counts)])
@@ -80,7 +92,12 @@ class Operator:
             self._at_sites *= self._phases
         out = np.zeros(pattern.table.heights.sum() * self._width, self._a.dtype)
         classes = pattern.rows.class_of_size, pattern.columns.class_of_size
-        lists.multiply_lists(pattern.table, self._pairs, self._kernels, classes, self._width, out)
+        arguments = pattern.table, self._pairs, self._kernels, classes, self._width, out
+        by_rows(
+            lambda first, end: lists.multiply_lists(first, end, *arguments),
+            pattern.table.offset,
+            team.default_threads(),
+        )
         return out.view(self._dtype).reshape(-1, vectors.shape[1])
 
 

@@ -4,10 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from multiply.kernels import raw
 from multiply.kernels.rows import Rows
 from shared.base.arrays import Array
-from shared.base.jit import inner, jit
+from shared.base.jit import inner, jit, summing
 from shared.space.lattice import Lattice, nearest_squared
+
+
+class Addressed(NamedTuple):
+    rows: Rows
+    addresses: Array  # by block
+    like: Array  # any array of the values' dtype
 
 
 class Copies(NamedTuple):
@@ -31,13 +38,13 @@ def copy_blocks(source: Array, target: Array, offsets: Array, target_offsets: Ar
 
 
 @jit
-def block_offsets(rows: Rows) -> Array:
-    """Where each block's values start, and where the last one's end."""
-    offsets, offset = np.empty(len(rows.labels) + 1, np.int64), 0
+def block_offsets(rows: Rows, offset: int, unit: int) -> Array:
+    """Where each block's values start, and where the last one's end, from `offset` and at `unit` for each value."""
+    offsets = np.empty(len(rows.labels) + 1, np.int64)
     for row in range(len(rows.heights)):
         for block in range(np.uint64(rows.start[row]), np.uint64(rows.start[row + 1])):
             offsets[block] = offset
-            offset += rows.heights[row] * rows.widths[rows.labels[block]]
+            offset += unit * rows.heights[row] * rows.widths[rows.labels[block]]
     offsets[-1] = offset
     return offsets
 
@@ -67,25 +74,44 @@ def add_matching(source: Rows, values: Array, factor: Array, relabel: Array, tar
         _locate(target, row, place, False)
 
 
+@summing
+def _dot(left: Array, right: Array, conjugate: bool, total: complex) -> complex:
+    for n in range(len(left)):
+        value = np.conj(left[n]) if conjugate else left[n]
+        total += (value + 0.0) * right[n]  # in double precision
+    return total
+
+
 @jit
 def dot_matching(
-    source: Rows, values: Array, relabel: Array, target: Rows, other: Array, conjugate: bool, sums: Array
+    first: int, end: int, left: Addressed, relabel: Array, right: Addressed, conjugate: bool, sums: Array
 ) -> None:
-    """Each row's sum of element-wise products over the blocks that both patterns have."""
-    place = np.full(len(target.widths) + 1, -1)
-    for row in range(len(source.heights)):
-        _locate(target, row, place, True)
-        offset, total = source.offset[row], sums[row]
-        for label in source.labels[source.start[row] : source.start[row + 1]]:
-            size, found = source.heights[row] * source.widths[label], place[relabel[label]]
-            if found >= 0:
-                block, partner, part = values[offset : offset + size], other[found : found + size], sums[row]
-                for n in range(size):
-                    part += (np.conj(block[n]) if conjugate else block[n]) * partner[n]
-                total += part
-            offset += size
+    """Set each of these rows' sums, which are zero, to that of the products over the blocks that both have."""
+    source, target = left.rows, right.rows
+    partners = np.zeros(len(target.widths) + 1, np.int64)
+    for row in range(first, end):
+        for block in range(target.start[row], target.start[row + 1]):
+            partners[target.labels[block]] = right.addresses[block]
+        zero, total = sums[row], sums[row]
+        for block in range(source.start[row], source.start[row + 1]):
+            label = source.labels[block]
+            partner = partners[relabel[label]]
+            if partner != 0:
+                size = source.heights[row] * source.widths[label]
+                values = raw.at(left.addresses[block], size, left.like)
+                total += _dot(values, raw.at(partner, size, right.like), conjugate, zero)
         sums[row] = total
-        _locate(target, row, place, False)
+        for block in range(target.start[row], target.start[row + 1]):
+            partners[target.labels[block]] = 0
+
+
+@jit
+def column_dots(left: Array, right: Array) -> Array:
+    sums = np.zeros(left.shape[1])
+    for line in range(len(left)):
+        for column in range(len(sums)):
+            sums[column] += np.float64(left[line, column]) * right[line, column]
+    return sums
 
 
 @jit
@@ -114,16 +140,18 @@ def absolute_row_sums(rows: Rows, values: Array) -> Array:
 
 
 @jit
-def row_moments(rows: Rows, own_labels: Array, values: Array, norms: Array) -> Array:
+def row_moments(matrix: Addressed, own_labels: Array, norms: Array) -> Array:
     """The real part of each row's trace, and the sum of its blocks' squared norms."""
+    rows = matrix.rows
     result = np.zeros((2, len(rows.heights)))
     for row in range(len(rows.heights)):
-        height, offset = rows.heights[row], rows.offset[row]
+        height = rows.heights[row]
         for block in range(rows.start[row], rows.start[row + 1]):
             result[1, row] += norms[block] ** 2
-            for n in range(height if rows.labels[block] == own_labels[row] else 0):
-                result[0, row] += values[offset + n * (height + 1)].real
-            offset += height * rows.widths[rows.labels[block]]
+            if rows.labels[block] == own_labels[row]:
+                values = raw.at(matrix.addresses[block], height * height, matrix.like)
+                for n in range(height):
+                    result[0, row] += values[n * (height + 1)].real
     return result
 
 

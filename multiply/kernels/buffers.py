@@ -11,6 +11,7 @@ from shared.base import memory
 from shared.base.arrays import Array
 
 _ALIGNMENT = 64
+PAGE_BYTES = (4 << 20) - 2 * _ALIGNMENT  # with its padding, two of the system's huge pages
 _WORTH_RECYCLING = 1 << 17  # bytes; the C library recycles smaller buffers itself
 _MOST_IDLE = 1 << 30  # bytes
 _idle: list[mmap.mmap] = []  # oldest first. Only single list operations touch it, so threads need no lock
@@ -30,27 +31,41 @@ def allocate(count: int, dtype: DTypeLike) -> Array:
     return raw[skip : skip + size].view(dtype)
 
 
+def _release(size: int) -> None:
+    with contextlib.suppress(IndexError):
+        while size > 0:
+            size -= len(_idle.pop(0))
+
+
 def _give_back(mapping: mmap.mmap) -> None:
     if len(mapping) <= _MOST_IDLE:
         _idle.append(mapping)
-    with contextlib.suppress(IndexError):
-        while sum(map(len, _idle.copy())) > _MOST_IDLE:
-            _idle.pop(0)
+    _release(sum(map(len, _idle.copy())) - _MOST_IDLE)
 
 
 def _mapping(size: int) -> mmap.mmap:
     for mapping in sorted(_idle.copy(), key=len):
-        if size <= len(mapping) <= 2 * size:
+        if size <= len(mapping) <= 1.5 * size:
             with contextlib.suppress(ValueError):  # another thread was quicker
                 _idle.remove(mapping)
                 return mapping
+    _release(size)  # so that idle memory does not add to the peak
+    step = 1 << size.bit_length() - 3  # a few sizes for each power of two, so that they recur
     try:
-        mapping = mmap.mmap(-1, size + size // 4, flags=mmap.MAP_PRIVATE)  # with room for a later, larger matrix
+        mapping = mmap.mmap(-1, -(-size // step) * step, flags=mmap.MAP_PRIVATE)
     except OSError:
         raise MemoryError(f"{size:,} bytes could not be allocated") from None
     with contextlib.suppress(AttributeError, OSError):
         mapping.madvise(mmap.MADV_HUGEPAGE)
     return mapping
+
+
+def page_bytes(so_far: int, least: int) -> int:
+    """For the next part of a matrix. There are few sizes, so that the pages of one matrix serve the next."""
+    size = PAGE_BYTES + 2 * _ALIGNMENT
+    while 64 * size <= so_far or size - 2 * _ALIGNMENT < least:
+        size *= 8
+    return size - 2 * _ALIGNMENT
 
 
 def recycled(count: int, dtype: np.dtype, align_end: bool = False) -> Array:

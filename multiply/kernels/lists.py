@@ -101,11 +101,18 @@ def addresses(
 
 @jit
 def multiply_lists(
-    table: Rows, pairs: Array, kernels: Array, classes: tuple[Array, Array], width: int, out: Array
+    first_row: int,
+    end_row: int,
+    table: Rows,
+    pairs: Array,
+    kernels: Array,
+    classes: tuple[Array, Array],
+    width: int,
+    out: Array,
 ) -> None:
     """Add to `out`, which is `width` wide, the sum over each row of the products in `pairs`, one for each block."""
-    offset = 0
-    for row in range(len(table.heights)):
+    offset = table.heights[:first_row].sum() * width
+    for row in range(first_row, end_row):
         first, end, height = table.start[row], table.start[row + 1], table.heights[row]
         while first < end:
             depth, last = table.widths[table.labels[first]], end

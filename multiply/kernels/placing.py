@@ -89,7 +89,7 @@ def _transpose_square(typing_context: Any, source: Any, stride: Any, target: Any
 
 
 @inner
-def _turn(source: Array, target: Array, height: int, width: int, turn: int, real: Array) -> None:
+def turn(source: Array, target: Array, height: int, width: int, kind: int, real: Array) -> None:
     """`target` is height × width."""
     if source.itemsize == real.itemsize and height % _SQUARE == 0 and width % _SQUARE == 0:
         for r in range(0, height, _SQUARE):
@@ -100,29 +100,31 @@ def _turn(source: Array, target: Array, height: int, width: int, turn: int, real
     for r in range(height):
         for c in range(width):
             value = source[np.uint64(c * height + r)]
-            target[np.uint64(r * width + c)] = np.conj(value) if turn == ADJOINT else value
+            target[np.uint64(r * width + c)] = np.conj(value) if kind == ADJOINT else value
 
 
 @jit
-def place(first: int, end: int, sources: Sources, targets: Targets, out: Array, sizes: Array, real: Array) -> None:
-    """Make a range of the target blocks in `out`, and put their norms in `sizes`."""
+def place(
+    first: int, end: int, sources: Sources, targets: Targets, addresses: Array, sizes: Array, like: Array, real: Array
+) -> None:
+    """Form a range of the target blocks at their `addresses`, and put their norms in `sizes`."""
     largest = 0
     for n in range(first, end):
         largest = max(largest, targets.heights[n] * targets.widths[n])
-    scratch, weight = np.empty(largest, out.dtype), np.empty(1, real.dtype)
+    scratch, weight = np.empty(largest, like.dtype), np.empty(1, real.dtype)
     for n in range(first, end):
         height, width = targets.heights[n], targets.widths[n]
-        block = raw.at(raw.address(out, targets.offsets[n]), height * width, out)
+        block = raw.at(addresses[n], height * width, like)
         for entry in range(targets.start[n], targets.start[n + 1]):
             source = targets.order[entry]
             where, weight[0] = sources.addresses[source], sources.weights[source]
             soon = sources.addresses[targets.order[min(entry + 2, len(targets.order) - 1)]]
-            for line in range(0, min(len(block) * out.itemsize, _PREFETCHED), 64):
+            for line in range(0, min(len(block) * like.itemsize, _PREFETCHED), 64):
                 raw.prefetch(soon + line)
             if sources.turns[source] != PLAIN:
-                _turn(raw.at(where, len(block), out), scratch, height, width, sources.turns[source], real)
+                turn(raw.at(where, len(block), like), scratch, height, width, sources.turns[source], real)
                 where = raw.address(scratch, 0)
-            values, factor = raw.at(where, len(block), out), weight[0]
+            values, factor = raw.at(where, len(block), like), weight[0]
             if entry > targets.start[n]:
                 for m in range(len(block)):
                     block[m] += factor * values[m]

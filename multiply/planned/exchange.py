@@ -10,7 +10,7 @@ from multiply.planned import halo
 from multiply.planned.halo import HaloRows
 from multiply.planned.staging import Message, Stage
 from multiply.ranks.communicator import Request
-from multiply.ranks.team import Team
+from multiply.ranks.team import Team, traffic
 from multiply.storage.pattern import Pattern
 from shared.base.arrays import Array, inverse, ranges, run_starts, run_totals, starts
 
@@ -121,5 +121,6 @@ class Fetcher:
 
     def finish(self) -> None:
         self._wait(self._sending)
+        traffic.steps += max(len(self.stages), 1) * (self.team.size > 1)
         self._sending = []
         del self._buffer

@@ -4,7 +4,6 @@ A copy is never freed: that is collective, and ranks drop their objects at diffe
 leased again once it is idle on all of them.
 """
 
-import atexit
 import contextlib
 import functools
 import sys
@@ -16,7 +15,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, TypeAlias
 
 import numpy as np
 
-from multiply.ranks.runtime import mpi, wait_for_any
+from multiply.ranks.runtime import last_of_all, mpi
 from shared.base.arrays import Array
 
 if TYPE_CHECKING:
@@ -25,9 +24,9 @@ if TYPE_CHECKING:
 Request: TypeAlias = "MPI.Request"
 
 ARRAYS, OBJECTS, FAREWELL = range(3)  # tags
-_communicators: dict[
-    str, "Communicator"
-] = {}  # by a name that all their ranks share; those least lately offered come first
+SUM_AND_MAX = "SUM_AND_MAX"  # a reduction of pairs of floats
+# By a name that all their ranks share. Those least lately offered come first.
+_communicators: dict[str, "Communicator"] = {}
 _leasing = threading.RLock()
 
 
@@ -39,53 +38,61 @@ class Collective(NamedTuple):
     dtype: str
 
 
+@functools.cache
+def _sum_and_max() -> "MPI.Op":
+    def combine(given: Any, result: Any, _: object) -> None:
+        left, right = (np.frombuffer(pairs, np.complex128) for pairs in (given, result))
+        right.real, right.imag = left.real + right.real, np.maximum(left.imag, right.imag)
+
+    return mpi().Op.Create(combine, commute=True)
+
+
 class Communicator:
     """A rank that leaves tells the next one how many collectives it began. If that one begins more, it ends the job.
 
     One message for each rank is enough: of the ranks that remain, some follow one that has left.
     """
 
-    def __init__(self, comm: "MPI.Intracomm") -> None:
-        self.comm = comm.Dup()
+    def __init__(self, comm: "MPI.Intracomm", name: str) -> None:
+        self.comm, self.name = comm.Dup(), name
         self.begun, self.last = 0, Collective("", (), "")
+        self.epoch = 0  # counts the errors that caught the ranks at different places
         self.user: Any = None  # a weak reference
+        self.collective: Request = mpi().REQUEST_NULL  # the latest
+        self._buffers: tuple[Array, ...] = ()  # of that collective, which mpi4py does not keep alive
+        self.sends: list[Request] = []  # those begun while errors are deferred, like the next
+        self.receives: list[Request] = []
+        self._sides: list[MPI.Intracomm] = []
         self._counts = np.frombuffer(mpi().Alloc_mem(16), np.int64)  # heard and told; MPI outlives Python's memory
         self._farewell = self.comm.Irecv(self._counts[:1], (comm.rank - 1) % comm.size, FAREWELL)
 
     @functools.cached_property
-    def side(self) -> "MPI.Intracomm":
-        """For when the ranks may be at different places on the main one. Its first use is collective."""
-        return self.comm.Dup()
+    def processes(self) -> frozenset[int]:
+        return processes_of(self.comm)
 
-    def begin(self, operation: str, values: Array) -> Request:
-        """A collective, in place."""
+    def side(self, number: int) -> "MPI.Intracomm":
+        """For when the ranks may be at different places on the main one. The first use of each is collective."""
+        if number == len(self._sides):
+            self._sides.append(self.comm.Dup())
+        return self._sides[number]
+
+    def begin(self, operation: str, values: Array) -> None:
+        """A collective, in place. The last one has ended."""
         self.begun, self.last = self.begun + 1, Collective(operation, values.shape, values.dtype.str)
         if operation == "ALLTOALL":
-            return self.comm.Ialltoall(values.copy(), values)
-        return self.comm.Iallreduce(mpi().IN_PLACE, values, op=getattr(mpi(), operation))
+            self._buffers = values.copy(), values
+            self.collective = self.comm.Ialltoall(*self._buffers)
+        elif operation == SUM_AND_MAX:
+            self._buffers = (values.view(np.complex128),)  # so that MPI never parts a pair
+            self.collective = self.comm.Iallreduce(mpi().IN_PLACE, self._buffers[0], op=_sum_and_max())
+        else:
+            self._buffers = (values,)
+            self.collective = self.comm.Iallreduce(mpi().IN_PLACE, values, op=getattr(mpi(), operation))
 
-    def wait(self, request: Request, *interruptions: Request) -> bool:
-        """For a collective. Returns whether it came before any interruption."""
-        while True:
-            if not self._farewell and self._counts[0] < self.begun:
-                self._end_job()
-            first = wait_for_any([self._farewell, request, *interruptions])
-            if first:
-                return first == 1
-
-    def _end_job(self) -> NoReturn:
-        rank, size = self.comm.rank, self.comm.size
-        with contextlib.suppress(OSError, ValueError):
-            sys.stdout.flush()
-            print(
-                f"error: rank {(rank - 1) % size} has left the program, but rank {rank} is in a call that all must "
-                "make. Ending the job",
-                file=sys.stderr,
-                flush=True,
-            )
-        time.sleep(0.2)  # for the launcher to pass the message on
-        mpi().COMM_WORLD.Abort(1)
-        raise SystemExit(1)
+    def check_farewell(self) -> None:
+        if self._farewell.Test() and self._counts[0] < self.begun:
+            rank, size = self.comm.rank, self.comm.size
+            end_job(f"rank {(rank - 1) % size} has left the program, but rank {rank} is in a call that all must make")
 
     def leave(self) -> None:
         """Waits for nothing, as this rank may be on its way to abort the job."""
@@ -93,6 +100,29 @@ class Communicator:
         self.comm.Isend(self._counts[1:], (self.comm.rank + 1) % self.comm.size, FAREWELL).Free()
         if self._farewell:
             self._farewell.Free()
+
+
+def processes_of(comm: "MPI.Intracomm") -> frozenset[int]:
+    """By their ranks in the whole job."""
+    own, world = comm.Get_group(), mpi().COMM_WORLD.Get_group()
+    processes = frozenset(own.Translate_ranks(None, world))
+    own.Free()
+    world.Free()
+    return processes
+
+
+def known() -> dict[str, Communicator]:
+    with _leasing:
+        return dict(_communicators)
+
+
+def end_job(cause: str) -> NoReturn:
+    with contextlib.suppress(OSError, ValueError):
+        sys.stdout.flush()
+        print(f"error: {cause}. Ending the job", file=sys.stderr, flush=True)
+    time.sleep(0.2)  # for the launcher to pass the message on
+    mpi().COMM_WORLD.Abort(1)
+    raise SystemExit(1)
 
 
 def _leave() -> None:
@@ -105,7 +135,7 @@ def _leave() -> None:
 @functools.cache
 def _leave_at_the_end() -> None:
     """Of the program, or of MPI, which first deletes the attributes of COMM_SELF."""
-    atexit.register(_leave)
+    last_of_all(_leave)
     mpi().COMM_SELF.Set_attr(mpi().Comm.Create_keyval(delete_fn=lambda *_: _leave()), True)
 
 
@@ -136,7 +166,8 @@ def lease(comm: "MPI.Intracomm", user: object) -> Communicator:
         return _communicators[name]
     if is_taken:
         _communicators[name].user = None
-    communicator, name = Communicator(comm), comm.bcast(uuid.uuid4().hex)
+    name = comm.bcast(uuid.uuid4().hex)
+    communicator = Communicator(comm, name)
     communicator.user = weakref.ref(user)
     with _leasing:
         _communicators[name] = communicator

@@ -1,15 +1,19 @@
 """Starting MPI, and what the launcher has told this process."""
 
+import atexit
 import functools
 import os
 import re
 import sys
+import weakref
+from collections.abc import Callable
 from types import TracebackType
 from typing import Any
 
 from shared.base.errors import InputError
 
 _LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_NO = "0", "false", "no", "n", "off"
 _LAUNCHER_RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "MV2_COMM_WORLD_RANK", "PMIX_RANK", "SLURM_PROCID")
 
 
@@ -73,7 +77,9 @@ def _start(library: Any) -> None:
     def setting(name: str) -> str:
         return str(os.environ.get(f"MPI4PY_RC_{name.upper()}") or getattr(mpi4py.rc, name)).lower()
 
-    if setting("threads") in ("0", "false", "no", "n", "off"):
+    if setting("initialize") in _NO:  # mpi4py then leaves the end to whoever started it
+        last_of_all(_finalise)
+    if setting("threads") in _NO:
         library.Init()
     else:
         library.Init_thread(getattr(library, f"THREAD_{setting('thread_level').upper()}", library.THREAD_MULTIPLE))
@@ -124,12 +130,30 @@ def mpi() -> Any:
     return library
 
 
-def wait_for_any(requests: list[Any]) -> int:
-    """Which one ended. MPI's own waits spin, and so starve the awaited rank where there are more ranks than cores."""
-    test = mpi().Request.Testany
-    while not (found := test(requests))[1]:
-        os.sched_yield()
-    return int(found[0])
+class _LastSteps(list[Callable[[], None]]):
+    """`atexit` lets go of its arguments only when all its functions have run, whenever those were registered."""
+
+    def __del__(self) -> None:
+        for step in reversed(self):
+            step()
+
+
+@functools.cache
+def _last_steps() -> "weakref.ref[_LastSteps]":
+    atexit.register(len, steps := _LastSteps())
+    return weakref.ref(steps)
+
+
+def last_of_all(step: Callable[[], None]) -> None:
+    """Run it after the program's own exit functions, which may still use us, and before the steps given earlier."""
+    if (steps := _last_steps()()) is not None:
+        steps.append(step)
+
+
+def _finalise() -> None:
+    """A rank that has died of an exception must abort instead."""
+    if not mpi().Is_finalized() and not hasattr(sys, "last_value"):
+        mpi().Finalize()
 
 
 def _abort_on_uncaught_exceptions() -> None:

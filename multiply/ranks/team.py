@@ -13,10 +13,11 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from multiply.ranks.alarm import Interrupted, Watch
-from multiply.ranks.communicator import ARRAYS, OBJECTS, Request, lease
-from multiply.ranks.runtime import check_thread, launched_on_node, mpi, thread_level, usable_cores, wait_for_any
+from multiply.ranks import watch as watches
+from multiply.ranks.communicator import ARRAYS, OBJECTS, SUM_AND_MAX, Request, lease, processes_of
+from multiply.ranks.runtime import check_thread, launched_on_node, mpi, thread_level, usable_cores
 from multiply.ranks.threads import alone
+from multiply.ranks.watch import Interrupted, Watch
 from shared.base import memory
 from shared.base.arrays import Array, starts
 from shared.base.errors import Failure, InputError
@@ -28,6 +29,7 @@ T = TypeVar("T")
 
 ANY_RANK = "a flag"  # the one entry of `together` that the ranks need not agree on
 MOST_BYTES = 1 << 30  # per message: MPI before version 4 counts in 32 bits
+_DISAGREEMENT = "the ranks disagree on an argument in this block: all must make the same calls"
 _one_at_a_time = threading.Lock()  # for MPI at thread level SERIALIZED
 
 
@@ -40,6 +42,8 @@ def _attribute_key() -> int:
 class Traffic:
     """What this process has asked of MPI, over all its teams."""
 
+    steps: int = 0  # collectives, and exchanges that must finish before the next can start
+    all_to_alls: int = 0
     collectives: int = 0
     collective_bytes: int = 0
     received_bytes: int = 0  # from one rank each
@@ -50,10 +54,11 @@ traffic = Traffic()
 
 
 @contextlib.contextmanager
-def _collective(size: int) -> Iterator[None]:
+def _collective(size: int, steps: int = 1) -> Iterator[None]:
     began = time.perf_counter()
     yield
     traffic.waited += time.perf_counter() - began
+    traffic.steps += steps
     traffic.collectives += 1
     traffic.collective_bytes += size
 
@@ -66,6 +71,17 @@ def _portable_kind(error: BaseException) -> type[Exception]:
     return RuntimeError
 
 
+def _meet_on(comm: "MPI.Intracomm") -> None:
+    """While errors are deferred, a rank may have failed on its way to a communicator that is new to us."""
+    watch = watches.innermost()
+    if watch and processes_of(comm) == watch.communicator.processes:
+        watches.using(watch.communicator)
+        watch.communicator.begin("SUM", np.zeros((), np.int64))
+        watches.wait(watch.communicator, [watch.communicator.collective])
+    elif watch:
+        watches.wait(None, [comm.Ibarrier()])
+
+
 class Team:
     """A private copy of a communicator, so that our messages can never meet anyone else's."""
 
@@ -75,9 +91,17 @@ class Team:
         self.rank: int = comm.rank
         self.size: int = comm.size
         self.on_node, self.node_cores = on_node, node_cores
-        self._watch: Watch | None = None
-        self._stretches = 0
-        self.epoch = 0  # counts the errors that caught the ranks at different places
+
+    @property
+    def epoch(self) -> int:
+        """Counts the errors that caught the ranks at different places."""
+        return self._communicator.epoch
+
+    @property
+    def _watch(self) -> Watch | None:
+        """If this team's errors are deferred in this thread."""
+        watch = watches.innermost()
+        return watch if watch and watch.communicator is self._communicator else None
 
     @classmethod
     def of(cls, comm: "MPI.Intracomm | None" = None) -> "Team":
@@ -88,6 +112,7 @@ class Team:
             raise InputError(f"comm must be an mpi4py intracommunicator that this rank belongs to, not {comm!r}")
         team: Any = comm.Get_attr(_attribute_key())
         if team is None:
+            _meet_on(comm)
             node = comm.Split_type(mpi().COMM_TYPE_SHARED)
             on_node = max(node.size, launched_on_node())  # ranks outside `comm` share the node too
             team = cls(comm, on_node, len(set().union(*node.allgather(usable_cores()))))
@@ -154,38 +179,39 @@ class Team:
             raise InputError(f"the ranks disagree on {', '.join(sorted(names))}: all must make the same call")
 
     @contextlib.contextmanager
-    def deferring(self) -> Iterator[None]:
-        """Whatever leaves this block on any rank leaves it on all, but not from the same place within it."""
+    def deferring(self, is_trusted: bool = False, have_met: bool = False) -> Iterator[None]:
+        """Whatever leaves this block on any rank leaves it on all, but not from the same place within it.
+
+        Unless the block `is_trusted` to give all ranks the same arguments, those are compared before each collective.
+        """
         if self.size == 1:
             yield
             return
-        self.meet()
-        self._stretches += 1
-        outer, watch, failure = self._watch, Watch(self._communicator, self._stretches), None
-        self._watch = watch
+        if not have_met:
+            self.meet()
+        watch, failure = Watch(self._communicator, is_trusted), None
         try:
-            yield
+            with watch.watching(), memory.shared_by(self.on_node):
+                yield
         except (Exception, SystemExit) as error:
             failure = error
         except Interrupted:
             pass
-        finally:
-            self._watch = outer
-        with _collective(24):
-            any_failed, all_agree = watch.close(failure is not None)
-        if any_failed:
-            self.epoch += 1
+        with _collective(80):
+            watch.close(failure is not None)
+        if watch.any_disagree:
+            raise InputError(_DISAGREEMENT) from failure
+        if watch.any_failed:
             raise self._shared_failure(failure)
-        if not all_agree:
-            raise InputError("the ranks disagree on an argument in this block: all must make the same calls")
+        if watch.any_left_early:
+            raise InputError("a rank left this block before the others: all must make the same calls")
 
-    @property
-    def is_deferring(self) -> bool:
-        """In this thread."""
-        return self._watch is not None and self._watch.thread == threading.get_ident()
+    def deferring_if_not_yet(self, have_met: bool = False) -> contextlib.AbstractContextManager[None]:
+        """For a step that can fail while its messages are in flight."""
+        return contextlib.nullcontext() if self._watch else self.deferring(True, have_met)
 
     def meet(self) -> None:
-        """Before messages whose waits hear neither an alarm nor a farewell."""
+        """Before messages whose waits cannot be left."""
         self.reduce(0)
 
     def _shared_failure(self, failure: BaseException | None) -> BaseException:
@@ -247,6 +273,20 @@ class Team:
         items = self.collect(item)
         return self.from_first(lambda: items)
 
+    def spread(self, work: Callable[[int, int], Array]) -> Array:
+        """Every rank's `work(rank, size)`, joined in order, on every rank. The lines must be of one kind."""
+        with self.together():
+            own = work(self.rank, self.size)
+        if self.size == 1:
+            return own
+        counts = self.reduce(np.eye(1, self.size, self.rank, np.int64)[0] * len(own))
+        with self.together():
+            whole = np.empty((counts.sum(), *own.shape[1:]), own.dtype)
+        self.meet()
+        with _collective(whole.nbytes):
+            self.comm.Allgatherv(np.ascontiguousarray(own), (whole, counts * int(np.prod(own.shape[1:]))))
+        return whole
+
     @functools.cached_property
     def _objects(self) -> Any:
         """Messages of Python objects that may pass 2 GiB. Products never use them."""
@@ -256,15 +296,32 @@ class Team:
 
     def reduce(self, values: ArrayLike, operation: str = "SUM") -> Array:
         """`operation` is one of MPI's reductions, or ALLTOALL."""
-        result = np.array(values, order="C")
-        if self.size > 1:
-            check_thread()
-            with _collective(result.nbytes):
-                request, watch = self._communicator.begin(operation, result), self._watch
-                if not self._communicator.wait(request, *[watch.alarm] if watch else []):
-                    cast(Watch, watch).collective = request
-                    raise Interrupted
+        if self.size == 1:
+            return np.array(values, order="C")
+        with self.reducing(values, operation) as result:
+            traffic.steps += 1
         return result
+
+    def sums_and_maxima(self, summed: list[float], compared: list[float]) -> tuple[Array, Array]:
+        """In one step."""
+        both = self.reduce([(value, 0.0) for value in summed] + [(0.0, value) for value in compared], SUM_AND_MAX)
+        return both[: len(summed), 0], both[len(summed) :, 1]
+
+    @contextlib.contextmanager
+    def reducing(self, values: ArrayLike, operation: str) -> Iterator[Array]:
+        """The result is ready after the block, which may hold any messages but collectives."""
+        check_thread()
+        watch, communicator, result = self._watch, self._communicator, np.array(values, order="C")
+        if watch and watch.has_unchecked_notes:  # MPI does not survive collectives that differ from rank to rank
+            watch.has_unchecked_notes = False
+            if self.reduce([watch.digest, -watch.digest], "MAX").sum():
+                raise InputError(_DISAGREEMENT)
+        watches.using(communicator)
+        communicator.begin(operation, result)
+        traffic.all_to_alls += operation == "ALLTOALL"
+        yield result
+        with _collective(result.nbytes, steps=0):
+            watches.wait(communicator, [communicator.collective])
 
     def _pieces(self, array: Array) -> list[tuple[Array, Any]]:
         if array.nbytes <= MOST_BYTES:
@@ -274,25 +331,26 @@ class Team:
 
     def send(self, array: Array, rank: int) -> list[Request]:
         """Start sending. The mode is synchronous so that MPI does not buffer what nobody has asked for yet."""
+        is_watched = watches.using(self._communicator)
         requests = [self.comm.Issend(piece, rank, ARRAYS) for piece in self._pieces(array)]
-        if self._watch:
-            self._watch.sends += requests
+        if is_watched:
+            self._communicator.sends += requests
         return requests
 
     def receive(self, array: Array, rank: int) -> list[Request]:
         """Start receiving. Messages between two ranks match in the order that they are started."""
         traffic.received_bytes += array.nbytes
+        is_watched = watches.using(self._communicator)
         requests = [self.comm.Irecv(piece, rank, ARRAYS) for piece in self._pieces(array)]
-        if self._watch:
-            self._watch.receives += requests
+        if is_watched:
+            self._communicator.receives += requests
         return requests
 
     def wait(self, requests: list[Request]) -> None:
-        began = time.perf_counter()
-        if self._watch:
-            self._watch.wait(requests)
-        for request in filter(None, requests):
-            wait_for_any([request])
+        began, communicator = time.perf_counter(), self._communicator
+        watches.wait(communicator, requests)
+        communicator.sends = list(filter(None, communicator.sends))
+        communicator.receives = list(filter(None, communicator.receives))
         traffic.waited += time.perf_counter() - began
 
     def test(self, requests: list[Request]) -> bool:
@@ -310,6 +368,7 @@ class Team:
             for rank in np.flatnonzero(lengths):
                 requests += start(array[first[rank] : first[rank + 1]], int(rank))
         self.wait(requests)
+        traffic.steps += 1
 
     def exchange(self, sent: Array, counts: Array) -> tuple[Array, Array]:
         """`swap` for receivers that do not know what is coming. Returns it, with the count from each rank."""

@@ -3,9 +3,10 @@
 import contextlib
 import functools
 import itertools
+import queue
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import TypeVar
 
 import numpy as np
@@ -15,9 +16,34 @@ from shared.base.arrays import Array
 T = TypeVar("T")
 
 
-@functools.cache
-def _pool(helpers: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(helpers, thread_name_prefix="halomul")
+_VALUES_PER_THREAD = 1 << 17  # fewer are not worth waking a thread for
+_tasks: "queue.SimpleQueue[tuple[Callable[[], None], Future[None]]]" = queue.SimpleQueue()
+_helpers: list[threading.Thread] = []
+
+
+def _help() -> None:
+    while True:
+        task, future = _tasks.get()
+        if future.set_running_or_notify_cancel():
+            try:
+                task()
+                future.set_result(None)
+            except BaseException as error:
+                future.set_exception(error)
+        del task, future
+
+
+def _submit(tasks: list[Callable[[], None]]) -> "list[Future[None]]":
+    """The helpers are daemons, as the standard pool takes no work once the main thread has ended."""
+    with contextlib.suppress(RuntimeError):  # the caller can do without them
+        while sum(helper.is_alive() for helper in _helpers) < len(tasks):
+            helper = threading.Thread(target=_help, name="halomul", daemon=True)
+            helper.start()
+            _helpers.append(helper)
+    futures = [Future[None]() for _ in tasks]
+    for item in zip(tasks, futures, strict=True):
+        _tasks.put(item)
+    return futures
 
 
 @contextlib.contextmanager
@@ -43,22 +69,30 @@ def share_out(
     work: Callable[[T, int], None], chunks: list[T], threads: int, progress: Callable[[], bool] = bool
 ) -> None:
     """Call `work(chunk, thread)` on every chunk, each thread taking the next one as it comes free."""
-    queue = chunks[::-1]
+    left = chunks[::-1]
 
     def drain(thread: int) -> None:
         polling = thread == 0
         while True:
             try:
-                chunk = queue.pop()
+                chunk = left.pop()
             except IndexError:
                 return
             work(chunk, thread)
             polling = polling and progress()
 
-    helpers = [_pool(threads - 1).submit(drain, n) for n in range(1, min(threads, len(chunks)))]
+    helpers = _submit([functools.partial(drain, n) for n in range(1, min(threads, len(chunks)))])
     try:
         drain(0)
     finally:
-        queue.clear()
-        for helper in helpers:  # they hold raw addresses, so none may outlive this call
-            helper.result()
+        left.clear()
+        running = [helper for helper in helpers if not helper.cancel()]
+        failures = [helper.exception() for helper in running]  # they hold raw addresses, so none may outlive this call
+    for failure in filter(None, failures):
+        raise failure
+
+
+def by_rows(work: Callable[[int, int], None], offsets: Array, threads: int) -> None:
+    """Call `work(first, end)` on ranges of rows that hold about equally many values, if there are enough to share."""
+    parts = even_ranges(offsets, min(threads, int(offsets[-1]) // _VALUES_PER_THREAD + 1))
+    share_out(lambda part, _: work(*part), parts, threads)

@@ -1,6 +1,5 @@
 """Fetching those blocks of other ranks' rows that can matter, for a pattern that is used once."""
 
-import time
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,6 +7,8 @@ import numpy as np
 
 from multiply.kernels import placing
 from multiply.kernels.buffers import recycled
+from multiply.ranks.neighbours import Message, Transfer
+from multiply.ranks.team import traffic
 from multiply.ranks.threads import even_ranges, share_out
 from multiply.screened import loops
 from multiply.storage.stored import Stored
@@ -56,58 +57,73 @@ def sorted_rows(a: Stored, threads: int = 1) -> SortedRows:
 class HaloRequest:
     """The rows at `places`, each wanted down to the block whose norm times its `factor` is the threshold.
 
-    Making one tells the owners, who answer with the sizes. `fetch` then moves the blocks.
+    Making one tells the owners, which is one step. Their answer, from `start` to `finish`, is another. Errors must be
+    deferred.
     """
 
     def __init__(self, a: Stored, own: SortedRows, places: Array, factors: Array, threshold: float) -> None:
         team, rows = a.distribution.team, a.pattern.rows
         self._a, self._own, self._row_of = a, own, rows.row_of(places)
-        self.bytes = np.zeros(len(places), np.int64)  # that each row would bring
+        self._without_remote = Halo(own, self._row_of, np.empty(0, a.dtype))
         if team.size == 1:
             return
-        began, owners = time.perf_counter(), rows.owner_at[places]
+        began, owners = traffic.waited, rows.owner_at[places]
         remote = np.flatnonzero(owners != team.rank)
-        remote = remote[np.argsort(owners[remote], kind="stable")]
+        self._remote = remote = remote[np.argsort(owners[remote], kind="stable")]
         self._row_of[remote] = len(rows.primary) + np.arange(len(remote))
         self._places, self._counts = places[remote], np.bincount(owners[remote], minlength=team.size)
-        asked, self._asked_counts = team.exchange(
-            np.column_stack([places[remote], factors[remote].view(np.int64)]), self._counts
-        )
-        self._waited = time.perf_counter() - began
+        wanted = np.column_stack([places[remote], factors[remote].view(np.int64)])
+        ((asked, self._asked_counts),) = a.distribution.neighbours.exchange(Message(wanted, self._counts))
+        self._waited = traffic.waited - began
 
         asked_rows, asked_factors = rows.row_of(asked[:, 0]), asked[:, 1].copy().view(np.float64)
-        lengths = np.empty(len(asked), np.int64)
-        loops.find_reach(asked_rows, asked_factors, own.start, own.norms, threshold, lengths)
-        self._sent = ranges(own.start[asked_rows], lengths)
-        self._sent_offsets = self._offsets(asked[:, 0], lengths, own.keys[self._sent])
-        self._sent_sizes = np.column_stack([lengths, np.diff(self._sent_offsets[starts(lengths)])])
-        self._sizes = np.empty((len(remote), 2), np.int64)  # blocks and values
-        team.swap(self._sent_sizes, self._asked_counts, self._sizes, self._counts)
-        self.bytes[remote] = self._sizes[:, 1] * a.dtype.itemsize
+        self._lengths = np.empty(len(asked), np.int64)
+        loops.find_reach(asked_rows, asked_factors, own.start, own.norms, threshold, self._lengths)
+        self._sent = ranges(own.start[asked_rows], self._lengths)
+        self._sent_offsets = self._offsets(asked[:, 0], self._lengths, own.keys[self._sent])
+        self._values = np.diff(self._sent_offsets[starts(self._lengths)])  # by row
 
     def _offsets(self, places: Array, lengths: Array, keys: Array) -> Array:
         pattern = self._a.pattern
         return starts(np.repeat(pattern.rows.size_at[places], lengths) * pattern.columns.size_at[sites.places(keys)])
 
-    def fetch(self) -> Halo:
-        team, dtype, own = self._a.distribution.team, self._a.dtype, self._own
-        if team.size == 1:
-            return Halo(own, self._row_of, np.empty(0, dtype))
-        lengths, values = self._sizes.T
-        with team.together():
-            size = self.bytes.sum() + self._sent_offsets[-1] * dtype.itemsize
-            memory.require(size, "the halo's rows of B, which a receive budget can cap,")
-            sent, fetched = recycled(self._sent_offsets[-1], dtype), recycled(values.sum(), dtype)
-            index = np.empty((lengths.sum(), 2), np.int64)
-            placing.copy_from(own.addresses[self._sent], self._sent_offsets, sent)
-            sent_index = np.column_stack([own.keys[self._sent], own.norms[self._sent].view(np.int64)])
-        began = time.perf_counter()
-        for side, (out, back) in enumerate(((sent_index, index), (sent, fetched))):
-            sent_counts = run_totals(self._sent_sizes[:, side], self._asked_counts)
-            team.swap(out, sent_counts, back, run_totals(self._sizes[:, side], self._counts))
-        waited = self._waited + time.perf_counter() - began
+    def row_bytes(self) -> Array:
+        """What each row would bring. That takes a step of its own."""
+        team, sizes = self._a.distribution.team, np.zeros(len(self._row_of), np.int64)
+        if team.size > 1:
+            team.swap(self._values, self._asked_counts, values := np.empty_like(self._places), self._counts)
+            sizes[self._remote] = values * self._a.dtype.itemsize
+        return sizes
 
-        addresses = fetched.ctypes.data + dtype.itemsize * self._offsets(self._places, lengths, index[:, 0])[:-1]
+    def start(self) -> Halo:
+        """Returns what is at hand meanwhile."""
+        team, dtype, own = self._a.distribution.team, self._a.dtype, self._own
+        if team.size > 1:
+            what, began = "the halo's rows of B, which a receive budget can cap,", traffic.waited
+            memory.require(self._sent_offsets[-1] * dtype.itemsize, what)
+            values = recycled(self._sent_offsets[-1], dtype)
+            placing.copy_from(own.addresses[self._sent], self._sent_offsets, values)
+            index = np.column_stack([own.keys[self._sent], own.norms[self._sent].view(np.int64)])
+            answers = [
+                Message(self._lengths, self._asked_counts),
+                Message(index, run_totals(self._lengths, self._asked_counts)),
+                Message(values, run_totals(self._values, self._asked_counts)),
+            ]
+            askers, owners = np.flatnonzero(self._asked_counts), np.flatnonzero(self._counts)
+            self._transfer = Transfer(team, answers, askers, owners, what)
+            self._waited += traffic.waited - began
+        return self._without_remote
+
+    def progress(self) -> bool:
+        return self._transfer.progress()
+
+    def finish(self) -> Halo:
+        own, began = self._own, traffic.waited
+        if self._a.distribution.team.size == 1:
+            return self._without_remote
+        (lengths, _), (index, counts), (fetched, _) = self._transfer.finish()
+        del self._transfer
+        addresses = fetched.ctypes.data + fetched.itemsize * self._offsets(self._places, lengths, index[:, 0])[:-1]
         theirs = own.start[-1] + np.cumsum(lengths), index[:, 0], addresses, index[:, 1].view(np.float64)
         rows = SortedRows(*map(np.concatenate, zip(own, theirs, strict=True)))
-        return Halo(rows, self._row_of, fetched, int(np.count_nonzero(run_totals(lengths, self._counts))), waited)
+        return Halo(rows, self._row_of, fetched, int(np.count_nonzero(counts)), self._waited + traffic.waited - began)

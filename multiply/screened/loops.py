@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from multiply.kernels import keyset, lists, raw
+from multiply.kernels.buffers import allocate
 from multiply.kernels.keyset import KeySet
-from multiply.kernels.placing import norm
+from multiply.kernels.placing import ADJOINT, norm, turn
 from shared.base.arrays import Array
 from shared.base.jit import inner, jit
 from shared.space.lattice import Lattice, nearest_squared
@@ -19,6 +20,7 @@ from shared.space.neighbours import within
 from shared.space.sites import IMAGE_BITS, UNSHIFTED, image_along
 
 _EXPONENTS = 64  # binary orders of magnitude below a row's largest norm that are sorted apart
+_LINE = 64  # bytes
 _IMAGE = (1 << IMAGE_BITS) - 1
 # The entries of `Page.state`.
 VALUES, BLOCKS, NEEDED_VALUES, NEEDED_BLOCKS, NANOSECONDS = range(5)
@@ -65,7 +67,8 @@ class Operands(NamedTuple):
     mask: Listed
     is_masked: bool
     sphere: Sphere
-    half: bool
+    half: bool  # the other half is made of mirror images
+    is_own: Array  # by column place: whether this rank has that row
     threshold: float
     factors: Array  # α, β and γ in α·A·B + β·D + γ·I
     real: Array  # any array of their real dtype
@@ -83,6 +86,7 @@ class Scratch(NamedTuple):
     targets: KeySet  # the row's blocks of C, numbered
     end: Array  # by target: where its list ends; -1 if it is not to be formed
     addend: Array  # by target: the address of D's block, or 0
+    block: Array  # of bytes. A block is summed here, while its place in the page is fetched
 
 
 class Page(NamedTuple):
@@ -92,16 +96,19 @@ class Page(NamedTuple):
     places: Array
     keys: Array
     addresses: Array
+    norms: Array
     state: Array
 
 
-def scratch(triplets: int, targets: int) -> Scratch:
+def scratch(triplets: int, targets: int, block_bytes: int) -> Scratch:
     return Scratch(
         np.empty((triplets + 1, 4), np.int64),
         np.zeros((triplets + lists.LOOKAHEAD, 2), np.int64),
         np.empty(triplets, np.int32),
         keyset.empty(targets),
-        *np.empty((2, targets + 1), np.int64),
+        np.empty(targets + 1, np.int64),
+        np.empty(targets + 1, np.int64),
+        allocate(block_bytes, np.uint8),
     )
 
 
@@ -139,6 +146,25 @@ def find_reach(rows: Array, factors: Array, start: Array, norms: Array, threshol
         while last < end and not factors[n] * norms[np.uint64(last)] < threshold:
             last += 1
         reach[n] = last - first
+
+
+@jit
+def find_reach_by_row(
+    chosen: Array,
+    a_start: Array,
+    rows: Array,
+    factors: Array,
+    start: Array,
+    norms: Array,
+    threshold: float,
+    reach: Array,
+    visits: Array,
+) -> None:
+    """The same for the blocks of the chosen rows of A, with each row's sum."""
+    for n in range(len(chosen)):
+        first, end = a_start[chosen[n]], a_start[chosen[n] + 1]
+        find_reach(rows[first:end], factors[first:end], start, norms, threshold, reach[first:end])
+        visits[n] = reach[first:end].sum()
 
 
 @jit
@@ -256,8 +282,12 @@ def _fits(operands: Operands, row: int, targets: int, work: Scratch, page: Page)
     for target in range(targets):
         width += operands.widths[work.targets.keys[target] >> IMAGE_BITS] * (work.end[target] >= 0)
     state = page.state
-    state[NEEDED_VALUES], state[NEEDED_BLOCKS] = width * operands.a.heights[row], targets
-    return bool(state[VALUES] + state[NEEDED_VALUES] <= len(page.values) and state[BLOCKS] + targets <= len(page.keys))
+    copies = 2 if operands.half else 1
+    state[NEEDED_VALUES] = copies * (width * operands.a.heights[row] + targets * _LINE // page.values.itemsize)
+    state[NEEDED_BLOCKS] = copies * targets
+    return bool(
+        state[VALUES] + state[NEEDED_VALUES] <= len(page.values) and state[BLOCKS] + copies * targets <= len(page.keys)
+    )
 
 
 @inner
@@ -280,52 +310,96 @@ def _sum_list(operands: Operands, work: Scratch, first: int, end: int, block: Ar
 
 
 @inner
-def _finish(block: Array, factors: Array, addend: int) -> None:
+def _prefetch(where: int, length: int) -> None:
+    for line in range(0, length, _LINE):
+        raw.prefetch(where + line)
+
+
+@inner
+def _finish(summed: Array, block: Array, factors: Array, addend: int) -> None:
     alpha, beta = factors[0], factors[1]
     if addend:
         other = raw.at(addend, len(block), block)
         for n in range(len(block)):
-            block[n] = alpha * block[n] + beta * other[n]
-    elif alpha != 1:
+            block[n] = alpha * summed[n] + beta * other[n]
+    else:
         for n in range(len(block)):
-            block[n] *= alpha
+            block[n] = alpha * summed[n]
+
+
+@inner
+def _next_address(page: Page, size: int) -> int:
+    """A block that is made of whole cache lines starts on one."""
+    line = _LINE // page.values.itemsize
+    if size % line == 0:
+        page.state[VALUES] += -page.state[VALUES] % line
+    return raw.address(page.values, page.state[VALUES])
+
+
+@inner
+def _keep(page: Page, block: Array, place: int, key: int, size: float) -> None:
+    n = page.state[BLOCKS]
+    page.places[n], page.keys[n], page.addresses[n], page.norms[n] = place, key, raw.address(block, 0), size
+    page.state[BLOCKS] += 1
+    page.state[VALUES] += len(block)
+
+
+@inner
+def _make_hermitian(block: Array, side: int) -> None:
+    for r in range(side):
+        for c in range(r + 1):
+            block[r * side + c] = 0.5 * block[r * side + c] + 0.5 * np.conj(block[c * side + r])
+            block[c * side + r] = np.conj(block[r * side + c])
 
 
 @inner
 def _form_blocks(operands: Operands, row: int, targets: int, work: Scratch, page: Page) -> int:
     """Returns the flops."""
-    place, height, state = operands.a.places[row], operands.a.heights[row], page.state
-    first, flops = 0, 0
+    place, height = operands.a.places[row], operands.a.heights[row]
+    first, flops, own = 0, 0, (place << IMAGE_BITS) + UNSHIFTED
     for target in range(targets):
         end, key = work.end[target], work.targets.keys[target]
         if end < 0:
             continue
-        width, where = operands.widths[key >> IMAGE_BITS], raw.address(page.values, state[VALUES])
-        block = raw.at(where, height * width, page.values)
+        column = key >> IMAGE_BITS
+        width = operands.widths[column]
+        block = raw.at(raw.address(work.block, 0), height * width, page.values)
+        where, length = _next_address(page, len(block)), len(block) * block.itemsize
+        _prefetch(where, length)
+        _prefetch(work.addend[target], length if work.addend[target] else 0)
         flops += _sum_list(operands, work, first, end, block, height, width)
         first = end
-        _finish(block, operands.factors, work.addend[target])
-        if operands.factors[2] != 0 and key == (place << IMAGE_BITS) + UNSHIFTED:
+        _prefetch(where + length, length if operands.half else 0)
+        summed, block = block, raw.at(where, len(block), page.values)
+        _finish(summed, block, operands.factors, work.addend[target])
+        if key == own and operands.factors[2] != 0:
             for n in range(height):
                 block[n * (width + 1)] += operands.factors[2]
-        if not norm(block, operands.real) < operands.threshold:
-            page.places[state[BLOCKS]], page.keys[state[BLOCKS]], page.addresses[state[BLOCKS]] = place, key, where
-            state[BLOCKS] += 1
-            state[VALUES] += len(block)
+        if key == own and operands.half:
+            _make_hermitian(block, height)
+        size = norm(block, operands.real)
+        if size < operands.threshold:
+            continue
+        _keep(page, block, place, key, size)
+        if operands.half and key != own and operands.is_own[column]:  # while the block is in the first cache
+            image = raw.at(_next_address(page, len(block)), len(block), page.values)
+            turn(block, image, width, height, ADJOINT, operands.real)
+            _keep(page, image, column, own + UNSHIFTED - (key & _IMAGE), size)
     return flops
 
 
 @jit
-def screen_rows(operands: Operands, first: int, end: int, work: Scratch, page: Page, flops: Array) -> int:
-    """Form a range of rows, until one might not fit the page. Returns the first that was not formed."""
-    for row in range(first, end):
+def screen_rows(operands: Operands, rows: Array, work: Scratch, page: Page, flops: Array) -> int:
+    """Form these rows, until one might not fit the page. Returns how many were formed."""
+    for n in range(len(rows)):
+        row = rows[n]
         triplets = _list_triplets(operands, row, work.triplets)
         targets = _find_targets(operands, row, triplets, work)
         keyset.clear(work.targets, targets)
         if not _fits(operands, row, targets, work, page):
-            return row
+            return n
         _sort_triplets(triplets, targets, work)
         began = raw.nanoseconds()
         flops[row] = _form_blocks(operands, row, targets, work, page)
         page.state[NANOSECONDS] += raw.nanoseconds() - began
-    return end
+    return len(rows)

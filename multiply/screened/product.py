@@ -4,19 +4,21 @@ This is on-the-fly filtering, as in VandeVondele, Borštnik and Hutter, doi:10.1
 """
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from multiply.kernels import lists
-from multiply.kernels.buffers import real_of, recycled
+from multiply.kernels.buffers import PAGE_BYTES, real_of
 from multiply.options import Options
 from multiply.ranks.threads import even_ranges, share_out
 from multiply.screened import loops
 from multiply.screened.exchange import BLOCKS_PER_THREAD, Halo, HaloRequest, SortedRows, sorted_rows
-from multiply.screened.loops import Left, Listed, Operands, Page, Sphere
+from multiply.screened.loops import Left, Listed, Operands, Sphere
+from multiply.screened.pages import Pages
 from multiply.storage import algebra
-from multiply.storage.assembly import assemble, assemble_own
+from multiply.storage.assembly import Assembly, to_owners
 from multiply.storage.coo import CooBlocks
 from multiply.storage.pattern import Pattern
 from multiply.storage.stored import Stored
@@ -24,9 +26,8 @@ from shared.base import memory
 from shared.base.arrays import Array, run_starts, starts
 from shared.base.errors import InputError
 from shared.space import sites
-from shared.space.neighbours import require_positions
+from shared.space.neighbours import require_positions, row_sums
 
-_PAGE_BYTES = 6 << 20
 _CHUNKS_PER_THREAD = 16
 _SCRATCH_BYTES = 100  # for each triplet of a row
 _VALUE_WORK = 100  # the flops that take as long as finding, measuring and placing a value of the result
@@ -58,24 +59,6 @@ class Tally:
     waited: float = 0.0
     fetched_bytes: int = 0
     halo_ranks: int = 0
-
-
-class _Pages:
-    """One thread's finished blocks."""
-
-    def __init__(self, dtype: np.dtype, sharers: int) -> None:
-        self._dtype, self._sharers = dtype, sharers
-        self.pages = [Page(np.empty(0, dtype), _NOTHING, _NOTHING, _NOTHING, np.zeros(5, np.int64))]
-
-    def turn(self) -> None:
-        """Start a page that the row which did not fit the last one will. Pages grow with the result."""
-        values, blocks = (int(self.pages[-1].state[n]) for n in (loops.NEEDED_VALUES, loops.NEEDED_BLOCKS))
-        so_far = sum(page.values.nbytes for page in self.pages)
-        length = max(4 * values, max(_PAGE_BYTES, so_far // 2) // self._dtype.itemsize)
-        with memory.shared_by(self._sharers):
-            memory.require(so_far + 2 * length * self._dtype.itemsize, "the screened product, and its sorted copy,")
-        names = np.empty((3, blocks * (length // max(values, 1)) + blocks), np.int64)
-        self.pages.append(Page(recycled(length, self._dtype), names[0], names[1], names[2], np.zeros(5, np.int64)))
 
 
 def _listed(pattern: Pattern | None, rows: int, addresses: Array = _NOTHING) -> Listed:
@@ -110,12 +93,13 @@ class _Product:
         self.a, self.b, self.terms, self.options = a, b, terms, options
         self.tally = Tally(np.zeros(len(a.pattern.rows.primary), np.int64))
         self._own, self._factors = sorted_rows(b, options.threads), abs(terms.alpha) * a.norms()
-        self._pages = [_Pages(a.dtype, a.distribution.team.on_node * options.threads) for _ in range(options.threads)]
+        self._pages = [Pages(a.dtype, a.distribution.team.on_node * options.threads) for _ in range(options.threads)]
         # A row of B serves all the images of its atom.
         places = sites.places(a.pattern.halo)
         runs = run_starts(places)
         self._b_places, self._b_of_label = places[runs[:-1]], np.repeat(np.arange(len(runs) - 1), np.diff(runs))
         self._b_of_block = self._b_of_label[a.pattern.labels]
+        self._buffers = a.buffers(), b.buffers(), terms.plus and terms.plus.buffers()
 
     def request(self, first: int, end: int) -> tuple[HaloRequest, Array]:
         """For a range of A's rows. Also returns which rows of B it is for."""
@@ -141,42 +125,45 @@ class _Product:
             held[needed] = True
         return [*cuts, len(start) - 1]
 
-    def multiply(self, first: int, end: int, fetched_rows: Halo, wanted: Array) -> None:
-        """Call it inside `together`."""
-        pattern, threads = self.a.pattern, self.options.threads
-        b_row = np.zeros(len(self._b_places), np.int64)
-        b_row[wanted] = fetched_rows.row_of
-        reach = self._reach(pattern.start[first : end + 1], fetched_rows.rows, b_row)
-        operands = self._operands(fetched_rows.rows, b_row, reach)
-        work = starts(reach)[pattern.start[first : end + 1]]
-        triplets = int(np.diff(work).max(initial=0))
+    def waits(self) -> Array:
+        """Whether each row of A needs a row of B from another rank."""
+        is_remote = ~self.b.pattern.rows.is_own_at[self._b_places[self._b_of_label]]
+        return row_sums(self.a.pattern.start, self.a.pattern.labels, is_remote.astype(np.int64)) > 0
+
+    def multiply(self, rows: Array, halo: Halo, wanted: Array, progress: Callable[[], bool] | None = None) -> None:
+        """Form these rows. `progress` gives MPI a turn now and then."""
+        if not len(rows):
+            return
+        threads, b_row = self.options.threads, np.zeros(len(self._b_places), np.int64)
+        b_row[wanted] = np.where(halo.row_of < len(halo.rows.start) - 1, halo.row_of, 0)
+        reach, visits = self._reach(rows, halo.rows, b_row)
+        operands, triplets = self._operands(halo.rows, b_row, reach), int(visits.max())
         targets = triplets + 1 + sum(int(np.diff(part.start).max(initial=0)) for part in (operands.d, operands.mask))
         memory.require(_SCRATCH_BYTES * targets * threads, f"listing a row's {triplets:,} triplets")
-        scratches = [loops.scratch(triplets, targets) for _ in range(threads)]
+        block_bytes = self.a.pattern.rows.classes[-1] * self.b.pattern.columns.classes[-1] * self.a.dtype.itemsize
+        scratches, flops = [loops.scratch(triplets, targets, block_bytes) for _ in range(threads)], self.tally.flops
 
         def form(chunk: tuple[int, int], thread: int) -> None:
-            row, stop, pages = first + chunk[0], first + chunk[1], self._pages[thread]
-            while (
-                row := loops.screen_rows(operands, row, stop, scratches[thread], pages.pages[-1], self.tally.flops)
-            ) < stop:
+            left, pages = rows[slice(*chunk)], self._pages[thread]
+            while (done := loops.screen_rows(operands, left, scratches[thread], pages.last, flops)) < len(left):
+                left = left[done:]
                 pages.turn()
 
-        share_out(form, even_ranges(work, _CHUNKS_PER_THREAD * threads if threads > 1 else 1), threads)
-        self.tally.waited += fetched_rows.waited
-        self.tally.fetched_bytes += fetched_rows.fetched.nbytes
-        self.tally.halo_ranks = max(self.tally.halo_ranks, fetched_rows.owners)
+        chunks = even_ranges(starts(visits + 1), _CHUNKS_PER_THREAD * threads if threads > 1 or progress else 1)
+        share_out(form, chunks, threads, progress or bool)
 
-    def _reach(self, start: Array, b_rows: SortedRows, b_row: Array) -> Array:
-        """For each block in these rows of A, how many blocks of B it meets."""
-        reach, threads = np.zeros(len(self._factors), np.int64), self.options.threads
+    def _reach(self, rows: Array, b_rows: SortedRows, b_row: Array) -> tuple[Array, Array]:
+        """How many blocks of B each block in these rows of A meets, and each row."""
+        reach, visits = np.zeros(len(self._factors), np.int64), np.empty(len(rows), np.int64)
+        start, threads = self.a.pattern.start, self.options.threads
+        screen = b_row[self._b_of_block], self._factors, b_rows.start, b_rows.norms, self.terms.threshold, reach
 
         def find(part: tuple[int, int], _: int) -> None:
-            blocks = slice(start[part[0]], start[part[1]])
-            rows, factors = b_row[self._b_of_block[blocks]], self._factors[blocks]
-            loops.find_reach(rows, factors, b_rows.start, b_rows.norms, self.terms.threshold, reach[blocks])
+            loops.find_reach_by_row(rows[slice(*part)], start, *screen, visits[slice(*part)])
 
-        share_out(find, even_ranges(start, min(threads, len(reach) // BLOCKS_PER_THREAD + 1)), threads)
-        return reach
+        blocks = starts(np.diff(start)[rows] + 1)
+        share_out(find, even_ranges(blocks, min(threads, blocks[-1] // BLOCKS_PER_THREAD + 1)), threads)
+        return reach, visits
 
     def _operands(self, b_rows: SortedRows, b_row: Array, reach: Array) -> Operands:
         a, terms, pattern, mask = self.a, self.terms, self.a.pattern, self.options.pattern
@@ -202,6 +189,7 @@ class _Product:
             is_masked=mask is not None,
             sphere=_sphere(a, self.b, self.options.cutoff),
             half=terms.hermitian,
+            is_own=blockings[2].is_own_at,
             threshold=terms.threshold,
             factors=np.array([terms.alpha, terms.beta, terms.gamma], a.dtype),
             real=real_of(a.dtype),
@@ -210,58 +198,61 @@ class _Product:
             classes=np.array([blocking.class_of_size for blocking in blockings]),
         )
 
-    def coo(self) -> CooBlocks:
+    def blocks(self) -> tuple[CooBlocks, Array]:
+        """With their norms."""
         pages = [page for own in self._pages for page in own.pages]
         self.tally.arithmetic = sum(page.state[loops.NANOSECONDS] for page in pages) / 1e9 / len(self._pages)
-        names = (np.concatenate([page[n][: page.state[loops.BLOCKS]] for page in pages]) for n in (1, 2, 3))
-        return CooBlocks.plain(*names, *(page.values for page in pages))
-
-
-def _with_mirror_images(half: CooBlocks) -> CooBlocks:
-    """A block on the diagonal is its own image, and becomes the mean of the two."""
-    half = half.weighted(np.where(half.keys == sites.keys(half.places), 0.5, 1.0))
-    return CooBlocks.joined(half, half.mirrored(conjugate=True))
+        *names, norms = (np.concatenate([page[n][: page.state[loops.BLOCKS]] for page in pages]) for n in (1, 2, 3, 4))
+        places, keys, addresses = names
+        return CooBlocks.plain(places, keys, addresses, *(page.values for page in pages)), norms
 
 
 def _multiply_in_rounds(product: _Product) -> None:
-    team, rows, budget = product.a.distribution.team, len(product.tally.flops), product.options.budget
-    request, wanted = product.request(0, rows)
-    cuts = [0, rows]
+    team, tally, budget = product.a.distribution.team, product.tally, product.options.budget
+    waits, cuts = product.waits(), [0, len(tally.flops)]
+    request, wanted = product.request(*cuts)
     if budget is not None:
-        with team.together():
-            cuts = product.rounds(request.bytes, budget)
-        cuts += [rows] * (int(team.reduce(len(cuts), "MAX")) - len(cuts))
+        cuts = product.rounds(request.row_bytes(), budget)
+        cuts += cuts[-1:] * (int(team.reduce(len(cuts), "MAX")) - len(cuts))
     for first, end in itertools.pairwise(cuts):
         if len(cuts) > 2:
             request, wanted = product.request(first, end)
-        fetched_rows = request.fetch()
-        with team.together():
-            product.multiply(first, end, fetched_rows, wanted)
-        del fetched_rows
+        rows = np.arange(first, end)
+        product.multiply(rows[~waits[rows]], request.start(), wanted, request.progress if team.size > 1 else None)
+        halo = request.finish()
+        product.multiply(rows[waits[rows]], halo, wanted)
+        tally.waited += halo.waited
+        tally.fetched_bytes += halo.fetched.nbytes
+        tally.halo_ranks = max(tally.halo_ranks, halo.owners)
+        del halo
 
 
 def _screened_product(a: Stored, b: Stored, terms: Terms, options: Options) -> tuple[Stored, Tally]:
     distribution, rows, columns = a.distribution, a.pattern.rows, b.pattern.columns
     dtype = np.result_type(a.dtype, b.dtype, (terms.plus or a).dtype, terms.alpha, terms.beta)
-    with distribution.team.together():
-        terms = replace(terms, plus=terms.plus and terms.plus.converted(dtype))
-        product = _Product(a.converted(dtype), b.converted(dtype), terms, options)
+    terms = replace(terms, plus=terms.plus and terms.plus.converted(dtype))
+    product = _Product(a.converted(dtype), b.converted(dtype), terms, options)
     _multiply_in_rounds(product)
-    coo, tally = product.coo(), product.tally
+    (coo, norms), tally = product.blocks(), product.tally
     del product
-    if terms.hermitian:
-        c = assemble(_with_mirror_images(coo), distribution, rows, columns, dtype, options.threads)
-    with distribution.team.together():
-        if not terms.hermitian:
-            c = assemble_own(coo, distribution, rows, columns, dtype, options.threads)
-        if options.cutoff is not None and distribution.tiled:
-            del coo
-            c = algebra.without_small_blocks(algebra.within(c, options.cutoff), terms.threshold)
+    if terms.hermitian and distribution.team.size > 1:
+        images = coo[~columns.is_own_at[sites.places(coo.keys)]].mirrored(conjugate=True)
+        arrived, their_norms = to_owners(images, distribution, rows, columns, dtype)
+        coo, norms = CooBlocks.joined(coo, arrived), np.concatenate([norms, their_norms])
+    c: Stored = Assembly(rows, columns, coo.places, coo.keys).in_place(distribution, coo, norms)
+    del coo
+    if options.cutoff is not None and distribution.tiled:
+        c = algebra.without_small_blocks(algebra.within(c, options.cutoff), terms.threshold)
+    elif c.pattern.value_count * dtype.itemsize < PAGE_BYTES / 4:  # too small to keep a page for
+        c = Stored(distribution, c.pattern, c.values, c.known_norms)
     return c, tally
 
 
-def screened_product(a: Stored, b: Stored, terms: Terms, options: Options) -> tuple[Stored, Tally]:
-    with a.distribution.account.timing():
+def screened_product(
+    a: Stored, b: Stored, terms: Terms, options: Options, have_met: bool = False
+) -> tuple[Stored, Tally]:
+    """With `have_met`, the last call of all ranks was a collective."""
+    with a.distribution.account.timing(), a.distribution.team.deferring_if_not_yet(have_met):
         c, tally = _screened_product(a, b, terms, options)
     a.distribution.charge(
         a.pattern.rows, tally.flops, tally.flops + _VALUE_WORK * np.diff(c.pattern.table.offset), tally.arithmetic

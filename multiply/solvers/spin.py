@@ -5,7 +5,7 @@ import math
 from dataclasses import replace
 
 from multiply import InputError, product
-from multiply.primitives import traces_by_atom
+from multiply.primitives import deferring, traces_by_atom
 from multiply.solvers import constants, routes
 from multiply.solvers.common import ConvergenceError, Monitor, checked_hermitian, require_cutoff, trace_product
 from multiply.solvers.problem import Errors, Problem
@@ -62,7 +62,7 @@ def within_cutoff(problem: Problem, settings: truncated.Settings, monitor: Monit
     h, s, weight = checked_hermitian("H", problem.h), checked_hermitian("S", problem.s), problem.electrons_per_state
     if not problem.filling.states:
         raise InputError("a spin with no electrons needs the default solver: leave out cutoff= and method=")
-    with h.layout.deferred_errors():
+    with deferring(h.layout):
         found = truncated.solve(h, s, problem.filling.states, weight, settings, monitor)
     populations = weight * traces_by_atom(found.k, s)
     density = Density(
@@ -78,7 +78,7 @@ def within_cutoff(problem: Problem, settings: truncated.Settings, monitor: Monit
         _weighted=lambda: product(found.k @ h, found.k, pattern=found.k).symmetrised(),
     )
     with contextlib.suppress(ConvergenceError, InputError):  # too little memory, say: the result stands without it
-        with h.layout.deferred_errors():
+        with deferring(h.layout):
             assessed = _assessed(problem, density)
         density = assessed
     cause = truncated.likely_cause(settings.cutoff)

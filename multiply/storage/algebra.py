@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 
 from multiply.kernels import blockwise
+from multiply.ranks.threads import by_rows
 from multiply.storage.blocking import Blocking
 from multiply.storage.distribution import Distribution
 from multiply.storage.pattern import Pattern
@@ -69,13 +70,23 @@ def squared_norm(a: Stored) -> float:
     return float(blockwise.squared_norms(reals, offsets).sum())
 
 
+def _addressed(a: Stored) -> blockwise.Addressed:
+    return blockwise.Addressed(a.pattern.table, a.addresses(), np.empty(0, a.dtype))
+
+
 def row_dots(a: Stored, b: Stored, conjugate: bool = False) -> Array:
     """With `conjugate`, A's values are conjugated first."""
     dtype = np.result_type(a.dtype, b.dtype)
-    sums = np.zeros(len(a.pattern.rows.primary), np.result_type(dtype, np.float64))
-    relabel = a.pattern.relabelling(b.pattern)
-    blockwise.dot_matching(
-        a.pattern.table, a.values_as(dtype), relabel, b.pattern.table, b.values_as(dtype), conjugate, sums
+    a, b, sums = (
+        a.converted(dtype),
+        b.converted(dtype),
+        np.zeros(len(a.pattern.rows.primary), np.result_type(dtype, float)),
+    )
+    arguments = _addressed(a), a.pattern.relabelling(b.pattern), _addressed(b), conjugate, sums
+    by_rows(
+        lambda first, end: blockwise.dot_matching(first, end, *arguments),
+        a.pattern.table.offset,
+        a.distribution.team.default_threads(),
     )
     return sums
 
@@ -86,7 +97,7 @@ def trace(a: Stored) -> complex:
 
 def row_moments(a: Stored) -> Array:
     """Each row's trace, and its squared norm."""
-    return blockwise.row_moments(a.pattern.table, a.pattern.own_labels(), a.values, a.norms())
+    return blockwise.row_moments(_addressed(a), a.pattern.own_labels(), a.norms())
 
 
 def diagonal(a: Stored) -> Array:

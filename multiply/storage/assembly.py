@@ -3,21 +3,20 @@
 import numpy as np
 
 from multiply.kernels import keyset, placing
-from multiply.kernels.buffers import real_of, recycled
+from multiply.kernels.buffers import PAGE_BYTES, page_bytes, real_of, recycled
 from multiply.kernels.placing import Sources, Targets
+from multiply.ranks.neighbours import Message
 from multiply.ranks.team import Team
-from multiply.ranks.threads import even_ranges, share_out
+from multiply.ranks.threads import by_rows, share_out
 from multiply.storage.blocking import Blocking
 from multiply.storage.coo import CooBlocks
 from multiply.storage.distribution import Distribution
 from multiply.storage.pattern import Pattern
-from multiply.storage.stored import Stored
+from multiply.storage.stored import Scattered, Stored
 from shared.base import memory
 from shared.base.arrays import Array, starts
 from shared.space import sites
 from shared.space.neighbours import Neighbours
-
-_VALUES_PER_THREAD = 1 << 17  # fewer are not worth waking a thread for
 
 
 def _placed(sources: Sources, targets: Targets, dtype: np.dtype, threads: int) -> tuple[Array, Array]:
@@ -26,9 +25,38 @@ def _placed(sources: Sources, targets: Targets, dtype: np.dtype, threads: int) -
     memory.require(count * dtype.itemsize, f"a matrix of {blocks:,} blocks")
     # An odd-sized block comes first, so the end says better than the start how the bulk is aligned.
     values, norms, real = recycled(count, dtype, align_end=True), np.empty(blocks), real_of(dtype)
-    parts = even_ranges(targets.offsets, min(threads, count // _VALUES_PER_THREAD + 1))
-    share_out(lambda part, _: placing.place(*part, sources, targets, values, norms, real), parts, threads)
+    addresses = values.ctypes.data + dtype.itemsize * targets.offsets[:-1]
+    by_rows(
+        lambda first, end: placing.place(first, end, sources, targets, addresses, norms, values, real),
+        targets.offsets,
+        threads,
+    )
     return values, norms
+
+
+def _placed_in_pages(
+    sources: Sources, targets: Targets, dtype: np.dtype, threads: int
+) -> tuple[Array, Array, tuple[Array, ...]]:
+    """The addresses of the target blocks, their norms, and the pages."""
+    offsets, blocks = targets.offsets * dtype.itemsize, len(targets.heights)
+    memory.require(offsets[-1], f"a matrix of {blocks:,} blocks")
+    addresses, norms, pages, parts = np.empty(blocks, np.int64), np.empty(blocks), [], [(0, 0)]
+    largest = np.diff(offsets).max()
+    while (first := parts[-1][1]) < blocks:
+        pages.append(page := recycled(page_bytes(offsets[first], largest) // dtype.itemsize, dtype))
+        end = int(np.searchsorted(offsets, offsets[first] + page.nbytes, side="right")) - 1
+        # As in `_placed`, the end says better than the start how the bulk is aligned.
+        spare = min(-(offsets[end] - offsets[first]) % 64, page.nbytes - (offsets[end] - offsets[first]))
+        addresses[first:end] = page.ctypes.data + spare + offsets[first:end] - offsets[first]
+        parts.append((first, end))
+    like, real = np.empty(0, dtype), real_of(dtype)
+    share_out(lambda part, _: placing.place(*part, sources, targets, addresses, norms, like, real), parts[1:], threads)
+    return addresses, norms, tuple(pages)
+
+
+def _one_after_another(heights: Array, widths: Array) -> Targets:
+    each = np.arange(len(heights) + 1)
+    return Targets(each, each, starts(heights * widths), heights, widths)
 
 
 class Assembly:
@@ -51,7 +79,14 @@ class Assembly:
 
     def __call__(self, distribution: Distribution, sources: Sources, dtype: np.dtype, threads: int = 1) -> Stored:
         targets = Targets(self._start, self._order, self.pattern.block_offsets(), *self.pattern.block_shapes())
+        if distribution.tiled and targets.offsets[-1] * dtype.itemsize > PAGE_BYTES:
+            return Scattered(distribution, self.pattern, *_placed_in_pages(sources, targets, dtype, threads))
         return Stored(distribution, self.pattern, *_placed(sources, targets, dtype, threads))
+
+    def in_place(self, distribution: Distribution, coo: CooBlocks, norms: Array) -> Scattered:
+        """Without a copy, for plain blocks that are all at different positions."""
+        addresses = coo.sources.addresses[self._order]
+        return Scattered(distribution, self.pattern, addresses, norms[self._order], coo.buffers)
 
 
 class Route:
@@ -66,8 +101,7 @@ class Route:
             arrived, arrived_counts = team.exchange(np.column_stack([places[leaving], keys[leaving]]), counts)
 
             heights, widths = rows.size_at[places[leaving]], columns.size_at[sites.places(keys[leaving])]
-            each = np.arange(len(leaving) + 1)
-            self._packing = Targets(each, each, starts(heights * widths), heights, widths)
+            self._packing = _one_after_another(heights, widths)
             self._offsets = starts(rows.size_at[arrived[:, 0]] * columns.size_at[sites.places(arrived[:, 1])])
             self._counts = (
                 np.diff(self._packing.offsets[starts(counts)]),
@@ -98,10 +132,36 @@ class Route:
             return self.assembly(distribution, sources, dtype, threads)
 
 
+def to_owners(
+    coo: CooBlocks, distribution: Distribution, rows: Blocking, columns: Blocking, dtype: np.dtype
+) -> tuple[CooBlocks, Array]:
+    """Send blocks of other ranks' rows, with their names, in one step. Returns those that arrive, and their norms.
+
+    Errors must be deferred.
+    """
+    owners = rows.owner_at[coo.places]
+    coo, counts = coo[np.argsort(owners, kind="stable")], np.bincount(owners, minlength=distribution.team.size)
+    packing = _one_after_another(rows.size_at[coo.places], columns.size_at[sites.places(coo.keys)])
+    sent, norms = _placed(coo.sources, packing, dtype, 1)
+    (names, _), (values, _) = distribution.neighbours.exchange(
+        Message(np.column_stack([coo.places, coo.keys, norms.view(np.int64)]), counts),
+        Message(sent, np.diff(packing.offsets[starts(counts)])),
+    )
+    places, keys, norms = names.T.copy()
+    offsets = starts(rows.size_at[places] * columns.size_at[sites.places(keys)])[:-1]
+    return CooBlocks(places, keys, Sources.within(values, offsets), (values,)), norms.view(np.float64)
+
+
 def assemble(
     coo: CooBlocks, distribution: Distribution, rows: Blocking, columns: Blocking, dtype: np.dtype, threads: int = 1
 ) -> Stored:
-    return Route(distribution.team, rows, columns, coo.places, coo.keys)(distribution, coo.sources, dtype, threads)
+    """For blocks whose rows are this rank's or its neighbours'."""
+    team = distribution.team
+    with team.deferring_if_not_yet():
+        if team.size > 1:
+            is_own = rows.owner_at[coo.places] == team.rank
+            coo = CooBlocks.joined(coo[is_own], to_owners(coo[~is_own], distribution, rows, columns, dtype)[0])
+        return assemble_own(coo, distribution, rows, columns, dtype, threads)
 
 
 def assemble_own(

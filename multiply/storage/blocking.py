@@ -26,7 +26,7 @@ class Domain:
     partitions: Partitions
     owners: Array  # the rank of each occupied partition
     rank: int
-    orbitals: Array | None = None  # on tiles, which orbitals they hold
+    pieces: tuple[Array, ...] = ()  # on tiles, which orbitals they hold
 
     @cached_property
     def fingerprint(self) -> bytes:
@@ -38,7 +38,7 @@ class Domain:
             self.partitions.labels,
             self.partitions.of_atom,
             self.owners,
-            *([] if self.orbitals is None else [self.orbitals]),
+            *self.pieces,
         )
 
 
@@ -57,19 +57,23 @@ class Blocking:
         self.classes = distinct(sizes)
         self.order = partitions.order
         if len(self.classes) > 1:
-            self.order = Order.of(self.order.atoms[np.argsort(sizes[self.order.atoms], kind="stable")])
+            self.order = Order.of(self.order.atoms[np.argsort(sizes.astype(np.int16)[self.order.atoms], kind="stable")])
         self.size_at = sizes[self.order.atoms]
         partition_at = partitions.of_atom[self.order.atoms]
         self.packet_start = run_starts(self.size_at, partition_at)
         self.packet_owner = domain.owners[partition_at[self.packet_start[:-1]]]
-        self.owner_at = domain.owners[partition_at]
+        self.owner_at = domain.owners.astype(np.int32)[partition_at]
         self.primary = np.flatnonzero(self.owner_at == domain.rank)  # places of the primary set
-        self._row_at = np.full(len(sizes), len(self.primary))
+        self._row_at = np.full(len(sizes), len(self.primary), np.int32)
         self._row_at[self.primary] = np.arange(len(self.primary))
 
     @property
     def primary_atoms(self) -> Array:
         return self.order.atoms[self.primary]
+
+    @cached_property
+    def is_own_at(self) -> Array:
+        return self.owner_at == self.domain.rank
 
     @cached_property
     def class_of_size(self) -> Array:
@@ -88,7 +92,7 @@ class Blocking:
 
     def row_of(self, places: Array) -> Array:
         """Primary labels; `len(primary)` for another rank's atom."""
-        return self._row_at[places]
+        return self._row_at[places].astype(np.int64)
 
     def packet_of(self, places: Array) -> Array:
         return np.searchsorted(self.packet_start, places, side="right") - 1

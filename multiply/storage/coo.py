@@ -27,7 +27,7 @@ class CooBlocks:
     def of(cls, a: Stored) -> "CooBlocks":
         pattern = a.pattern
         places = np.repeat(pattern.rows.primary, np.diff(pattern.start))
-        return cls.plain(places, pattern.keys(), a.addresses(), a.values)
+        return cls.plain(places, pattern.keys(), a.addresses(), *a.buffers())
 
     @classmethod
     def joined(cls, *lists: "CooBlocks") -> "CooBlocks":

@@ -6,20 +6,24 @@ from dataclasses import dataclass
 import numpy as np
 
 from multiply.kernels import trimming
+from multiply.ranks.neighbours import Neighbourhood
 from multiply.ranks.team import Team
 from multiply.storage.account import Account
 from multiply.storage.blocking import Blocking, Domain, digest
 from multiply.storage.pattern import Pattern
 from shared import sizes
 from shared.base import memory
-from shared.base.arrays import Array, ranges, run_starts, starts
+from shared.base.arrays import Array, ranges, starts
 from shared.base.errors import InputError, positive
 from shared.bundles import Bundles
 from shared.space import sites, splits
 from shared.space.neighbours import expected_neighbours, require_positions
 from shared.space.partitions import Counts, Partitions, automatic_grid
-from shared.space.tiles import Tiling, tile
+from shared.space.tiles import Tiling, alone, tile
 from shared.system import System
+
+_LAYOUT_BYTES, _TILING_BYTES = 200, 200  # on every rank, for each atom of the whole system, at the peak
+_SPREAD_FROM = 1000  # tiles; fewer take less time to make than to share out
 
 
 def _plain_split(partitions: Partitions, ranks: int) -> Array:
@@ -31,6 +35,7 @@ def _plain_split(partitions: Partitions, ranks: int) -> Array:
 def domain_of(team: Team, system: System, bundles: Bundles | None, grid: Counts | None) -> Domain:
     """By the bundles, or else by bisection."""
     geometry = system.geometry
+    memory.require(_LAYOUT_BYTES * len(geometry), f"the layout of {len(geometry):,} atoms, which every rank holds,")
     if bundles:
         partitions = bundles.partitions(geometry)
         return Domain(partitions, bundles.owners()[partitions.labels], team.rank)
@@ -48,7 +53,7 @@ class Tiled:
 
 
 class Distribution:
-    """Nothing here sends a message. Blockings and patterns are shared for as long as a matrix uses them."""
+    """Only `tiles` sends messages. Blockings and patterns are shared for as long as a matrix uses them."""
 
     def __init__(self, team: Team, system: System, domain: Domain, tiled: Tiled | None = None) -> None:
         self.team, self.system, self.domain, self.tiled = team, system, domain, tiled
@@ -56,8 +61,9 @@ class Distribution:
         self._blockings: weakref.WeakValueDictionary[bytes, Blocking] = weakref.WeakValueDictionary()
         self._patterns: weakref.WeakValueDictionary[tuple[Blocking, Blocking, float], Pattern]
         self._patterns = weakref.WeakValueDictionary()
-        self.tilings: dict[tuple[bytes, int], Tiling] = {}
+        self.tilings: dict[tuple[bytes, int, int], Tiling] = {}
         self.account: Account = tiled.atoms.account if tiled else Account(len(self.geometry))
+        self.neighbours: Neighbourhood = tiled.atoms.neighbours if tiled else Neighbourhood(team)
         self.default = self.blocking(system.sizes)
 
     def blocking(self, block_size: sizes.BlockSize | None) -> Blocking:
@@ -110,7 +116,7 @@ class Distribution:
         if self.tiled:
             tiling = self.tiled.tiling
             counts = tiling.start[atoms + 1] - tiling.start[atoms]
-            pieces = ranges(tiling.start[atoms], counts)
+            pieces = tiling.pieces_of(atoms)
             atoms, work = tiling.atom[pieces], np.repeat(work / tiling.sizes[atoms], counts) * tiling.count[pieces]
         np.add.at(self.account.work, atoms, work)
         self.account.flops += int(flops.sum())
@@ -119,23 +125,28 @@ class Distribution:
     def own_orbitals(self, blocking: Blocking) -> Array:
         """The orbitals of this rank's rows, in their order, by the numbers that users know them by."""
         atoms = blocking.primary_atoms
-        orbitals = ranges(starts(blocking.sizes)[atoms], blocking.sizes[atoms])
-        return self.tiled.tiling.orbitals[orbitals] if self.tiled else orbitals
+        if self.tiled:
+            return self.tiled.tiling.orbitals_of(atoms)
+        return ranges(starts(blocking.sizes)[atoms], blocking.sizes[atoms])
 
     def tiles(self, blocking: Blocking, size: int) -> "Distribution":
-        key = blocking.fingerprint, size
-        if key not in self.tilings:
-            self.tilings[key] = tile(self.geometry, blocking.sizes, size)
-        return self.on_tiles(self.tilings[key])
+        """Collective."""
+        key = blocking.fingerprint, size, self.team.epoch
+        with self.team.deferring_if_not_yet():
+            if key not in self.tilings:
+                memory.require(_TILING_BYTES * len(self.geometry), f"the tiles of {len(self.geometry):,} atoms")
+                spread = alone if blocking.sizes.sum() < _SPREAD_FROM * size else self.team.spread
+                self.tilings[key] = tile(self.domain.partitions.automatic, blocking.sizes, size, spread)
+            return self.on_tiles(self.tilings[key])
 
     def on_tiles(self, tiling: Tiling) -> "Distribution":
-        """Each tile goes to the rank that has most of its orbitals."""
-        geometry, ranks = tiling.geometry, self.team.size
+        """Each tile goes to the rank that has its middle piece, which is likely to have the most."""
+        geometry = tiling.geometry
         partitions = Partitions(geometry, automatic_grid(geometry, 1, atoms_per_partition=1))
-        owners = self.domain.owners[self.domain.partitions.of_atom[tiling.atom]]
-        claims, which = np.unique(partitions.of_atom[tiling.tile] * ranks + owners, return_inverse=True)
-        claims = claims[np.lexsort((-np.bincount(which, tiling.count), claims // ranks))]
-        domain = Domain(partitions, claims[run_starts(claims // ranks)[:-1]] % ranks, self.team.rank, tiling.orbitals)
+        first_tiles = partitions.order.atoms[partitions.start[:-1]]
+        middles = tiling.atom[(tiling.start[first_tiles] + tiling.start[first_tiles + 1]) // 2]
+        owners = self.domain.owners[self.domain.partitions.of_atom[middles]]
+        domain = Domain(partitions, owners, self.team.rank, (tiling.atom, tiling.first, tiling.count))
         system = System(geometry, (1, 1, 1), geometry, tiling.sizes, True, self.system.name)
         return Distribution(self.team, system, domain, Tiled(tiling, self, self.blocking(tiling.atom_sizes)))
 

@@ -86,7 +86,7 @@ class Pattern:
         return np.multiply(*self.block_shapes())
 
     def block_offsets(self) -> Array:
-        return block_offsets(self.table)
+        return block_offsets(self.table, 0, 1)
 
     def own_labels(self) -> Array:
         """Of each row's own site; `len(halo)` if no row has it."""

@@ -1,11 +1,12 @@
 """A rank's rows of a matrix: what stands behind a `Matrix`."""
 
+import threading
 from dataclasses import dataclass
 
 import numpy as np
 
-from multiply.kernels import placing
-from multiply.kernels.buffers import allocate, real_of
+from multiply.kernels import blockwise, placing
+from multiply.kernels.buffers import allocate, real_of, recycled
 from multiply.storage.distribution import Distribution
 from multiply.storage.pattern import Pattern
 from shared.base import memory
@@ -62,8 +63,51 @@ class Stored:
 
     def addresses(self) -> Array:
         """Of each block."""
-        return self.values.ctypes.data + self.values.itemsize * self.pattern.block_offsets()[:-1]
+        return blockwise.block_offsets(self.pattern.table, self.values.ctypes.data, self.values.itemsize)[:-1]
+
+    def buffers(self) -> tuple[Array, ...]:
+        """What the addresses point into. Whoever keeps those must keep these."""
+        return (self.values,)
 
     def blocks(self, first: int = 0, end: int | None = None) -> Blocks:
         """A range of rows, named as users name them."""
         return self.pattern.blocks(self.values, first, end)
+
+
+class Scattered(Stored):
+    """Blocks that stay where a screened product formed them, until somebody asks for the values in order.
+
+    Products, sums, traces and vectors go by addresses, so most of a solver's matrices are never copied.
+    """
+
+    def __init__(
+        self, distribution: Distribution, pattern: Pattern, addresses: Array, norms: Array, pages: tuple[Array, ...]
+    ) -> None:
+        self.distribution, self.pattern, self.known_norms = distribution, pattern, norms
+        self._addresses, self._pages, self._lock = addresses, pages, threading.Lock()
+        self._in_order: Array | None = None
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self._pages[0].dtype
+
+    @property
+    def values(self) -> Array:
+        with self._lock:
+            if self._in_order is None:
+                count = self.pattern.value_count
+                memory.require(count * self.dtype.itemsize, f"a matrix of {len(self.pattern):,} blocks")
+                in_order = recycled(count, self.dtype, align_end=True)
+                placing.copy_from(self._addresses, self.pattern.block_offsets(), in_order)
+                self._in_order, self._pages, self._addresses = in_order, (in_order,), np.empty(0, np.int64)
+            return self._in_order
+
+    @values.setter
+    def values(self, values: Array) -> None:
+        self._in_order, self._pages = values, (values,)
+
+    def addresses(self) -> Array:
+        return self._addresses if self._in_order is None else super().addresses()
+
+    def buffers(self) -> tuple[Array, ...]:
+        return self._pages

@@ -35,25 +35,30 @@ def _pieces_of(tiling: Tiling, atoms: Array) -> tuple[Array, Array]:
     return pieces[ranges(start[atoms], counts)], counts
 
 
+def _moves(tiling: Tiling, own: Array, theirs: Array, keys: Array) -> tuple[Array, Array]:
+    """Of two sets of pieces, which must not take these keys out of range."""
+    moves = tiling.moves(own), tiling.moves(theirs)
+    sites.check_reach(sites.farthest(keys) + sum(sites.farthest(each + sites.UNSHIFTED) for each in moves))
+    return moves
+
+
 def _coo_tiles(a: Stored, distribution: Distribution, tiling: Tiling, dtype: np.dtype) -> CooBlocks:
     """The tiles that this rank's atoms have a share in, with zeros for the shares of other ranks."""
-    pattern, tile_places, moves = a.pattern, distribution.default.order.places, sites.translation(tiling.images)
-    sites.check_reach(sites.farthest(pattern.halo) + 2 * int(np.abs(tiling.images).max()))
+    pattern, tile_places = a.pattern, distribution.default.order.places
     own, counts = _pieces_of(tiling, pattern.rows.primary_atoms)
     by_tile = np.argsort(own)
     own, atom_rows = own[by_tile], np.repeat(np.arange(len(counts)), counts)[by_tile]
     rows = _pieces(tiling, own, run_starts(tiling.tile[own]), atom_rows)
 
     theirs, counts = _pieces_of(tiling, pattern.columns.order.atoms[sites.places(pattern.halo)])
+    own_moves, their_moves = _moves(tiling, own, theirs, pattern.halo)
     keys = (
-        sites.keys(tile_places[tiling.tile[theirs]])
-        + np.repeat(sites.translations(pattern.halo), counts)
-        - moves[theirs]
+        sites.keys(tile_places[tiling.tile[theirs]]) + np.repeat(sites.translations(pattern.halo), counts) - their_moves
     )
     columns = _pieces(tiling, theirs, starts(counts), keys, tiling.sizes[tiling.tile[theirs]])
 
     visits = starts(row_sums(pattern.start, pattern.labels, counts)[atom_rows])[rows.start]
-    walk = rows, moves[own], columns, keyset.empty(int(np.diff(visits).max(initial=0)))
+    walk = rows, own_moves, columns, keyset.empty(int(np.diff(visits).max(initial=0)))
     start, keys = np.zeros(len(rows.start), np.int64), np.empty(visits[-1], np.int64)  # mostly never touched
     loops.find_tiles(pattern.table, *walk, start, keys)
     keys, places = keys[: start[-1]].copy(), np.repeat(tile_places[tiling.tile[own[rows.start[:-1]]]], np.diff(start))
@@ -88,23 +93,20 @@ def to_tiles(a: Stored, distribution: Distribution) -> Stored:
 def _cut(a: Stored, tiled: Tiled, fetched_rows: Halo, own: Array, counts: Array, dtype: np.dtype) -> Stored:
     """`fetched_rows` has a row for each distinct tile of the pieces `own`, of which each primary atom has `counts`."""
     tiling, blocking, found = tiled.tiling, tiled.blocking, fetched_rows.rows
-    moves = sites.translation(tiling.images)
     # Atoms that their tile holds in different images see its row differently.
     row_of = fetched_rows.row_of[np.searchsorted(distinct(tiling.tile[own]), tiling.tile[own])]
-    views, view_of = keyset.labelled(sites.keys(row_of) + moves[own])
+    views, view_of = keyset.labelled(sites.keys(row_of) + tiling.moves(own))
     first, lengths = found.start[sites.places(views)], np.diff(found.start)[sites.places(views)]
     blocks = ranges(first, lengths)
-    sites.check_reach(sites.farthest(found.keys) + 2 * int(np.abs(tiling.images).max()))
     seen, site_of = keyset.labelled(found.keys[blocks] - np.repeat(sites.translations(views), lengths))
 
     tile_of = a.pattern.columns.order.atoms[sites.places(seen)]
-    piece_counts = np.diff(tiling.start)[tile_of]
-    theirs = ranges(tiling.start[tile_of], piece_counts)
-    translations = np.repeat(sites.translations(seen), piece_counts) + moves[theirs]
+    piece_counts, theirs = tiling.start[tile_of + 1] - tiling.start[tile_of], tiling.pieces_of(tile_of)
+    translations = np.repeat(sites.translations(seen), piece_counts) + _moves(tiling, own, theirs, found.keys)[1]
     halo, labels = keyset.labelled(sites.keys(blocking.order.places[tiling.atom[theirs]]) + translations)
     widths = blocking.sizes[tiling.atom[theirs]]
     columns = _pieces(tiling, theirs, starts(piece_counts), labels, widths)
-    tiles = TileRows(starts(lengths), site_of, found.addresses[blocks], tiling.sizes[tile_of], a.values[:0])
+    tiles = TileRows(starts(lengths), site_of, found.addresses[blocks], tiling.sizes[tile_of], np.empty(0, a.dtype))
 
     # Room for every block that the tiles touch. What is not needed is never written, so it takes no memory.
     heights = blocking.size_at[blocking.primary]
@@ -130,9 +132,10 @@ def to_atoms(a: Stored, dtype: np.dtype | None = None) -> Stored:
         return a
     own, counts = _pieces_of(tiled.tiling, tiled.blocking.primary_atoms)
     places = a.pattern.rows.order.places[distinct(tiled.tiling.tile[own])]
-    fetched_rows = HaloRequest(a, sorted_rows(a), places, np.ones(len(places)), 0.0).fetch()
-    with a.distribution.team.together():
-        return _cut(a, tiled, fetched_rows, own, counts, dtype or a.dtype)
+    with a.distribution.team.deferring_if_not_yet():
+        request = HaloRequest(a, sorted_rows(a), places, np.ones(len(places)), 0.0)
+        request.start()
+        return _cut(a, tiled, request.finish(), own, counts, dtype or a.dtype)
 
 
 def moved(a: Stored, distribution: Distribution) -> Stored:

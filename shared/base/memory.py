@@ -14,6 +14,7 @@ from shared.base.errors import InputError
 
 _UNITS = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
 _ALWAYS_FITS = 1 << 24  # below this, asking the system costs more than the allocation
+_unchecked = 0.0  # bytes asked for since the last look, as many small requests add up
 on_shortage: list[Callable[[], None]] = []  # each frees memory that was only being kept for reuse
 _sharers = contextvars.ContextVar("sharers", default=1)
 
@@ -82,7 +83,12 @@ def available() -> int:
 
 
 def require(size: float, what: str) -> None:
-    if size <= _ALWAYS_FITS or size <= available():
+    global _unchecked
+    _unchecked += size
+    if _unchecked <= _ALWAYS_FITS:
+        return
+    _unchecked = 0
+    if size <= available():
         return
     for free in on_shortage:
         free()

@@ -75,11 +75,13 @@ class Geometry:
     def wraps(self) -> Array:
         """How many cells each atom lies from the fundamental cell."""
         fractional = self.positions @ np.linalg.inv(self.frame)
-        return np.floor(fractional + FACE_TOLERANCE).astype(np.int64) * self.pbc
+        wraps = np.floor(fractional + FACE_TOLERANCE).astype(np.int64)
+        wraps[:, ~self.pbc] = 0
+        return wraps if wraps.any() else np.zeros(wraps.shape, np.int64)  # untouched zeros take no memory
 
     @cached_property
     def wrapped(self) -> Array:
-        return self.positions - self.wraps @ self.cell
+        return self.positions - self.wraps @ self.cell if self.wraps.any() else self.positions
 
     @cached_property
     def fractional(self) -> Array:
@@ -89,7 +91,7 @@ class Geometry:
     @cached_property
     def span(self) -> Array:
         """Lowest and highest fractional coordinate: the cell where periodic, the atoms where open."""
-        low, high = self.fractional.min(axis=0), self.fractional.max(axis=0)
+        low, high = np.transpose([(along.min(), along.max()) for along in self.fractional.T])
         pad = np.maximum(0.5 / self.heights - (high - low) / 2, 0)  # a flat molecule gets 1 Å of depth
         return np.where(self.pbc, [[0.0], [1.0]], [low - pad, high + pad])
 

@@ -58,9 +58,7 @@ class Partitions:
         self.geometry = geometry
         self.grid = check_grid(grid)
         self.span = geometry.span if span is None else np.where(geometry.pbc, geometry.span, span)
-        scaled = _scaled(geometry, self.grid, self.span)
-        boxes = scaled.astype(np.int64)
-        labels = np.ravel_multi_index(tuple(boxes.T), self.grid)
+        labels, corners = _located(geometry, self.grid, self.span)
 
         self._sorted_labels = distinct(labels)
         sorted_boxes = np.column_stack(np.unravel_index(self._sorted_labels, self.grid))
@@ -68,11 +66,15 @@ class Partitions:
         self._number = inverse(along_curve)
         self.labels = self._sorted_labels[along_curve]
         self.boxes = sorted_boxes[along_curve]
-        self.of_atom = self._number[np.searchsorted(self._sorted_labels, labels)]
+        if math.prod(self.grid) <= 4 * len(geometry):  # a table is quicker than a search
+            numbers = np.empty(math.prod(self.grid), np.int64)
+            numbers[self._sorted_labels] = self._number
+            self.of_atom = numbers[labels]
+        else:
+            self.of_atom = self._number[np.searchsorted(self._sorted_labels, labels)]
 
         # A curve inside each partition too: consecutive rows then share most of their neighbours.
-        corner = np.ravel_multi_index(tuple(((scaled - boxes) * 8).astype(np.int64).T), (8, 8, 8))
-        self.order = Order.of(np.argsort(self.of_atom * 512 + _curve_inside()[corner], kind="stable"))
+        self.order = Order.of(np.argsort(self.of_atom * 512 + _curve_inside()[corners], kind="stable"))
         self.start = run_starts(self.of_atom[self.order.atoms])
         self.counts = np.diff(self.start)
 
@@ -84,10 +86,16 @@ class Partitions:
         """The distance between opposite faces of a partition, in Å."""
         return (self.span[1] - self.span[0]) * self.geometry.heights / self.grid
 
-    @cached_property
+    @property
     def automatic(self) -> "Partitions":
         """The same atoms on the automatic grid."""
-        return Partitions(self.geometry, automatic_grid(self.geometry, 1))
+        return self._on_automatic_grid or self
+
+    @cached_property
+    def _on_automatic_grid(self) -> "Partitions | None":
+        grid = automatic_grid(self.geometry, 1)
+        is_same = grid == self.grid and np.array_equal(self.span, self.geometry.span)
+        return None if is_same else Partitions(self.geometry, grid)
 
     def numbered(self, boxes: Array) -> Array:
         """The partition at each of these grid positions; -1 where it is empty."""
@@ -98,9 +106,13 @@ class Partitions:
         return self.order.atoms[ranges(self.start[partitions], self.counts[partitions])]
 
 
-def _scaled(geometry: Geometry, grid: Grid, span: Array) -> Array:
-    unit = (geometry.fractional - span[0]) / (span[1] - span[0]) + FACE_TOLERANCE
-    return np.clip(unit, 0, 1 - 1e-12) * grid
+def _located(geometry: Geometry, grid: Grid, span: Array) -> tuple[Array, Array]:
+    """Each atom's partition, by its label, and which of that partition's 8×8×8 boxes it is in."""
+    labels, corners = np.zeros((2, len(geometry)), np.int64)
+    for fractional, low, high, count in zip(geometry.fractional.T, *span, grid, strict=True):
+        eighths = (np.clip((fractional - low) / (high - low) + FACE_TOLERANCE, 0, 1 - 1e-12) * (8 * count)).astype(int)
+        labels, corners = labels * count + (eighths >> 3), corners * 8 + (eighths & 7)
+    return labels, corners
 
 
 def automatic_grid(geometry: Geometry, ranks: int, atoms_per_partition: float = 10) -> Grid:
@@ -111,8 +123,8 @@ def automatic_grid(geometry: Geometry, ranks: int, atoms_per_partition: float = 
     edge = float(extent.max())
     while True:
         grid = triple("grid", np.maximum(np.rint(extent / edge), 1).astype(int).tolist())
-        boxes = _scaled(geometry, grid, geometry.span).astype(np.int64)
-        occupied = len(distinct(np.ravel_multi_index(tuple(boxes.T), grid)))
+        is_far_too_coarse = 8 * math.prod(grid) <= wanted  # then the step below is the longest, whatever is occupied
+        occupied = 1 if is_far_too_coarse else len(distinct(_located(geometry, grid, geometry.span)[0]))
         if occupied >= max(0.85 * wanted, min(ranks, len(geometry))) or math.prod(grid) > most:
             return grid
         edge /= min(max((wanted / occupied) ** (1 / 3), 1.03), 2)

@@ -1,7 +1,8 @@
 """Tiles: compact groups of nearby orbitals, all of one size but the last. They depend on the structure alone."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -10,9 +11,13 @@ from shared.space import sites
 from shared.space.geometry import Geometry
 from shared.space.groups import compact_order
 from shared.space.neighbours import find_neighbours, site_positions
-from shared.space.partitions import Partitions, automatic_grid
+from shared.space.partitions import Partitions
 
 _BOND_TO_HYDROGEN = 1.6  # Å
+_TILES_IN_A_REGION = 1024
+
+# Calls a function of (part, parts) for every part, perhaps on different ranks, and joins the results in order.
+Spread = Callable[[Callable[[int, int], Array]], Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,10 +52,17 @@ class Tiling:
         """The first orbital of each piece, within its tile."""
         return starts(self.count)[:-1] - starts(self.sizes)[self.tile]
 
+    def pieces_of(self, tiles: Array) -> Array:
+        return ranges(self.start[tiles], self.start[tiles + 1] - self.start[tiles])
+
     @cached_property
-    def orbitals(self) -> Array:
-        """The tiles' orbitals in turn, by their numbers in the order of the atoms."""
-        return ranges(starts(self.atom_sizes)[self.atom] + self.first, self.count)
+    def _first_orbitals(self) -> Array:
+        return starts(self.atom_sizes)
+
+    def orbitals_of(self, tiles: Array) -> Array:
+        """In turn, by their numbers in the order of the atoms."""
+        pieces = self.pieces_of(tiles)
+        return ranges(self._first_orbitals[self.atom[pieces]] + self.first[pieces], self.count[pieces])
 
     @cached_property
     def geometry(self) -> Geometry:
@@ -65,14 +77,18 @@ class Tiling:
 
     @cached_property
     def radii(self) -> Array:
-        return np.maximum.reduceat(np.linalg.norm(self.arms, axis=1), self.start[:-1])
+        return np.maximum.reduceat(
+            np.linalg.norm(self.points - self.geometry.positions[self.tile], axis=1), self.start[:-1]
+        )
 
-    @cached_property
-    def images(self) -> Array:
-        """The cells from each piece's atom, wrapped, to its place in the wrapped tile."""
+    def moves(self, pieces: Array) -> Array:
+        """What it adds to a key to go from each piece's atom, wrapped, to its place in the wrapped tile."""
         if self.atoms.gamma:
-            return np.zeros((len(self.atom), 3), np.int64)
-        return _cells(self.atoms, self.points - self.atoms.wrapped[self.atom]) - self.geometry.wraps[self.tile]
+            return np.zeros(len(pieces), np.int64)
+        cells = _cells(self.atoms, self.points[pieces] - self.atoms.wrapped[self.atom[pieces]])
+        cells -= self.geometry.wraps[self.tile[pieces]]
+        sites.check_reach(2 * int(np.abs(cells).max(initial=0)))
+        return sites.translation(cells)
 
     @property
     def first_radius(self) -> float:
@@ -89,36 +105,68 @@ def _cells(geometry: Geometry, separations: Array) -> Array:
     return np.rint(separations @ np.linalg.inv(geometry.frame)).astype(np.int64) * geometry.pbc
 
 
-def _anchors(geometry: Geometry, sizes: Array) -> tuple[Array, Array]:
-    """Each atom's anchor, and its position beside the wrapped anchor.
+def alone(work: Callable[[int, int], Array]) -> Array:
+    return work(0, 1)
+
+
+def _bonds_to_hydrogen(partitions: Partitions, is_light: Array, part: int, parts: int) -> Array:
+    """For a share of the light atoms: the atom, its nearest heavier one, and the cells from the first to the second."""
+    geometry, atoms = partitions.geometry, partitions.order.atoms
+    atoms = atoms[len(atoms) * part // parts : len(atoms) * (part + 1) // parts]
+    light = atoms[is_light[atoms]]
+    found = find_neighbours(partitions, partitions.order, light, _BOND_TO_HYDROGEN)
+    atoms, partners = light[found.rows()], partitions.order.atoms[sites.places(found.halo)][found.labels]
+    bonds = site_positions(geometry, partitions.order, found.halo)[found.labels] - geometry.wrapped[atoms]
+    heavy = np.flatnonzero(~is_light[partners])
+    heavy = heavy[np.lexsort((np.linalg.norm(bonds[heavy], axis=1), atoms[heavy]))]
+    nearest = heavy[run_starts(atoms[heavy])[:-1]]
+    images = sites.images(found.halo[found.labels[nearest]])
+    return np.column_stack([atoms[nearest], partners[nearest], images]).astype(np.int32)
+
+
+def _anchors(partitions: Partitions, sizes: Array, spread: Spread) -> tuple[Array, Array]:
+    """Each atom's anchor, and the cells that take the wrapped atom beside the wrapped anchor.
 
     A hydrogen's anchor is its nearest heavier atom; the others are their own. Where the elements
     are not known, the atoms with the fewest orbitals are taken for hydrogens.
     """
-    anchors, points = np.arange(len(geometry)), geometry.wrapped.copy()
+    geometry = partitions.geometry
+    anchors, cells = np.arange(len(geometry)), np.zeros((len(geometry), 3), np.int32)
     is_light = geometry.numbers == 1 if geometry.numbers.any() else sizes == sizes.min()
-    if not geometry.placed or is_light.all() or not is_light.any():
-        return anchors, points
-    geometry = replace(geometry, gamma=False)  # a bond needs its image
-    partitions, light = Partitions(geometry, automatic_grid(geometry, 1, 200)), np.flatnonzero(is_light)
-    found = find_neighbours(partitions, partitions.order, light, _BOND_TO_HYDROGEN)
-    atoms, partners = light[found.rows()], partitions.order.atoms[sites.places(found.halo)][found.labels]
-    bonds = site_positions(geometry, partitions.order, found.halo)[found.labels] - points[atoms]
-    heavy = np.flatnonzero(~is_light[partners])
-    heavy = heavy[np.lexsort((np.linalg.norm(bonds[heavy], axis=1), atoms[heavy]))]
-    nearest = heavy[run_starts(atoms[heavy])[:-1]]
-    anchors[atoms[nearest]] = partners[nearest]
-    points[atoms[nearest]] = points[partners[nearest]] - bonds[nearest]
-    return anchors, points
+    if geometry.placed and is_light.any() and not is_light.all():
+        if geometry.gamma:  # a bond needs its image
+            partitions = Partitions(replace(geometry, gamma=False), partitions.grid)
+        bonds = spread(partial(_bonds_to_hydrogen, partitions, is_light))
+        anchors[bonds[:, 0]], cells[bonds[:, 0]] = bonds[:, 1], -bonds[:, 2:]
+    return anchors, cells
 
 
-def tile(geometry: Geometry, sizes: Array, size: int) -> Tiling:
-    """Tiles of `size` orbitals. An atom may straddle tiles, so that all but one are full."""
-    anchors, points = _anchors(geometry, sizes)
-    by_anchor = np.lexsort((anchors != np.arange(len(anchors)), anchors))
-    atoms, within = np.repeat(by_anchor, sizes[by_anchor]), ranges(np.zeros_like(sizes), sizes[by_anchor])
-    order = compact_order(points[anchors[atoms]], size)
-    atoms, within, tiles = atoms[order], within[order], np.arange(len(order)) // size
-    runs = run_starts(tiles, atoms, within - np.arange(len(order)))
-    heads = runs[:-1]
-    return Tiling(geometry, sizes, tiles[heads], atoms[heads], within[heads], np.diff(runs), points[atoms[heads]])
+def _cut(geometry: Geometry, sizes: Array, size: int, atoms: Array, anchors: Array, part: int, parts: int) -> Array:
+    """The atom, first orbital and count of each piece in a share of the regions. `atoms` follows the curve."""
+    first, region = starts(sizes[atoms]), size * _TILES_IN_A_REGION
+    regions, pieces = -(-int(first[-1]) // region), [np.empty((0, 3), np.int32)]
+    for number in range(regions * part // parts, regions * (part + 1) // parts):
+        orbitals = np.arange(number * region, min((number + 1) * region, first[-1]))
+        along = np.searchsorted(first, orbitals, side="right") - 1
+        order = compact_order(geometry.wrapped[anchors[atoms[along]]], size)
+        own, within, count = atoms[along[order]], (orbitals - first[along])[order], np.arange(len(order))
+        runs = run_starts(count // size, own, within - count)
+        pieces.append(np.column_stack([own[runs[:-1]], within[runs[:-1]], np.diff(runs)]).astype(np.int32))
+    return np.concatenate(pieces)
+
+
+def tile(partitions: Partitions, sizes: Array, size: int, spread: Spread = alone) -> Tiling:
+    """Tiles of `size` orbitals. An atom may straddle tiles, so that all but one are full.
+
+    The Hilbert curve through the automatic `partitions` is cut into regions of whole tiles. Each region is tiled by
+    itself, so `spread` can share them out, and the result does not depend on how it does.
+    """
+    geometry, order = partitions.geometry, partitions.order
+    anchors, cells = _anchors(partitions, sizes, spread)
+    beside_anchors = (2 * order.places[anchors] + (anchors != np.arange(len(anchors))))[order.atoms]
+    atoms = order.atoms[np.argsort(beside_anchors, kind="stable")]
+    atom, first, count = spread(partial(_cut, geometry, sizes, size, atoms, anchors)).T.astype(np.int64, order="C")
+    points = geometry.wrapped.take(atom, axis=0)
+    moved = np.flatnonzero(((cells[:, 0] | cells[:, 1] | cells[:, 2]) != 0)[atom])
+    points[moved] += cells[atom[moved]] @ geometry.cell
+    return Tiling(geometry, sizes, starts(count)[:-1] // size, atom, first, count, points)

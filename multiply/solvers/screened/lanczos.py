@@ -9,6 +9,7 @@ from multiply import Matrix
 from multiply.primitives import total
 from multiply.solvers import constants, zone
 from multiply.tile_algebra import Apply, TileAlgebra
+from multiply.vectors import column_dots
 from shared.base.arrays import Array
 
 _COLUMNS, _MOST_COLUMNS = 8, 32  # at once
@@ -59,7 +60,11 @@ class Probes:
 
     def dots(self, left: Array, right: Array) -> Array:
         """The real part of the inner product of each pair of columns."""
-        return total(self.algebra.tiles, np.einsum("ij,ij->j", left.conj(), right).real.astype(float))
+        return self.all_dots((left, right))[0]
+
+    def all_dots(self, *pairs: tuple[Array, Array]) -> Array:
+        """In one reduction."""
+        return total(self.algebra.tiles, [column_dots(left, right) for left, right in pairs])
 
 
 class Lanczos:
@@ -72,37 +77,48 @@ class Lanczos:
         self._probes, self._apply, self._start = probes, apply, start
         self._real = start.real.dtype
         self.diagonal: list[Array] = []
-        self.lengths = [np.sqrt(probes.dots(start, start))]  # of the start, and then the off-diagonal
+        self.lengths: list[Array] = []  # of the start, and then the off-diagonal
         self._previous, self._next = np.zeros_like(start), start
 
     def _is_spent(self, length: Array) -> Array:
         return length < np.sqrt(np.finfo(self._real).tiny)
 
     def _normalised(self, vectors: Array, length: Array) -> Array:
-        return vectors / np.where(self._is_spent(length), np.inf, length).astype(self._real)
+        return vectors * (1 / np.where(self._is_spent(length), np.inf, length)).astype(self._real)
 
     def run(self, steps: int) -> "Lanczos":
-        """Until there have been so many steps."""
+        """Until there have been so many steps.
+
+        A step takes one reduction, as the operator is applied before the vector's length is known.
+        """
+        if self.lengths and len(self.diagonal) >= steps:
+            return self
+        self.lengths = self.lengths[:-1]
         while len(self.diagonal) < steps:
-            length = self.lengths[-1]
-            vector = self._normalised(self._next, length)
-            self._next = self._apply(vector) - length.astype(self._real) * self._previous
-            alpha = self._probes.dots(vector, self._next)
-            self._next -= alpha.astype(self._real) * vector
-            self._previous = vector
-            self.diagonal.append(np.where(self._is_spent(length), self.diagonal[0], alpha) if self.diagonal else alpha)
-            self.lengths.append(np.sqrt(self._probes.dots(self._next, self._next)))
+            scaled, applied = self._next, self._apply(self._next)
+            square, along, back = self._probes.all_dots((scaled, scaled), (scaled, applied), (scaled, self._previous))
+            length = np.sqrt(square)
+            is_spent = self._is_spent(length)
+            alpha = np.where(is_spent, 0, along / np.where(is_spent, 1, square) - back)
+            self.lengths.append(length)
+            self.diagonal.append(np.where(is_spent, self.diagonal[0], alpha) if self.diagonal else alpha)
+            self._previous, self._next = self._step(self._previous, scaled, applied, alpha, length)
+        self.lengths.append(np.sqrt(self._probes.dots(self._next, self._next)))
         return self
+
+    def _step(self, previous: Array, scaled: Array, applied: Array, alpha: Array, length: Array) -> tuple[Array, Array]:
+        """The Lanczos vector of which `scaled` is `length` times, and that multiple of the next."""
+        vector, following = self._normalised(scaled, length), self._normalised(applied, length)
+        following -= length.astype(self._real) * previous
+        following -= alpha.astype(self._real) * vector
+        return vector, following
 
     def combined(self, weights: Array) -> Array:
         """The sum of the Lanczos vectors with these weights, by step and column. The vectors are made again."""
         result, previous, following = np.zeros_like(self._start), np.zeros_like(self._start), self._start
         for weight, alpha, length in zip(weights, self.diagonal, self.lengths, strict=False):
-            vector = self._normalised(following, length)
-            result += weight.astype(self._real) * vector
-            following = self._apply(vector) - length.astype(self._real) * previous
-            following -= alpha.astype(self._real) * vector
-            previous = vector
+            previous, following = self._step(previous, following, self._apply(following), alpha, length)
+            result += weight.astype(self._real) * previous
         return result
 
     def _tridiagonals(self) -> tuple[Array, Array]:

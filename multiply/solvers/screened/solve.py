@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from multiply import Matrix
+from multiply.primitives import deferring
 from multiply.solvers import constants
 from multiply.solvers.common import silent
 from multiply.solvers.problem import Errors, Problem
@@ -43,7 +44,7 @@ def _one_spin(given: Problem, accuracy: float, to_rounding: bool, start: object)
     problem = Prepared.of(given)
     filling, goal, threshold = problem.filling, problem.goal(accuracy), threshold_for(problem, accuracy, to_rounding)
     route = thermal if filling.temperature else ground
-    with problem.h.layout.deferred_errors():
+    with deferring(problem.h.layout):
         solution = route.solve(problem, goal, threshold, start if isinstance(start, Solution) else None)
 
     k = problem.as_given(solution.basis.algebra, solution.k)

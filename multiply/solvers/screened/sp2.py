@@ -139,11 +139,13 @@ def polished(
         if not size < 1:
             raise OutOfBounds("the purification diverged")
         series = algebra.product(defect, defect, threshold / 3, 3, (1, defect), hermitian=True)
-        x = algebra.product(series, x, threshold, 2, (1, algebra.sum((1, x), (-1, series))), hermitian=True)
+        del defect
+        x = algebra.product(series, algebra.shifted(x, -0.5), threshold, 2, (1, x), hermitian=True)
         progress.step("polish", size, x)
 
         # What is left is 10·D³. How much 3D² added to D says how large D's eigenvalues are.
         eigenvalue = max((algebra.norms(series)[0] / mean_size - 1) / 3, size) if mean_size else 0
+        del series
         is_idempotent = eigenvalue**2 * size <= constants.POLISH_REMAINDER * threshold
         has_stalled = last_size / 2 < size < noise
         if is_idempotent or has_stalled:

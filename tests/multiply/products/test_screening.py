@@ -7,6 +7,7 @@ from mpi4py import MPI
 from reference import assert_same, collect, distribute, pairs_within, random_matrix, scattered_bundles
 
 from multiply import InputError, Layout, Matrix, Plan, product
+from multiply.kernels import buffers
 from multiply.matrix import stored_of
 from multiply.options import Options
 from multiply.screened import product as screened
@@ -115,7 +116,8 @@ def test_same_bits_on_any_ranks_threads_and_budget(size, monkeypatch):
     alone, spread = water({"comm": MPI.COMM_SELF, "grid": (3, 3, 3)}), water({"bundles": bundles})
     if size:
         alone, spread = (m.redistribute(m.layout.tiled(size)) for m in (alone, spread))
-    monkeypatch.setattr(screened, "_PAGE_BYTES", 1000)
+    monkeypatch.setattr(buffers, "PAGE_BYTES", 1024)
+    monkeypatch.setattr(screened, "PAGE_BYTES", 0)
     for hermitian in (False, True):
         options = {"threshold": 1e-4, "hermitian": hermitian}
         expected = collect(product(alone, alone, **options), MPI.COMM_SELF)

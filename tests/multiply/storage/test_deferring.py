@@ -1,6 +1,8 @@
 """Few collectives, and errors that reach every rank all the same. These hold on any number of ranks."""
 
+import contextlib
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ from reference import assert_same, collect, distribute, pairs_within, random_mat
 from support import data
 
 from multiply import InputError, Layout, Matrix, Plan, product
+from multiply.primitives import deferring
 from multiply.ranks.team import Team, traffic
 from multiply.solvers import ConvergenceError, density_matrix
 from shared.base import memory
@@ -154,3 +157,61 @@ def test_communicators_are_used_again():
         copy = WORLD.Dup()
         assert Team.of(copy).private().reduce(1) == WORLD.size
         copy.Free()
+
+
+def test_a_failure_at_any_point_of_random_calls_on_several_communicators():
+    (a, blocks), random = silicon(), np.random.default_rng(0)
+    other = distribute(Layout(bulk("Si", cubic=True), comm=WORLD.Dup(), grid=(2, 2, 2)), blocks)
+    halves = Matrix.identity(Layout(bulk("Si", cubic=True), comm=WORLD.Split(WORLD.rank % 2)))
+    plan, tiled, square = Plan(a, a), a.redistribute(a.layout.tiled(8)), reference.multiply(blocks, blocks)
+    calls = [
+        a.diagonal, a.norm, a.to_scipy, other.trace, halves.norm, lambda: a @ a, lambda: a.T, lambda: other @ other,
+        lambda: Plan(a, a), lambda: plan(a, a), lambda: product(tiled, tiled.T, threshold=0, hermitian=True),
+        lambda: product(other, other, threshold=0), lambda: Layout(bulk("Si", cubic=True), comm=new_comm),
+    ]  # fmt: skip
+    for trial in range(30):
+        chosen, rank, raises = random.choice(calls, 5), random.integers(WORLD.size), trial % 3 or WORLD.size == 1
+        place, new_comm = random.integers(len(chosen)), WORLD.Dup()
+
+        def block(chosen=chosen, rank=rank, raises=raises, place=place):
+            with a.layout.deferred_errors():
+                for n, call in enumerate([*chosen, a.norm]):
+                    if (n, rank) == (place, WORLD.rank):
+                        if raises:
+                            raise ConvergenceError("planted")
+                        return
+                    call()
+
+        with pytest.raises(
+            ConvergenceError if raises else InputError, match="planted" if raises else "left this block"
+        ):
+            block()
+        for result in (a @ a, plan(a, a), other @ other, product(a, a, threshold=0)):
+            assert_same(collect(result), square)
+
+
+@pytest.mark.parametrize("call", [Matrix.diagonal, Matrix.trace, lambda m: m @ m, lambda m: product(m, m, threshold=0)])
+def test_ranks_that_disagree_on_a_dtype_at_any_point_are_told(call):
+    a, blocks = silicon()
+    call(a)
+    expected = pytest.raises(InputError, match="disagree") if WORLD.size > 1 else contextlib.nullcontext()
+    with expected, a.layout.deferred_errors():
+        call(a.astype("float32" if IS_LAST else "float64"))
+    assert_same(collect(a @ a), reference.multiply(blocks, blocks))
+
+
+@pytest.mark.parametrize(("hermitian", "most"), [(False, 2), (True, 3)])
+def test_a_screened_product_needs_few_collectives_and_no_all_to_all(hermitian, most):
+    a = silicon()[0].symmetrised()
+    with deferring(a.layout):
+        product(a, a, threshold=0, hermitian=hermitian)
+        before = replace(traffic)
+        product(a, a, threshold=0, hermitian=hermitian)
+        assert traffic.steps - before.steps <= most and traffic.all_to_alls == before.all_to_alls
+
+
+def test_the_memory_of_what_every_rank_holds_is_checked(monkeypatch):
+    atoms = bulk("Si", cubic=True).repeat(25)
+    monkeypatch.setenv("HALOMUL_MEMORY", "20MB")
+    with pytest.raises(InputError, match="every rank holds"):
+        Layout(atoms)

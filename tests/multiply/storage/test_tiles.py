@@ -8,6 +8,8 @@ from reference import assert_same, collect, distribute, pairs_within, random_mat
 
 from multiply import InputError, Layout, Matrix, Plan, product
 from multiply.layout import distribution_of
+from multiply.storage import distribution as distribution_module
+from shared.space import tiles as tiles_module
 from tools import systems
 
 WORLD = MPI.COMM_WORLD
@@ -94,7 +96,8 @@ def test_tiles_depend_on_the_structure_alone_and_follow_the_bundles():
     layout, alone = (Layout(atoms, block_size="O=4,H=1", comm=comm) for comm in (WORLD, MPI.COMM_SELF))
     tiles = layout.tiled(12)
     tiling = distribution_of(tiles).tiled.tiling
-    assert np.array_equal(tiling.orbitals, distribution_of(alone.tiled(12)).tiled.tiling.orbitals)
+    every = np.arange(len(tiling.sizes))
+    assert np.array_equal(tiling.orbitals_of(every), distribution_of(alone.tiled(12)).tiled.tiling.orbitals_of(every))
     assert tiles.block_sizes.tolist() == [12] * 150 and "150 tiles" in repr(tiles)
     here = np.isin(tiling.tile, tiles.primary) & np.isin(tiling.atom, layout.primary)
     assert WORLD.allreduce(tiling.count[here].sum()) > 0.75 * 1800
@@ -118,3 +121,15 @@ def test_an_empty_matrix_and_a_single_atom_on_tiles():
     empty = Matrix.from_blocks(layout, [], [], [], []).redistribute(layout.tiled(12))
     assert collect(product(empty, empty.T, threshold=1, hermitian=True).redistribute(layout)) == {}
     assert Matrix.identity(layout).redistribute(empty.layout).trace() == 30
+
+
+@pytest.mark.parametrize("gamma", [False, True])
+def test_regions_of_tiles_are_the_same_bits_however_they_are_shared_out(gamma, monkeypatch):
+    monkeypatch.setattr(tiles_module, "_TILES_IN_A_REGION", 7)
+    monkeypatch.setattr(distribution_module, "_SPREAD_FROM", 0)
+    atoms = systems.water(100, 0)
+    layouts = [Layout(atoms, block_size="O=5,H=2", comm=comm, gamma=gamma) for comm in (MPI.COMM_SELF, MPI.COMM_WORLD)]
+    alone, spread = (distribution_of(layout.tiled(8)).tiled.tiling for layout in layouts)
+    orbitals = spread.orbitals_of(np.arange(113))
+    assert spread.sizes.tolist() == [8] * 112 + [4] and sorted(orbitals) == list(range(900))
+    assert np.array_equal(orbitals, alone.orbitals_of(np.arange(113))) and np.median(spread.radii) < 2.5
