@@ -19,6 +19,8 @@ CHEMICAL_IN_EV = 2.8e-4
 SIGMAS = 3
 # Orbitals times random vectors. The noise in the energy for each atom falls as the root of this product.
 AUDIT_SAMPLES = 8000
+# The largest of many rows' estimates is up to twice too large with 8 vectors. A miss under that is audited again.
+NEAR_MISS, MOST_AUDIT_COLUMNS = 1.8, 32
 # A residual that reaches n cells falls by e in about n/8, so its features in k are about 1/n wide. This many k-points
 # for each of those cells, along each axis, put one in or beside each feature.
 POINTS_PER_CELL = 0.7
@@ -89,6 +91,11 @@ NEAR_ROUNDING = 1e-9
 TIGHTEST_IN_SINGLE = 2e-6
 # The longest row of Z in a minimal and in a polarised basis of water, on which the thresholds above were set.
 MINIMAL_BASIS_SIZE, POLARISED_BASIS_SIZE = 1.3, 1.9
+# The next three come from tightening each stage alone, in those two bases, and comparing the fall in the errors with
+# the rise in the flops. In t: the least that SP2 takes in a large basis; the two products of ZXZᴴ; and Z's series.
+LEAST_SCREEN_SHARE = 0.35
+BACK_THRESHOLDS = 0.4, 0.7
+SERIES_THRESHOLD = 0.6
 
 # ---- Products with vectors
 

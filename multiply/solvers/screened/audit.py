@@ -64,7 +64,7 @@ def _sampled(basis: Orthonormal, k: Matrix, x: Matrix, probes: Probes) -> _Sampl
     lanczos = Lanczos(probes, probes.operator(basis.f, constants.ROUGHNESS), empty_part)
     levels, shares, _ = lanczos.run(_LANCZOS_STEPS).ritz()
     weights = shares * lanczos.lengths[0][:, None] ** 2
-    return _Samples(np.array([probes.dots(*pair) for pair in pairs]), np.array(by_row), levels, weights)
+    return _Samples(probes.all_dots(*pairs), np.array(by_row), levels, weights)
 
 
 def _transition_energies(batches: list[_Samples], homo: float, gap: float) -> tuple[float, float]:
@@ -75,9 +75,12 @@ def _transition_energies(batches: list[_Samples], homo: float, gap: float) -> tu
     return 1 / inverse, inverse_square**-0.5
 
 
-def residuals(basis: Orthonormal, k: Matrix, x: Matrix, homo: float, gap: float) -> Residuals:
+def usual_columns(orbitals: int) -> int:
+    return min(round(constants.AUDIT_SAMPLES / orbitals), constants.MOST_AUDIT_COLUMNS)
+
+
+def residuals(basis: Orthonormal, k: Matrix, x: Matrix, homo: float, gap: float, columns: int) -> Residuals:
     algebra = basis.algebra
-    columns = min(round(constants.AUDIT_SAMPLES / algebra.orbitals), 32)
     batches = [_sampled(basis, k, x, probes) for probes in Probes.for_averages(algebra, k, 2, columns)]
     energies, states, commutators, defects = np.concatenate([batch.by_column for batch in batches], axis=1)
     by_row = np.mean([batch.by_row for batch in batches], axis=0)

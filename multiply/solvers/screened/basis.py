@@ -97,7 +97,8 @@ class Orthonormal:
     @property
     def screen(self) -> float:
         """The threshold for X. Its errors lie nearer the diagonal than Z's, where the charges feel them."""
-        return self.factor.tightened(self.threshold) * max(min(constants.MINIMAL_BASIS_SIZE / self.factor.size, 1), 0.5)
+        share = (constants.MINIMAL_BASIS_SIZE / self.factor.size) ** 2
+        return self.factor.tightened(self.threshold) * min(max(share, constants.LEAST_SCREEN_SHARE), 1)
 
     def serves(self, problem: Prepared, algebra: TileAlgebra, threshold: float) -> bool:
         """Whether its S and Z will do as they are."""

@@ -116,7 +116,7 @@ def gap_edges(
     else:
         search.look(np.concatenate([known_places, zone.corners(axes)[[0, -1]]]))
     edges = search.edges
-    if not axes.any() or not projected.narrowest < edges.gap < constants.NARROW_GAP * spectrum.width:
+    if search.is_flat or not axes.any() or not projected.narrowest < edges.gap < constants.NARROW_GAP * spectrum.width:
         return edges, search.places
 
     # The edges of a narrow gap take up so little of the zone that X may be rough there at no cost in energy.

@@ -62,8 +62,9 @@ class Factor:
 
     def out_of(self, algebra: TileAlgebra, x: Matrix, threshold: float) -> Matrix:
         """ZXZᴴ for a Hermitian X."""
-        half = algebra.product(x, self.adjoint, threshold)
-        return algebra.product(self.z, half, threshold, hermitian=True)
+        first, second = constants.BACK_THRESHOLDS
+        half = algebra.product(x, self.adjoint, first * threshold)
+        return algebra.product(self.z, half, second * threshold, hermitian=True)
 
 
 def _minimax(low: float, high: float, degree: int) -> Array:
@@ -98,7 +99,7 @@ def _refined(
     """Z·p(δ). Horner's rule leaves the constant out, so that all products have a small factor."""
     weight, rest = coefficients[-1], delta
     for power in range(len(coefficients) - 2, 0, -1):
-        screen = threshold / residual ** (power - 1)  # the result is multiplied by δ so many times more
+        screen = constants.SERIES_THRESHOLD * threshold / residual ** (power - 1)  # so many factors δ follow
         weight, rest = 1, algebra.product(delta, rest, screen, weight, (coefficients[power], delta), hermitian=True)
     return Factor.of(algebra, algebra.product(factor.z, rest, threshold, weight, (coefficients[0], factor.z)))
 

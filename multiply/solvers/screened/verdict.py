@@ -26,12 +26,15 @@ class _Audited(NamedTuple):
     bias: float  # K's count less that, before any polish
 
 
-def _audited(problem: Problem, solution: Solution, goal: Errors | None, bias: float | None = None) -> _Audited:
+def _audited(
+    problem: Problem, solution: Solution, goal: Errors | None, bias: float | None = None, columns: int = 0
+) -> _Audited:
     """With a goal, K's count is going to be mended by a factor. Without one, K is judged as it is."""
     assert solution.edges
     basis, k = solution.basis, solution.k
     energy, states = trace_product(basis.h, k), trace_product(basis.s, k)
-    found = audit.residuals(basis, k, solution.x, solution.edges.homo, solution.resolution)
+    columns = columns or audit.usual_columns(basis.algebra.orbitals)
+    found = audit.residuals(basis, k, solution.x, solution.edges.homo, solution.resolution, columns)
     surplus = float(found.states.mean())
     bias = surplus if bias is None else bias
 
@@ -92,6 +95,12 @@ def judged(problem: Problem, solution: Solution, goal: Errors) -> Solution:
     if wanted is not None and not abs(states - wanted) < 0.5:
         raise OutOfBounds("the purification filled the wrong number of states")
 
+    columns = audit.usual_columns(basis.algebra.orbitals)
+    if columns <= constants.MOST_AUDIT_COLUMNS / 2 and 1 < solution.errors.charge / goal.charge < constants.NEAR_MISS:
+        columns = constants.MOST_AUDIT_COLUMNS
+        if solution.errors.energy <= goal.energy:  # or else a polish comes first
+            solution, _, bias = _audited(problem, solution, goal, None, columns)
+
     threshold, last_excess = basis.screen, math.inf
     while solution.rotation_errors.over(goal) < _MOST_ROTATION:
         excess = solution.errors.over(goal)
@@ -99,5 +108,5 @@ def judged(problem: Problem, solution: Solution, goal: Errors) -> Solution:
             break
         threshold, last_excess = threshold * min(max(0.5 / excess, _POLISH[0]), _POLISH[1]), excess
         solution = replace(solution, k=_polished_in_place(basis, solution.k, threshold))
-        solution = _audited(problem, solution, goal, bias).solution
+        solution = _audited(problem, solution, goal, bias, columns).solution
     return solution
