@@ -1,20 +1,21 @@
-"""Getting a matrix out: as arrays, or as a file that rank 0 writes a million values at a time."""
+"""Getting a matrix out: as arrays, or as a file in which each rank writes its own rows."""
 
 import contextlib
+import itertools
+import os
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from multiply.ranks.team import Team
 from multiply.storage import algebra
 from multiply.storage.stored import Stored
 from shared.base import memory
 from shared.base.arrays import Array
 from shared.base.errors import InputError, doubt
-from shared.base.output import PathLike, check_writable, replacing
-from shared.blocks import Blocks
+from shared.base.output import PathLike, check_writable, naming, replacing
 from shared.formats import conquest, dump, hdf5, market
 from shared.formats.base import Atoms
 from shared.formats.matrices import format_of
@@ -25,8 +26,13 @@ if TYPE_CHECKING:
 
 _GATHERED_COPIES, _INDEX_BYTES = 2, 8
 
-# Opens a format on rank 0 given a scratch file, and returns what takes the pieces.
-Opener = Callable[[Path, contextlib.ExitStack], Callable[[Any], object]]
+Piece = tuple[int, Any]  # where in the file some bytes go, and the bytes
+
+
+class _Output(NamedTuple):
+    target: Path
+    create: Callable[[Path, contextlib.ExitStack], Any]  # makes the scratch file, on rank 0
+    pieces: Callable[[Any], Iterator[Piece]]  # this rank's, given what `create` returned
 
 
 def to_user(a: Stored) -> tuple[Array, Array, Array, Array | list[Array]]:
@@ -97,71 +103,108 @@ def write(spins: list[Stored], path: PathLike) -> None:
             _check_finite(spin)
         if team.rank == 0:
             check_target(path, distribution.geometry, any(spin.dtype.kind == "c" for spin in spins))
-    target, pieces, opener = {"hdf5": _hdf5, "market": _market, "conquest": _conquest}[str(kind)](spins, Path(path))
+    target, create, pieces = {"hdf5": _hdf5, "market": _market, "conquest": _conquest}[str(kind)](spins, Path(path))
 
     with contextlib.ExitStack() as files:
-        with team.together():
-            consume = opener(files.enter_context(replacing(target)), files) if team.rank == 0 else print
-        team.funnel(pieces, consume)
+
+        def begin() -> tuple[Path, Any]:
+            scratch = files.enter_context(replacing(target))
+            return scratch, create(scratch, files)
+
+        scratch, layout = team.from_first(begin)
+        # Ranks that do not share a file system with the first, or a pipe, leave the writing to it.
+        if team.reduce(int(scratch.is_file() and os.access(scratch, os.W_OK)), "MIN"):
+            with team.together(), naming(target), _filling(scratch) as put:
+                for piece in pieces(layout):
+                    put(piece)
+        else:
+            with team.together():
+                put = files.enter_context(_filling(scratch)) if team.rank == 0 else print
+            team.funnel(pieces(layout), put)
         with team.together():
             files.close()
 
 
-def _hdf5(spins: list[Stored], path: Path) -> tuple[Path, Iterator[Any], Opener]:
-    distribution, pattern = spins[0].distribution, spins[0].pattern
-    atoms = Atoms(distribution.geometry, pattern.rows.sizes, pattern.columns.sizes)
-    totals = distribution.team.reduce([len(pattern), pattern.value_count]).tolist()
+@contextlib.contextmanager
+def _filling(path: Path) -> Iterator[Callable[[Piece], None]]:
+    with open(os.open(path, os.O_WRONLY), "wb") as stream:
 
-    def opener(scratch: Path, files: contextlib.ExitStack) -> Callable[[Blocks], None]:
-        writer = files.enter_context(contextlib.closing(hdf5.Writer(scratch, atoms, spins[0].dtype, *totals)))
-        return lambda blocks: writer.append(replace(blocks, heights=atoms.heights, widths=atoms.widths))
+        def put(piece: Piece) -> None:
+            if stream.seekable():
+                stream.seek(piece[0])
+            stream.write(piece[1])
 
-    nothing = np.empty(0)  # rank 0 has the sizes already
-    return (
+        yield put
+        stream.flush()
+        if path.is_file():
+            os.fsync(stream.fileno())
+
+
+def _before_and_in_all(team: Team, own: list[int]) -> tuple[Array, Array]:
+    """The sums of these counts over the earlier ranks, and over all."""
+    counts = team.spread(lambda *_: np.array([own], np.int64))
+    return counts[: team.rank].sum(axis=0), counts.sum(axis=0)
+
+
+def _hdf5(spins: list[Stored], path: Path) -> _Output:
+    (matrix,), pattern = spins, spins[0].pattern
+    atoms, ranges = (
+        Atoms(matrix.distribution.geometry, pattern.rows.sizes, pattern.columns.sizes),
+        [*pattern.row_ranges()],
+    )
+    before, totals = _before_and_in_all(matrix.distribution.team, [len(pattern), pattern.value_count, len(ranges)])
+    return _Output(
         path,
-        (replace(spins[0].blocks(*rows), heights=nothing, widths=nothing) for rows in pattern.row_ranges()),
-        opener,
+        lambda scratch, _: hdf5.create(scratch, atoms, matrix.dtype, totals),
+        lambda places: hdf5.encode((matrix.blocks(*rows) for rows in ranges), places, before),
     )
 
 
-def _stream(header: bytes) -> Opener:
-    def opener(scratch: Path, files: contextlib.ExitStack) -> Callable[[bytes], object]:
-        stream = files.enter_context(scratch.open("wb"))
-        stream.write(header)
-        return stream.write
+def _after_header(team: Team, path: Path, header: bytes, parts: Callable[[], Iterator[bytes]]) -> _Output:
+    """For a file that is a header and then each rank's bytes. They are made twice, the first time for their length."""
+    with team.together():
+        length = sum(map(len, parts())) + len(header) * (team.rank == 0) if team.rank < team.size - 1 else 0
+    (before,), _ = _before_and_in_all(team, [length])
 
-    return opener
+    def pieces(_: None) -> Iterator[Piece]:
+        place = int(before)
+        for part in itertools.chain([header] if team.rank == 0 else [], parts()):
+            yield place, part
+            place += len(part)
+
+    return _Output(path, lambda scratch, _: None if scratch.exists() else scratch.touch(), pieces)
 
 
-def _market(spins: list[Stored], path: Path) -> tuple[Path, Iterator[Any], Opener]:
-    distribution, pattern = spins[0].distribution, spins[0].pattern
+def _market(spins: list[Stored], path: Path) -> _Output:
+    team, pattern = spins[0].distribution.team, spins[0].pattern
 
     def folded() -> Iterator[Any]:
         return (spins[0].blocks(*rows).folded(np.zeros(3)) for rows in pattern.row_ranges())
 
-    entries, values = distribution.team.reduce([sum(part.nnz for part in folded()), pattern.value_count])
-    if entries < values and distribution.team.rank == 0:
+    entries, values = team.reduce([sum(part.nnz for part in folded()), pattern.value_count])
+    if entries < values and team.rank == 0:
         doubt(f"{path} holds the sum over periodic images, which is the matrix at k = 0; an .h5 file keeps them apart")
     header = market.encode_header((pattern.rows.sizes.sum(), pattern.columns.sizes.sum()), entries, spins[0].dtype)
-    return path, map(market.encode_entries, folded()), _stream(header)
+    return _after_header(team, path, header, lambda: map(market.encode_entries, folded()))
 
 
-def _conquest(spins: list[Stored], path: Path) -> tuple[Path, Iterator[Any], Opener]:
+def _conquest(spins: list[Stored], path: Path) -> _Output:
     """One binary file with all the rows, which CONQUEST shares out among however many ranks it has."""
     distribution, pattern = spins[0].distribution, spins[0].pattern
     geometry, table, (stem, info) = distribution.geometry, pattern.table, dump.paths(path)
     own = np.column_stack([table.heights, np.diff(table.start), np.diff(table.offset) // table.heights])
     heights, blocks, widths = np.concatenate(distribution.team.collect(own)).T
-    atoms = pattern.rows.primary_atoms
+    atoms, header = pattern.rows.primary_atoms, dump.encode_header(heights, blocks, widths, len(spins))
 
-    def opener(scratch: Path, files: contextlib.ExitStack) -> Callable[[bytes], object]:
-        files.enter_context(replacing(info)).write_text(
-            dump.encode_info(geometry, distribution.domain.partitions.grid, int(info.suffix[2:]))
-        )
-        return _stream(dump.encode_header(heights, blocks, widths, len(spins)))(scratch, files)
+    def rows() -> Iterator[bytes]:
+        for first, end in pattern.row_ranges():
+            yield dump.encode_rows(geometry, atoms[first:end], [spin.blocks(first, end) for spin in spins])
 
-    pieces = (
-        dump.encode_rows(geometry, atoms[first:end], [spin.blocks(first, end) for spin in spins])
-        for first, end in pattern.row_ranges()
-    )
-    return dump.rank_file(stem, 0), pieces, opener
+    output = _after_header(distribution.team, dump.rank_file(stem, 0), header, rows)
+
+    def create(scratch: Path, files: contextlib.ExitStack) -> None:
+        text = dump.encode_info(geometry, distribution.domain.partitions.grid, int(info.suffix[2:]))
+        files.enter_context(replacing(info)).write_text(text)
+        output.create(scratch, files)
+
+    return output._replace(create=create)

@@ -11,7 +11,7 @@ from multiply.kernels.placing import Sources
 from multiply.storage.assembly import Route, assemble_own
 from multiply.storage.coo import CooBlocks
 from multiply.storage.distribution import Distribution
-from multiply.storage.opening import opened_on_first
+from multiply.storage.opening import check_copies, opened_on_first
 from multiply.storage.pattern import Pattern
 from multiply.storage.stored import Stored
 from shared import sizes
@@ -193,6 +193,7 @@ def from_file(distribution: Distribution, spec: PathLike) -> Stored:
         blocks = team.from_first(lambda: file.blocks(atoms))
         with text.reading(file.path):
             return repeated(distribution, blocks)
+    check_copies(team, file.files_of(team.rank, team.size))
     with team.together(), memory.shared_by(team.on_node if file.is_read_in_shares else 1):
         blocks = file.blocks(atoms, team.rank, team.size)
     with text.reading(file.path):

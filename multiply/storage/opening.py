@@ -1,7 +1,9 @@
-"""Opening files on rank 0, without leaving it to parse the thousands that make up a CONQUEST dump."""
+"""Opening files on rank 0, without leaving it to parse a whole CONQUEST dump; and checking the other ranks' copies."""
 
 import contextlib
+import hashlib
 import os
+import socket
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
@@ -56,3 +58,39 @@ def opened_on_first(team: Team, name: object, open_it: Callable[[], T]) -> T:
         return team.from_first(open_it)
     finally:
         dump.surveyed.reset(token)
+
+
+def _stamp(path: Path) -> tuple[int, int] | None:
+    with contextlib.suppress(OSError):
+        status = path.stat()
+        return status.st_size, status.st_mtime_ns
+    return None
+
+
+def _digest(path: Path) -> str | None:
+    with contextlib.suppress(OSError), path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+    return None
+
+
+def check_copies(team: Team, paths: list[Path]) -> None:
+    """That the files which this rank is to read are the ones that rank 0 has under those names.
+
+    Files of one size and age are taken to be the same. Only otherwise are their contents compared.
+    """
+    if team.size == 1:
+        return
+    host = socket.gethostname()
+    with team.together():
+        stamps = {path: _stamp(path) for path in paths}
+        if missing := [path for path, stamp in stamps.items() if stamp is None]:
+            raise InputError(f"{missing[0]} cannot be found on the host {host}: all ranks must see the same files")
+    seen = team.collect(stamps)
+    doubted = team.from_first(lambda: {path for own in seen for path, stamp in own.items() if stamp != _stamp(path)})
+    if not doubted:
+        return
+    digests = team.from_first(lambda: {path: _digest(path) for path in doubted})
+    with team.together():
+        for path in doubted.intersection(paths):
+            if team.rank and _digest(path) != digests[path]:
+                raise InputError(f"{path} on the host {host} differs from rank 0's: one of the copies is out of date")

@@ -5,7 +5,12 @@ import json
 import os
 import re
 import secrets
+import signal
+import socket
 import tempfile
+import threading
+import time
+import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,6 +18,10 @@ from typing import Any
 from shared.base.errors import InputError
 
 PathLike = str | os.PathLike[str]
+
+_SCRATCH = re.compile(r"\.(?P<name>.+)\.(?P<host>[0-9a-f]{8})-(?P<process>\d{1,9})-[0-9a-f]{8}\.part")
+_HOUR = 3600
+_unfinished: list[Path] = []
 
 
 def _is_stream(path: PathLike) -> bool:
@@ -46,26 +55,84 @@ def check_outputs(outputs: Sequence[str | None], inputs: Sequence[str | None] = 
 
 
 @contextlib.contextmanager
+def naming(path: PathLike) -> Iterator[None]:
+    """Errors in this block name the file that the user asked for, and not its scratch file."""
+    try:
+        yield
+    except OSError as error:
+        if str(error.strerror).startswith("cannot write "):
+            raise
+        raise OSError(error.errno, f"cannot write {path}: {error.strerror or error}") from None
+
+
+def _host() -> str:
+    return f"{zlib.crc32(socket.gethostname().encode()):08x}"
+
+
+def _is_running(process: int) -> bool:
+    try:
+        os.kill(process, 0)
+    except OSError as error:
+        return not isinstance(error, ProcessLookupError)
+    return True
+
+
+def _remove_leftovers(target: Path) -> None:
+    """The scratch files of killed jobs: at once if their process is known to be gone, or else once they are old."""
+    with contextlib.suppress(OSError):
+        for name in os.listdir(target.parent):
+            if found := _SCRATCH.fullmatch(name):
+                with contextlib.suppress(OSError):
+                    age = time.time() - (file := target.with_name(name)).stat().st_mtime
+                    is_dead = found["host"] == _host() and not _is_running(int(found["process"]))
+                    if is_dead or age > (_HOUR if found["name"] == target.name[:100] else 24 * _HOUR):
+                        file.unlink()
+
+
+@contextlib.contextmanager
+def _removed_if_terminated(scratch: Path) -> Iterator[None]:
+    """A batch system sends SIGTERM, which would end Python with no cleaning up. A program's own handler is kept."""
+
+    def terminated(number: int, _: object) -> None:
+        for path in _unfinished:
+            path.unlink(missing_ok=True)
+        signal.signal(number, signal.SIG_DFL)
+        signal.raise_signal(number)
+
+    is_ours = (
+        threading.current_thread() is threading.main_thread() and signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
+    )
+    if is_ours:
+        signal.signal(signal.SIGTERM, terminated)
+    _unfinished.append(scratch)
+    try:
+        yield
+    finally:
+        with contextlib.suppress(OSError):
+            scratch.unlink()
+        _unfinished.remove(scratch)
+        if is_ours:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+
+@contextlib.contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """A scratch file that takes the place of `path` once the block ends without an error."""
     check_writable(path)
-    target = Path(os.path.realpath(path))
-    scratch = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.part")
-    try:
-        if _is_stream(path):  # renaming would replace the device itself
+    if _is_stream(path):  # renaming would replace the device itself
+        with naming(path):
             yield Path(path)
-            return
+        return
+    target = Path(os.path.realpath(path))
+    _remove_leftovers(target)
+    scratch = target.with_name(f".{target.name[:100]}.{_host()}-{os.getpid()}-{secrets.token_hex(4)}.part")
+    with naming(path), _removed_if_terminated(scratch):
         yield scratch
         with scratch.open("rb") as written:
             os.fsync(written.fileno())
         if target.exists():
             scratch.chmod(target.stat().st_mode)
         scratch.replace(target)
-    except OSError as error:
-        raise OSError(error.errno, f"cannot write {path}: {error.strerror or error}") from None
-    finally:
-        with contextlib.suppress(OSError):
-            scratch.unlink()
 
 
 def write_text(path: PathLike, text: str) -> None:

@@ -172,13 +172,14 @@ surveyed: ContextVar[Mapping[Path, Survey]] = ContextVar("surveyed", default=Map
 
 class Reader:
     def __init__(self, path: Path, name: str | None) -> None:
-        self.path, self.info, self.name, self._ranks = path, paths(path)[1], name, 0
+        self.path, self.info, self.name = path, paths(path)[1], name
+        self.files: list[Path] = []
 
     def header(self) -> Header:
         geometry, ranks = read_info(self.info)
-        self._ranks = ranks
+        self.files = rank_files(self.path, ranks)
         heights, widths, seen = np.zeros((3, len(geometry)), np.int64)
-        for path in rank_files(self.path, ranks):
+        for path in self.files:
             file = surveyed.get().get(path) or survey(path, len(geometry))
             heights[file.rows], widths[file.columns] = file.heights, file.widths
             np.add.at(seen, file.rows, 1)
@@ -194,7 +195,7 @@ class Reader:
 
     def blocks(self, atoms: Atoms, part: int, parts: int) -> Blocks | None:
         shares = []
-        for path in rank_files(self.path, self._ranks)[part::parts]:
+        for path in self.files[part::parts]:
             with text.reading(path):
                 file = _RankFile(path, len(atoms.geometry))
                 shares.append(file.spin(SPINS.index(pick(self.name, SPINS[: file.spins])), atoms))

@@ -2,7 +2,8 @@
 
 import contextlib
 import io
-from collections.abc import Iterator
+import zlib
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from shared.formats.elements import HEAVIEST
 from shared.space.geometry import Geometry
 
 FORMAT, VERSION = "halomul-matrix", 2
+_BY_BLOCK = "i", "j", "shift", "offsets", "values"  # the arrays that grow with the blocks
 
 
 class Reader:
@@ -74,6 +76,7 @@ class Reader:
             values = _dataset(file, "values", "fc", (int(offsets[count]),))
             first, end = count * part // parts, count * (part + 1) // parts
             memory.require(100 * (end - first) + 2 * values.nbytes / parts, "its blocks")
+            _check_pieces(file, first, end)
             edges = offsets[first : end + 1].astype(np.int64)
             blocks = Blocks(
                 text.integers(i[first:end], 0, last_atom, "an atom index"),
@@ -127,15 +130,36 @@ class _Sink(io.FileIO):
             raise self.failure
 
 
-class Writer:
-    """Takes the blocks a share at a time, so that nobody holds them all."""
+def _check_pieces(file: Any, first: int, end: int) -> None:
+    """The pieces that hold these blocks, in a file that has their checksums. Others leave that to HDF5's filter."""
+    if "pieces" not in file:
+        return
+    pieces = _dataset(file, "pieces", "i", (len(file["pieces"]), 5))[:]
+    if not np.array_equal(np.r_[0, pieces[:, 1]], np.r_[pieces[:, 0], len(file["i"])]):
+        raise InputError("the file is damaged: its checksums do not cover its blocks")
+    for *limits, expected in pieces[(pieces[:, 0] < end) & (pieces[:, 1] > first)].tolist():
+        blocks, ends, values = slice(*limits[:2]), slice(limits[0] + 1, limits[1] + 1), slice(*limits[2:])
+        arrays = [file[name][part] for name, part in zip(_BY_BLOCK, [blocks] * 3 + [ends, values], strict=True)]
+        if _checksum(arrays) != expected:
+            raise InputError(f"the file is damaged: blocks {limits[0]:,} to {limits[1] - 1:,} fail their checksum")
 
-    def __init__(self, path: Path, atoms: Atoms, dtype: np.dtype, blocks: int, values: int) -> None:
-        import h5py
 
-        self._raw = _Sink(path, "w+")
-        self._file = file = h5py.File(self._raw, "w", libver=("v110", "v110"))  # metadata with checksums
-        geometry = atoms.geometry
+def _checksum(arrays: list[Array]) -> int:
+    checksum = 0
+    for array in arrays:
+        checksum = zlib.crc32(array.reshape(-1).view(np.uint8), checksum)
+    return checksum
+
+
+def create(path: Path, atoms: Atoms, dtype: np.dtype, totals: Array) -> dict[str, int]:
+    """With room for so many blocks, values and pieces. Returns the byte at which each of their arrays starts.
+
+    Those arrays are contiguous, so that any process can fill in its part without HDF5.
+    """
+    import h5py
+
+    (blocks, values, pieces), geometry, places = totals.tolist(), atoms.geometry, {}
+    with _Sink(path, "w+") as raw, h5py.File(raw, "w", libver=("v110", "v110")) as file:  # metadata with checksums
         # Only a sum over images needs version 2, so other files stay open to the releases that know version 1 alone.
         file.attrs.update(format=FORMAT, version=1, placed=geometry.placed)
         if geometry.gamma:
@@ -148,23 +172,25 @@ class Writer:
             file.create_dataset(name, data=array, fletcher32=True)
         for name, shape, kind in (
             ("i", (blocks,), np.int64), ("j", (blocks,), np.int64), ("shift", (blocks, 3), np.int64),
-            ("offsets", (blocks + 1,), np.int64), ("values", (values,), dtype),
+            ("offsets", (blocks + 1,), np.int64), ("pieces", (pieces, 5), np.int64), ("values", (values,), dtype),
         ):  # fmt: skip
-            chunk = (-(-shape[0] // (shape[0] // 65536 + 1)), *shape[1:])
-            file.create_dataset(name, shape, kind, **({"chunks": chunk, "fletcher32": True} if shape[0] else {}))
-        self._block = self._value = 0
+            settings = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+            settings.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+            settings.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+            places[name] = file.create_dataset(name, shape, kind, dcpl=settings).id.get_offset() or 0
+    raw.check()
+    return places
 
-    def append(self, blocks: Blocks) -> None:
-        file, end = self._file, self._block + len(blocks)
-        if len(blocks):
-            for name in ("i", "j", "shift"):
-                file[name][self._block : end] = getattr(blocks, name)
-            file["offsets"][self._block + 1 : end + 1] = self._value + np.cumsum(blocks.sizes)
-            file["values"][self._value : self._value + len(blocks.values)] = blocks.values
-        self._block, self._value = end, self._value + len(blocks.values)
-        self._raw.check()
 
-    def close(self) -> None:
-        with self._raw:
-            self._file.close()
-        self._raw.check()
+def encode(shares: Iterable[Blocks], places: dict[str, int], before: Array) -> Iterator[tuple[int, Array]]:
+    """Bytes for a file that `create` made, each with where they go. So many blocks, values and pieces come before."""
+    block, value, piece = before.tolist()
+    for blocks in shares:
+        names = blocks.i, blocks.j, blocks.shift, value + np.cumsum(blocks.sizes)
+        arrays = [*(np.ascontiguousarray(array, np.int64) for array in names), blocks.values]
+        firsts = 8 * block, 8 * block, 24 * block, 8 * (block + 1), value * blocks.values.itemsize
+        for name, first, array in zip(_BY_BLOCK, firsts, arrays, strict=True):
+            yield places[name] + first, array.reshape(-1).view(np.uint8)
+        record = [block, block + len(blocks), value, value + len(blocks.values), _checksum(arrays)]
+        yield places["pieces"] + 40 * piece, np.array(record, np.int64).view(np.uint8)
+        block, value, piece = record[1], record[3], piece + 1

@@ -62,6 +62,12 @@ class MatrixFile:
         """Otherwise part 0 has all the blocks."""
         return self.format in ("hdf5", "conquest")
 
+    def files_of(self, part: int, parts: int) -> list[Path]:
+        """Those that this share is read from."""
+        if isinstance(self._reader, dump.Reader):
+            return self._reader.files[part::parts]
+        return [self.path] if self.is_read_in_shares or part == 0 else []
+
     @property
     def format_name(self) -> str:
         return _NAMES[str(self.format)]

@@ -13,6 +13,7 @@ import pytest
 from support import FIXTURES, ROOT, finish, python, refuses, start, succeeds
 
 from balance import balance
+from shared.base.output import write_text
 from tools import systems
 
 RADII = ("--ra", 4, "--rb", 3)
@@ -101,11 +102,18 @@ def test_a_kill_half_way_leaves_the_earlier_file(folder):
     (folder / "c.h5").write_text("earlier")
     assert (
         sabotaged(
-            "shared.formats.hdf5.Writer.close = lambda _: os.kill(os.getpid(), signal.SIGKILL)", "-o", "c.h5"
+            "shared.formats.hdf5.encode = lambda *_: os.kill(os.getpid(), signal.SIGKILL)", "-o", "c.h5"
         ).returncode
         == -signal.SIGKILL
     )
-    assert (folder / "c.h5").read_text() == "earlier"
+    assert (folder / "c.h5").read_text() == "earlier" and len(list(folder.glob(".*.part"))) == 1
+    write_text(folder / "another", "the next file that is written there clears up")
+    assert not list(folder.glob(".*.part"))
+
+
+def test_a_batch_systems_signal_leaves_no_scratch_file(folder):
+    done = sabotaged("shared.formats.hdf5.encode = lambda *_: os.kill(os.getpid(), signal.SIGTERM)", "-o", "c.h5")
+    assert done.returncode == -signal.SIGTERM and os.listdir(folder) == ["si.xyz"]
 
 
 def test_ctrl_c_writes_the_best_bundles_so_far(folder):

@@ -77,3 +77,55 @@ def test_slurms_list_of_tasks(monkeypatch, node, tasks):
     monkeypatch.setenv("SLURM_STEP_TASKS_PER_NODE", "32(x3),16")
     monkeypatch.setenv("SLURM_NODEID", str(node))
     assert runtime._slurm_tasks_on_node() == tasks
+
+
+def test_a_checkpoint_that_was_registered_first_is_written(tmp_path):
+    script = "import atexit; atexit.register(lambda: a.write('last.h5'))" + PRELUDE
+    done = python("-c", script, ranks=2, timeout=120, cwd=tmp_path)
+    assert (done.returncode, done.stderr) == (0, "") and (tmp_path / "last.h5").exists()
+
+
+def test_mpi_is_finalised_if_we_started_it():
+    script = "import mpi4py; mpi4py.rc.initialize = False" + PRELUDE
+    script += (
+        "from multiply.ranks import runtime\nsteps = runtime._last_steps()()\nfinalised = runtime.mpi().Is_finalized\n"
+    )
+    done = python("-c", script + "steps.insert(0, lambda: print(finalised()))\ndel steps", ranks=2, timeout=120)
+    assert (done.returncode, done.stdout.count("True")) == (0, 2), done.stderr
+
+
+def test_a_thread_that_outlives_the_main_one_may_use_threads():
+    script = """
+def later():
+    time.sleep(0.5)
+    print(product(a, a, threads=2).trace(), product(a, a, threads=2, threshold=0).trace())
+threading.Thread(target=later).start()
+"""
+    assert run(script).stdout.count("32.0") == 4
+
+
+def test_hosts_with_different_files_under_one_path_are_found_out(tmp_path):
+    script = """
+import os, shutil
+a.write("0/m.h5"); (2 * a).write("1/m.h5"); a.write("0/only.h5"); a.write("0/same.h5")
+if layout.rank: shutil.copy("0/same.h5", "1")
+os.chdir(str(layout.rank))
+for name in ("m.h5", "only.h5", "same.h5"):
+    try: print(Matrix.read(layout, name).trace())
+    except InputError as error: print(error)
+"""
+    for name in "01":
+        (tmp_path / name).mkdir()
+    out = run(script, cwd=tmp_path).stdout
+    assert out.count("out of date") == out.count("cannot be found on the host") == out.count("32.0") == 2, out
+
+
+@pytest.mark.parametrize("name", ["m.h5", "m.mtx"])
+def test_ranks_without_a_shared_folder_leave_the_writing_to_the_first(tmp_path, name):
+    script = f"""
+import os
+if layout.rank: os.access = lambda *_: False
+a.write("{name}")
+print(Matrix.read(layout, "{name}").trace())
+"""
+    assert run(script, cwd=tmp_path).stdout.count("32.0") == 2
