@@ -116,9 +116,7 @@ def _parser() -> cli.Parser:
     )
     sub.add_argument("--seed", type=int, default=0, help="of the random structures")
     sub.add_argument("--all-sizes", action="store_true", help="kernels: every block size from 5 to 26")
-    sub.add_argument(
-        "--data", metavar="FOLDER", help="screening, solver, crystals, large, measured, traffic: real inputs"
-    )
+    sub.add_argument("--data", metavar="FOLDER", help="the folder of real inputs, for the suites that use them")
     sub.add_argument("--water", metavar="FILE", help="kernels, predictions: a box of water, in place of the model one")
     sub.add_argument("--protein", metavar="FILE", help="balance, predictions: a protein to include")
     sub.add_argument("--hamiltonian", metavar="FILE", help="density: a SIESTA .TSHS or .HSX file")

@@ -18,6 +18,7 @@ SUITES = {
     "kernels": "kernels.run",
     "overheads": "overheads.run",
     "conquest": "kernels.conquest",
+    "paths": "kernels.paths",
     "balance": "balancer.quality",
     "million": "balancer.million",
     "predictions": "balancer.predictions",
@@ -26,9 +27,13 @@ SUITES = {
     "density": "density.run",
     "screening": "screening.run",
     "solver": "solver.run",
+    "bases": "solver.bases",
     "crystals": "solver.crystals",
     "large": "solver.large",
     "traffic": "traffic.run",
+    "forecast": "forecast.run",
+    "speedup": "solver.speedup",
+    "replicated": "forecast.replicated",
     "accuracy": "accuracy.run",
     "routes": "routes.run",
     "crossing": "routes.crossing",
@@ -199,8 +204,11 @@ def _cell(value: Any) -> str:
 def bench(options: argparse.Namespace) -> None:
     from tqdm import tqdm
 
+    from tools.bench.yardsticks import blas_in_use
+
     if unknown := set(options.suites) - SUITES.keys():
         raise InputError(f"there is no suite {min(unknown)!r}; choose from {', '.join(SUITES)}")
+    print(blas_in_use(), file=sys.stderr if options.json else sys.stdout, flush=True)
     results = {}
     for name in options.suites or ["kernels", "overheads"]:
         module, function = SUITES[name].split(".")

@@ -1,6 +1,7 @@
 """Which path a plan takes through its triplets. It goes by counts for the whole product, so all ranks agree.
 
 Costs are rough cycles per triplet, fitted on AMD's Zen 4 with vectors of 256 and of 512 bits.
+`halomul bench paths` shows how well they choose.
 """
 
 from collections.abc import Iterator
@@ -147,9 +148,13 @@ def _panel_paths(counts: Counts) -> Iterator[Choice]:
             yield Choice("panels", _panel_cycles(counts, form), form)
 
 
-def quickest(counts: Counts, minimal: bool) -> Choice:
+def candidates(counts: Counts, minimal: bool) -> list[Choice]:
     """Groups are only compact, and so only pay, if the atoms have positions."""
     if not counts.triplets:
-        return Choice("lists" if minimal else "runs")
+        return [Choice("lists" if minimal else "runs")]
     is_placed = counts.sides[0].domain.partitions.geometry.placed
-    return min([*_row_paths(counts, minimal), *(_panel_paths(counts) if is_placed else ())], key=lambda c: c.cycles)
+    return [*_row_paths(counts, minimal), *(_panel_paths(counts) if is_placed else ())]
+
+
+def quickest(counts: Counts, minimal: bool) -> Choice:
+    return min(candidates(counts, minimal), key=lambda choice: choice.cycles)

@@ -76,6 +76,7 @@ class Neighbourhood:
         has_new = is_target.sum() > is_target[self._ranks].sum()
         with team.reducing(int(has_new), "MAX") as any_has_new:
             arrived = self._transferred(messages)
+        traffic.overlapped += 1
         if not any_has_new:
             return arrived
         is_source = team.counts_from(is_target) > 0

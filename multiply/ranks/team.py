@@ -45,6 +45,7 @@ class Traffic:
     steps: int = 0  # collectives, and exchanges that must finish before the next can start
     all_to_alls: int = 0
     collectives: int = 0
+    overlapped: int = 0  # those of them that ran beside an exchange
     collective_bytes: int = 0
     received_bytes: int = 0  # from one rank each
     waited: float = 0.0  # seconds

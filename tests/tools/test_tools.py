@@ -124,3 +124,14 @@ def test_calibration_recovers_known_constants():
     random, constants = np.random.default_rng(0), np.array([4e-11, 1.5e-9, 3e-9, 5e-11])
     terms = random.uniform(0.2, 2, (7, 4)) * [1e8, 1e6, 1e5, 1e7]
     assert calibrate._fitted(terms, terms @ constants) == pytest.approx(constants)
+
+
+def test_a_blas_that_is_narrower_than_our_kernels_is_pointed_out(monkeypatch):
+    from multiply.kernels import target
+    from tools.bench import yardsticks
+
+    info = [{"user_api": "blas", "internal_api": "openblas", "architecture": "Haswell"}]
+    monkeypatch.setattr(yardsticks, "threadpool_info", lambda: info)
+    monkeypatch.setattr(target, "host", lambda: target.AVX512)
+    with pytest.warns(UserWarning, match="OPENBLAS_CORETYPE"):
+        assert "Haswell" in yardsticks.blas_in_use()

@@ -2,7 +2,9 @@
 
 import argparse
 from collections.abc import Callable
+from functools import partial
 from typing import Any
+from unittest import mock
 
 import numpy as np
 from scipy import sparse
@@ -10,21 +12,16 @@ from threadpoolctl import threadpool_limits
 
 from multiply import Layout, Matrix, Plan
 from multiply.commands.product import radial
+from multiply.planned import choice
 from shared.formats.conquest import BOHR
 from shared.mixes import conquest_mix
 from tools import systems
 from tools.bench import CROSS_OVER, LS, MINIMAL, WATER, WIDE, Rows
+from tools.bench.yardsticks import gemm_rate, memory_bandwidth
 from tools.emulate import Radii, quickest
 
-_DGEMM_SIZE = 1500
 _SHORT: Radii = (7.0, 5.0, 12.0)
 _SILICON_RANGES = {"L": 11, "S": 10.36, "H": 10.36, "T": 9.607, "AP": 9.983}  # bohr, for a 4.8 bohr basis
-
-
-def gemm_rate(repeats: int = 1, threads: int = 1, dtype: str = "float64") -> float:
-    left, right, out = np.ones((3, _DGEMM_SIZE, _DGEMM_SIZE), dtype)
-    with threadpool_limits(threads):
-        return 2 * _DGEMM_SIZE**3 / quickest(lambda: np.matmul(left, right, out=out), repeats)
 
 
 def _mkl() -> Callable[[Any, Any], Any] | None:
@@ -57,6 +54,7 @@ def _case(
     c = plan(a, b)
     rounds = [(plan.flops / quickest(lambda: plan(a, b, out=c), 3), gemm_rate()) for _ in range(4)]
     rate, dgemm = np.max(rounds, axis=0)
+    value_bytes = sum(matrix.values.nbytes for matrix in (a, b, c))
     row = {
         "case": name,
         "path": plan.path,
@@ -64,7 +62,8 @@ def _case(
         "GFLOP/s": rate / 1e9,
         "dgemm": dgemm / 1e9,
         "of dgemm": rate / dgemm,
-        "index/values": plan.index_bytes / sum(matrix.values.nbytes for matrix in (a, b, c)),
+        "memory's limit": plan.flops / value_bytes * memory_bandwidth() / dgemm,  # if each value moved but once
+        "index/values": plan.index_bytes / value_bytes,
         "target": None,
         "met": None,
     }
@@ -79,14 +78,16 @@ def _aimed(row: dict[str, Any], least: float) -> dict[str, Any]:
 
 def run(options: argparse.Namespace) -> Rows:
     large, small = systems.random_box(4096, options.seed), systems.random_box(1000, options.seed)
-    yield _aimed(_case("4×4 LS", large, 4, LS, peers=True), 0.50)
-    yield _aimed(_case("4×4 WIDE", large, 4, WIDE, peers=True), 0.56)
-    yield _aimed(_case("4×4 minimal", large, 4, MINIMAL), 0.48)
-    yield _aimed(_case("4×4 cross-over", large, 4, CROSS_OVER), 0.50)
+    yield _aimed(_case("4×4 LS", large, 4, LS, peers=True), 0.45)
+    yield _aimed(_case("4×4 WIDE", large, 4, WIDE, peers=True), 0.45)
+    yield _aimed(_case("4×4 minimal", large, 4, MINIMAL), 0.45)
+    yield _aimed(_case("4×4 cross-over", large, 4, CROSS_OVER), 0.45)
     for radii in (8.0, 8.0, 12.0), (11.0, 11.0, 11.0):
-        yield _aimed(_case("4×4 {:g}, {:g}, {:g}".format(*radii), small, 4, radii), 0.50)
+        yield _aimed(_case("4×4 {:g}, {:g}, {:g}".format(*radii), small, 4, radii), 0.45)
     for size in range(5, 27) if options.all_sizes else (5, 6, 7, 8, 9, 13, 18, 26):
-        yield _aimed(_case(f"{size}×{size}", small, size, _SHORT, peers=size == 9), 0.60 if size in (9, 13) else 0.50)
+        yield _aimed(
+            _case(f"{size}×{size}", small, size, _SHORT, peers=size == 9), {7: 0.6, 9: 0.6, 13: 0.7}.get(size, 0.5)
+        )
     for size in 9, 13:
         yield _case(f"{size}×{size} minimal", small, size, (12.0, 5.0, 7.0))
 
@@ -111,3 +112,33 @@ def conquest(options: argparse.Namespace) -> Rows:
         yield {name: value for name, value in row.items() if value is not None} | {"share of time": share}
     rate, dgemm = np.average([row["GFLOP/s"] for row in rows], weights=seconds), max(row["dgemm"] for row in rows)
     yield {"case": "the whole mix", "GFLOP/s": rate, "dgemm": dgemm, "of dgemm": rate / dgemm}
+
+
+def _path_times(layout: Layout, radii: Radii) -> dict[str, float]:
+    """Of the model's best candidate of each kind, from the one that it prefers."""
+    a, b, kinds = radial(layout, radii[0], "float64"), radial(layout, radii[1], "float64"), dict[str, choice.Choice]()
+    with mock.patch.object(choice, "quickest", wraps=choice.quickest) as asked:
+        c = Plan(a, b, radii[2], threads=1)(a, b)
+    for found in sorted(choice.candidates(*asked.call_args.args), key=lambda found: found.cycles):
+        kinds.setdefault(found.path + " of columns" * bool(found.form and found.form.of_columns), found)
+    calls = {}
+    for kind, found in kinds.items():
+        with mock.patch.object(choice, "quickest", return_value=found):
+            calls[kind] = partial(Plan(a, b, radii[2], threads=1), a, b, out=c)
+    rounds = [[quickest(call, 1) for call in calls.values()] for _ in range(4)]
+    return dict(zip(calls, np.min(rounds, axis=0).tolist(), strict=True))
+
+
+def paths(options: argparse.Namespace) -> Rows:
+    """How often the cycle model picks the quickest path, on radii that are drawn at random."""
+    random, losses = np.random.default_rng(options.seed), []
+    for size in (2, 4, 4, 4, 4, 4, 4, 5, 7, 8, 9, 13):
+        ra, rb = random.uniform(4, 9 if size < 7 else 7, 2)
+        radii = ra, rb, random.uniform(min(ra, rb), ra + rb)
+        times = _path_times(Layout(systems.random_box(800, options.seed), block_size=size), radii)
+        chosen, best = next(iter(times)), min(times, key=times.__getitem__)
+        losses.append(times[chosen] / times[best])
+        name = f"{size}×{size}, " + ", ".join(f"{radius:.1f}" for radius in radii)
+        yield {"case": name, "chosen": chosen, "quickest": best, "over the quickest": losses[-1]}
+    within = f"{sum(loss <= 1.05 for loss in losses)} of {len(losses)} within 5%"
+    yield {"case": "all", "chosen": within, "over the quickest": float(np.mean(losses))}

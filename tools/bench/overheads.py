@@ -12,7 +12,7 @@ from multiply.commands.product import radial
 from shared.pairs import SILICON_DENSITY
 from tools import launch, systems
 from tools.bench import CROSS_OVER, LS, MINIMAL, WIDE, Rows, judged, radius_flags
-from tools.bench.kernels import gemm_rate
+from tools.bench.yardsticks import gemm_rate
 from tools.emulate import Radii, quickest
 
 _OTHERS = {"WIDE": WIDE, "minimal": MINIMAL, "cross-over": CROSS_OVER}

@@ -13,7 +13,7 @@ from shared import pairs
 from shared.system import load_system
 from tools import launch, scaling, style, systems
 from tools.bench import LS, MINIMAL, WIDE, Rows
-from tools.bench.kernels import gemm_rate
+from tools.bench.yardsticks import gemm_rate
 from tools.emulate import emulate
 
 _ATOMS_PER_RANK = 80

@@ -15,7 +15,7 @@ from multiply.screened.product import Terms, screened_product
 from multiply.solvers import density_matrix
 from tools import launch
 from tools.bench import Rows, data_folder
-from tools.bench.kernels import gemm_rate
+from tools.bench.yardsticks import gemm_rate
 from tools.emulate import quickest
 
 _THRESHOLD = 1e-5

@@ -3,6 +3,7 @@
 import argparse
 import json
 import os
+import sys
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -17,11 +18,12 @@ from threadpoolctl import threadpool_limits
 from multiply import Layout, Matrix
 from multiply.layout import distribution_of
 from multiply.solvers import Density, density_matrix
+from shared.base import memory
 from shared.base.arrays import Array, ranges, starts
 from tools import launch
 from tools.bench import Rows, data_folder, judged
-from tools.bench.kernels import gemm_rate
-from tools.chemistry import Molecule, crystallite
+from tools.bench.yardsticks import gemm_rate
+from tools.chemistry import Molecule, crystallite, periodic_matrices
 from tools.emulate import quickest
 
 _ACCURACY = 1e-5  # Ha
@@ -113,13 +115,59 @@ def _late_step(case: Molecule, seed: int) -> dict[str, Any]:
 def run(options: argparse.Namespace) -> Rows:
     folder = data_folder(options, "hamiltonians")
     with threadpool_limits(1), mock.patch.dict(os.environ, OMP_NUM_THREADS="1"):
-        for name, target in (("water300", 1), ("trpcage", 1), ("water900", 4.5)):
+        for name, target in (("water300", 1), ("trpcage", 1), ("water900", 6)):
             yield _against_eigh(name, Molecule.read(folder / f"{name}.npz"), target, 4)
         yield _late_step(Molecule.read(folder / "water900.npz"), options.seed)
-        yield _against_eigh("a droplet of water-sz", droplet(folder / "water-sz", 667), 18, 1)
+        yield _against_eigh("a droplet of water-sz", droplet(folder / "water-sz", 667), 32, 1)
         yield _against_eigh("a diamond crystallite", Molecule.by_tight_binding(crystallite("C", 345)), 0.5, 2)
-        yield _periodic(folder / "water-sz", 3, 30)
-        yield _periodic(folder / "water-szp", 1, 700)
+        yield _periodic(folder / "water-sz", 3, 16)
+        yield _periodic(folder / "water-szp", 1, 400)
+
+
+def bases(options: argparse.Namespace) -> Rows:
+    """The dearest cases: short cells, where K reaches over many images. Diagonalising gives the reference."""
+    data = data_folder(options, "hamiltonians").parent
+    layout = Layout(dump := data / "conquest/si64/Hmatrix2.i01")
+    silicon = Matrix.read(layout, dump), Matrix.read(layout, dump.with_name("Smatrix2.i01"))
+    cases = ("si64", silicon, 15_000), ("water-dzvp", periodic_matrices(data / "hamiltonians/water-dzvp.npz"), 12_000)
+    with threadpool_limits(1), mock.patch.dict(os.environ, OMP_NUM_THREADS="1"):
+        for name, (h, s), target in cases:
+            exact, _ = timed(h, s, 256, accuracy=_ACCURACY / 10, method="diagonalise")
+            result, seconds = timed(h, s, 256)
+            cost = seconds * gemm_rate(3) / len(h.layout) / 1e6
+            row = {"case": name, "seconds": seconds} | _errors(result, exact.energy, exact.populations)
+            yield row | {"MFLOP/atom": cost, "target": target, "met": bool(cost <= target)}
+
+
+def solve_on_ranks() -> None:
+    """A program for `speedup`: prints the least time of some solves, and the memory that they added."""
+    path, repeat, os.environ["OMP_NUM_THREADS"] = Path(sys.argv[1]), int(sys.argv[2]), sys.argv[3]
+
+    def problem(repeat: int) -> tuple[Matrix, Matrix, float]:
+        if path.is_dir():
+            return *water(path, repeat), _WATER_ELECTRONS * repeat**3
+        molecule = Molecule.read(path)
+        return *molecule.matrices(), molecule.electrons
+
+    timed(*problem(1))
+    before, (h, s, electrons) = memory.peak(), problem(repeat)
+    seconds = min(timed(h, s, electrons)[1] for _ in range(2))
+    if h.layout.rank == 0:
+        print(json.dumps({"seconds": seconds, "kB per atom": (memory.peak() - before) / len(h.layout) / 1e3}))
+
+
+def speedup(options: argparse.Namespace) -> Rows:
+    """A whole solve on 2 ranks, and on 2 threads, beside one core."""
+    folder, program = data_folder(options, "hamiltonians"), f"from {__name__} import solve_on_ranks as run; run()"
+    for name, repeat, target in (("water900.npz", 1, 1.4), ("water-sz", 3, 1.8), ("water-szp", 1, 1.7)):
+        one, ranks, threads = (
+            launch.run_python(ranks, "-P", "-c", program, folder / name, repeat, threads)
+            for ranks, threads in ((1, 1), (2, 1), (1, 2))
+        )
+        yield judged(f"{name}: gain from 2 ranks", one["seconds"] / ranks["seconds"], least=target)
+        yield judged(f"{name}: from 2 threads", one["seconds"] / threads["seconds"], least=1.7 if "-" in name else None)
+        if repeat > 1:
+            yield judged(f"{name}: peak kB per atom", one["kB per atom"], most=70)
 
 
 def crystals(options: argparse.Namespace) -> Rows:

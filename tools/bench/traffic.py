@@ -6,11 +6,13 @@ import json
 import sys
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from multiply import Layout, Matrix, Plan, product
 from multiply.layout import distribution_of
+from multiply.primitives import deferring
 from multiply.ranks.runtime import launcher_rank
 from multiply.ranks.team import Traffic, traffic
 from multiply.solvers import Step, density_matrix
@@ -23,7 +25,7 @@ _CUTOFF = 5.0
 
 
 def _since(before: Traffic) -> list[int]:
-    return [getattr(traffic, n) - getattr(before, n) for n in ("collectives", "collective_bytes", "received_bytes")]
+    return [getattr(traffic, n) - getattr(before, n) for n in ("steps", "all_to_alls", "collectives", "received_bytes")]
 
 
 def _repeated(action: Callable[[], object]) -> list[int]:
@@ -54,15 +56,26 @@ def count(folder: Path) -> list[dict[str, Any]]:
     }
     with layout.deferred_errors():
         found["2 * (a @ b) + b, errors deferred"] = _repeated(lambda: 2 * (h @ s) + s)
-        found["screened product, errors deferred"] = _repeated(lambda: product(tiled, tiled, threshold=1e-5))
+    with deferring(layout):
+        for name, hermitian in (("screened", False), ("Hermitian", True)):
+            found[f"{name} product in a solve"] = _repeated(
+                partial(product, tiled, tiled, threshold=1e-5, hermitian=hermitian)
+            )
     found |= _solved(
         "solve", "purification", lambda m: density_matrix(h, s, _ELECTRONS, accuracy=1e-5, method="screened", monitor=m)
     )
     found |= _solved("solve in a cut-off", "LNV", lambda m: density_matrix(h, s, _ELECTRONS, _CUTOFF, monitor=m))
     largest = distribution_of(layout).team.reduce(list(found.values()), "MAX").tolist()
     return [
-        {"call": name, "ranks": layout.ranks, "collectives": n, "their bytes": size, "kB received": received / 1e3}
-        for name, (n, size, received) in zip(found, largest, strict=True)
+        {
+            "call": name,
+            "ranks": layout.ranks,
+            "steps": steps,
+            "all-to-alls": wide,
+            "collectives": n,
+            "kB received": received / 1e3,
+        }
+        for name, (steps, wide, n, received) in zip(found, largest, strict=True)
     ]
 
 
