@@ -15,8 +15,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, TypeAlias
 
 import numpy as np
 
-from multiply.ranks.runtime import last_of_all, mpi
+from multiply.ranks.runtime import mpi
 from shared.base.arrays import Array
+from shared.base.ending import last_of_all
 
 if TYPE_CHECKING:
     from mpi4py import MPI

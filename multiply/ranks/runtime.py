@@ -1,15 +1,13 @@
 """Starting MPI, and what the launcher has told this process."""
 
-import atexit
 import functools
 import os
 import re
 import sys
-import weakref
-from collections.abc import Callable
 from types import TracebackType
 from typing import Any
 
+from shared.base.ending import last_of_all
 from shared.base.errors import InputError
 
 _LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
@@ -128,26 +126,6 @@ def mpi() -> Any:
     if size > 1:
         _abort_on_uncaught_exceptions()
     return library
-
-
-class _LastSteps(list[Callable[[], None]]):
-    """`atexit` lets go of its arguments only when all its functions have run, whenever those were registered."""
-
-    def __del__(self) -> None:
-        for step in reversed(self):
-            step()
-
-
-@functools.cache
-def _last_steps() -> "weakref.ref[_LastSteps]":
-    atexit.register(len, steps := _LastSteps())
-    return weakref.ref(steps)
-
-
-def last_of_all(step: Callable[[], None]) -> None:
-    """Run it after the program's own exit functions, which may still use us, and before the steps given earlier."""
-    if (steps := _last_steps()()) is not None:
-        steps.append(step)
 
 
 def _finalise() -> None:

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import threading
 import zlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -12,6 +13,7 @@ import numpy as np
 from shared import sizes
 from shared.base import memory
 from shared.base.arrays import Array
+from shared.base.ending import last_of_all
 from shared.base.errors import InputError
 from shared.blocks import Blocks
 from shared.formats import images, text
@@ -23,18 +25,29 @@ FORMAT, VERSION = "halomul-matrix", 2
 _BY_BLOCK = "i", "j", "shift", "offsets", "values"  # the arrays that grow with the blocks
 
 
+def library() -> Any:
+    """h5py, made fit for a checkpoint at exit. By then it has taken its converters away, or would never do so."""
+    import h5py
+
+    if threading.current_thread() is threading.main_thread() and not threading.main_thread().is_alive():
+        with contextlib.suppress(AttributeError):
+            h5py._conv.unregister_converters()
+            h5py._conv.register_converters()
+            last_of_all(h5py._conv.unregister_converters)
+    return h5py
+
+
 class Reader:
     def __init__(self, path: Path, name: str | None) -> None:
         self.path, self.name = path, name
 
     @contextlib.contextmanager
     def _open(self) -> Iterator[Any]:
-        import h5py
-
+        h5py = library()
         try:
             # Through a stream, HDF5 takes no lock, which cluster file systems often refuse. Nor does it
             # notice that the program has the same file open, and insist on the same settings.
-            with open(self.path, "rb") as stream, h5py.File(stream, "r") as file:
+            with text.seekable(self.path) as stream, h5py.File(stream, "r") as file:
                 if str(file.attrs.get("format")) != FORMAT:
                     raise InputError("this HDF5 file is not a halomul matrix")
                 if (version := int(file.attrs["version"])) > VERSION:
@@ -156,8 +169,7 @@ def create(path: Path, atoms: Atoms, dtype: np.dtype, totals: Array) -> dict[str
 
     Those arrays are contiguous, so that any process can fill in its part without HDF5.
     """
-    import h5py
-
+    h5py = library()
     (blocks, values, pieces), geometry, places = totals.tolist(), atoms.geometry, {}
     with _Sink(path, "w+") as raw, h5py.File(raw, "w", libver=("v110", "v110")) as file:  # metadata with checksums
         # Only a sum over images needs version 2, so other files stay open to the releases that know version 1 alone.

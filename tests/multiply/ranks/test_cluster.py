@@ -79,17 +79,17 @@ def test_slurms_list_of_tasks(monkeypatch, node, tasks):
     assert runtime._slurm_tasks_on_node() == tasks
 
 
-def test_a_checkpoint_that_was_registered_first_is_written(tmp_path):
-    script = "import atexit; atexit.register(lambda: a.write('last.h5'))" + PRELUDE
+@pytest.mark.parametrize("imported", ["sys", "h5py"])
+def test_a_checkpoint_that_was_registered_first_is_written(tmp_path, imported):
+    script = f"import atexit; atexit.register(lambda: a.write('last.h5')); import {imported}" + PRELUDE
     done = python("-c", script, ranks=2, timeout=120, cwd=tmp_path)
     assert (done.returncode, done.stderr) == (0, "") and (tmp_path / "last.h5").exists()
 
 
 def test_mpi_is_finalised_if_we_started_it():
     script = "import mpi4py; mpi4py.rc.initialize = False" + PRELUDE
-    script += (
-        "from multiply.ranks import runtime\nsteps = runtime._last_steps()()\nfinalised = runtime.mpi().Is_finalized\n"
-    )
+    script += "from shared.base import ending\nfrom mpi4py import MPI\n"
+    script += "steps, finalised = ending._last_steps()(), MPI.Is_finalized\n"
     done = python("-c", script + "steps.insert(0, lambda: print(finalised()))\ndel steps", ranks=2, timeout=120)
     assert (done.returncode, done.stdout.count("True")) == (0, 2), done.stderr
 

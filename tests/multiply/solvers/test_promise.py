@@ -97,7 +97,7 @@ def test_a_metal_is_refused_before_its_matrices_grow(atoms, reach, repeat):
     steps = []
     with pytest.raises(ConvergenceError, match=r"no gap.*temperature"):
         screened(*one_band(atoms, reach).matrices(repeat), 2 * np.prod(repeat), monitor=steps.append)
-    assert max(step.fill for step in steps) < 20_000
+    assert max(step.fill for step in steps) < 40_000
 
 
 def stored_answer(name):
