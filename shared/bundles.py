@@ -1,5 +1,6 @@
 """The bundle file, where `balance` and `multiply` meet. docs/formats.md describes it."""
 
+import itertools
 import json
 import math
 import os
@@ -293,6 +294,11 @@ def _check_record(record: dict[str, Any]) -> None:
             positive(name, job[name])
     if not isinstance(job.get("also", []), list) or not all(isinstance(entry, dict) for entry in job.get("also", [])):
         raise InputError("'also' must be a list of products")
+    for name in "ab":
+        if job.get(f"r{name}", 0) is None and not job.get(name):
+            raise InputError(f"'r{name}' is null, and no matrix file stands in its place")
+    for entry, name in itertools.product(job.get("also", []), ("ra", "rb", "weight")):
+        positive(f"{name!r} of a further product", entry.get(name))
     triple("repeat", job.get("repeat", (1, 1, 1)))
     if (structure := record.get("structure")) is not None:
         whole("the number of atoms", structure.get("atoms"))

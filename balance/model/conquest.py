@@ -28,11 +28,18 @@ def _grid_points(length: float, cutoff: float) -> int:
     return next(n for n in itertools.count(least // 4 * 4 + 4, 4) if 30 ** n.bit_length() % n == 0)
 
 
+def grid_points(run: RunInput | None, system: System) -> list[int]:
+    """Of the integration grid, along each axis."""
+    setting = run.number if run else lambda _, default=0.0: default
+    if all(points := [int(setting(f"Grid.PointsAlong{axis}")) for axis in "XYZ"]):
+        return points
+    spacing = setting("Grid.GridSpacing")
+    cutoff = (math.pi / spacing) ** 2 / 2 if spacing else setting("Grid.GridCutoff", _USUAL_GRID_CUTOFF)
+    return [_grid_points(length, cutoff) for length in cell_lengths(system.geometry)]
+
+
 def _grid_spacing(run: RunInput, system: System) -> float:
-    lengths, points = cell_lengths(system.geometry), [run.number(f"Grid.PointsAlong{axis}") for axis in "XYZ"]
-    if not all(points):
-        points = [_grid_points(length, run.number("Grid.GridCutoff", _USUAL_GRID_CUTOFF)) for length in lengths]
-    return float(np.max(lengths / points))
+    return float(np.max(cell_lengths(system.geometry) / grid_points(run, system)))
 
 
 def ranges(run: RunInput, system: System) -> dict[str, float]:

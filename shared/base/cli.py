@@ -1,6 +1,8 @@
 """What the three commands have in common: flags, warnings, and how errors end them."""
 
 import argparse
+import codecs
+import io
 import os
 import re
 import sys
@@ -12,6 +14,11 @@ from typing import Any, NoReturn
 from shared import __version__
 from shared.base.errors import Failure, InputError, InputWarning, in_command
 
+_PLAIN = {
+    "→": "->", "×": "x", "·": "*", "Å": "A", "Γ": "Gamma", "η": "eta", "µ": "u", "μ": "mu", "≥": ">=", "≤": "<=",
+    "°": " deg", "–": "-", "−": "-", "±": "+-", "²": "^2", "³": "^3",
+}  # fmt: skip
+
 
 def _as_typed(text: str) -> str:
     """With commands in the form by which this one was started."""
@@ -20,10 +27,24 @@ def _as_typed(text: str) -> str:
     )
 
 
+def _in_plain_letters(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    return "".join(_PLAIN.get(sign, "?") for sign in error.object[error.start : error.end]), error.end
+
+
+def _spell_out_signs() -> None:
+    """Where the terminal's encoding lacks them."""
+    codecs.register_error("halomul", _in_plain_letters)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and not stream.encoding.lower().startswith("utf"):
+            stream.reconfigure(errors="halomul")
+
+
 class Parser(argparse.ArgumentParser):
     """Raises on bad flags, so that under MPI one rank can speak for all."""
 
     def __init__(self, **kwargs: Any) -> None:
+        _spell_out_signs()
         super().__init__(formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False, **kwargs)
         self.add_argument("--version", action="version", version=f"halomul {__version__}")
 
@@ -67,7 +88,7 @@ def add_structure_options(parser: argparse.ArgumentParser) -> Any:
 def add_product(parser: argparse.ArgumentParser) -> Any:
     group = parser.add_argument_group(
         "the product C = A·B",
-        "A matrix file is .h5, .mtx, .TSHS, .HSX, .DM, .TSDE, .nc or Lmatrix2.i00; FILE:NAME picks one of several.",
+        "A matrix file is ours, Matrix Market's or another program's; FILE:NAME picks one of several.",
     )
     for name in "ab":
         either = group.add_mutually_exclusive_group()

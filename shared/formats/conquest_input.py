@@ -81,6 +81,7 @@ class Ion:
     radius: float  # of the widest orbital
     projector_radius: float
     potential_radius: float  # of the neutral atom's
+    valence: float = 0.0
 
 
 def read_ion(path: Path) -> Ion:
@@ -103,7 +104,9 @@ def read_ion(path: Path) -> Ion:
     radii = (
         max((radius for _, radius in found), default=0.0) for found in (orbitals, functions("kb l"), functions("Vna"))
     )
-    return Ion(int(number[1]), sum(2 * int(momentum) + 1 for momentum, _ in orbitals), *radii)
+    valence = re.search(r"^\s*(\d+\.?\d*(?:e[-+]?\d+)?)\s*#\s*Valence charge", content, re.M | re.I)
+    size = sum(2 * int(momentum) + 1 for momentum, _ in orbitals)
+    return Ion(int(number[1]), size, *radii, float(valence[1]) if valence else 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,12 +132,23 @@ class Species:
 
 class RunInput(Keywords):
     def __init__(self, path: PathLike) -> None:
-        lines = enumerate(map(_tokens, text.read_text(path).split("\n")), 1)
+        self._text = text.read_text(path).split("\n")
+        lines = enumerate(map(_tokens, self._text), 1)
         super().__init__(Path(path), [(number, words) for number, words in lines if words])
+
+    def file_name(self, name: str, default: str = "") -> str:
+        """The rest of the line up to a comment, with any signs in it; or else its first word, if that is the file."""
+        if not (found := self._find(name)) or not found[1]:
+            return default
+        rest = re.sub(r"^\s*[\w.-]+[\s=:]*|\s*[#!;].*", "", self._text[found[0] - 1]).strip()
+        names = rest, *rest.split()[:1], found[1][0]
+        return next(
+            (own for own in names if (self.path.parent / own).is_file()), found[1][0] if rest[:1] in "'\"" else names[1]
+        )
 
     @property
     def coordinate_file(self) -> Path:
-        if not (name := self.word("IO.Coordinates")):
+        if not (name := self.file_name("IO.Coordinates")):
             raise InputError(f"{self.path} names no coordinate file: it needs IO.Coordinates")
         return self.path.parent / name
 

@@ -14,6 +14,7 @@ K = TypeVar("K", bound=Hashable)
 
 HEAVIEST = 118
 MASSLESS = -1  # in place of an atomic number, for a force field's virtual site
+HEAVIEST_HYDROGEN = 3.5  # daltons
 _MASS_TOLERANCE = 0.6  # daltons; enough for a rounded mass
 _EXACT_MASS = 0.012  # CH₂ is 0.02 from nitrogen
 _LIGHTEST = 0.5
@@ -55,7 +56,7 @@ def of_mass(mass: float) -> tuple[int, bool]:
     from ase.data import atomic_masses
 
     apart, rounding = np.abs(atomic_masses[1:] - mass), 0.5 if mass == round(mass) else 0.05 * (mass == round(mass, 1))
-    if mass < 3.5:
+    if mass < HEAVIEST_HYDROGEN:
         return (MASSLESS if mass < _LIGHTEST else 1), True
     return (int(apart.argmin()) + 1) * bool(apart.min() < _MASS_TOLERANCE), (
         apart < max(rounding, _EXACT_MASS)

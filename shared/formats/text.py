@@ -10,6 +10,7 @@ import warnings
 import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
@@ -72,6 +73,31 @@ def read_bytes(path: PathLike) -> bytes:
         if not data or data.isspace():
             raise InputError("the file is empty")
         return data
+
+
+def head(path: Path, size: int = 4096) -> bytes:
+    """The first bytes of a plain file, unzipped if need be. Empty if they cannot be read."""
+    with contextlib.suppress(OSError, EOFError, zlib.error, ValueError):
+        if path.is_file():  # a pipe can be read but once
+            with path.open("rb") as stream:
+                is_zipped = stream.peek(2).startswith(b"\x1f\x8b")
+                return gzip.GzipFile(fileobj=stream).read(size) if is_zipped else stream.read(size)
+    return b""
+
+
+def decode_head(data: bytes) -> str:
+    """Empty if it is no text."""
+    try:
+        return decode(data)
+    except InputError:
+        return ""
+
+
+def seekable(path: Path) -> BinaryIO:
+    """The file, or its content if it is zipped."""
+    with path.open("rb") as stream:
+        is_zipped = stream.read(2) == b"\x1f\x8b"
+    return io.BytesIO(read_bytes(path)) if is_zipped else path.open("rb")
 
 
 def decode(data: bytes) -> str:
@@ -152,6 +178,17 @@ def table(
         fault = "the file is cut short" if len(result) < rows else "the file is too long"
         raise InputError(f"line {first_number + len(lines) - 1}: {fault}: expected {rows} entries, found {len(result)}")
     return result.reshape(rows, columns)
+
+
+def numbers(content: str) -> Array:
+    """All the words of a text, which must be finite numbers, however they are spread over its lines."""
+    for respelt in (str, plain_numbers):  # respelling is slow, and seldom needed
+        with contextlib.suppress(ValueError, DeprecationWarning), warnings.catch_warnings(action="error"):
+            found = np.fromstring(respelt(content), sep=" ") if content.strip() else np.empty(0)
+            if np.isfinite(found).all():
+                return found
+    words = (word[0] for word in re.finditer(r"\S+", plain_numbers(content)))
+    raise InputError(f"{next((word for word in words if not is_number(word)), '')[:40]!r} is not a finite number")
 
 
 def integers(numbers: Array, low: int, high: int, what: str) -> Array:

@@ -12,6 +12,7 @@ from shared.base.errors import InputError, doubt
 from shared.base.output import PathLike
 from shared.formats import text
 from shared.formats.base import another_format, say_several_frames
+from shared.formats.structures import cif
 from shared.space.geometry import Geometry
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
@@ -37,6 +38,10 @@ def _clean_cif(content: str) -> str:
     return (head + tag + re.sub(r"(?<=\s)[A-Za-z]{1,2}(?=[\d+-]*\s)", element, sites_)).strip() + "\n"
 
 
+def _explicit_cif(content: str) -> str:
+    return cif.with_operations(_clean_cif(content))
+
+
 def _explain_cif(lines: list[str]) -> None:
     for number, line in enumerate(lines, 1):
         if bad := re.search(r"(?<!\S)[-+]?(nan|inf)(?!\S)", line, re.I):
@@ -44,7 +49,12 @@ def _explain_cif(lines: list[str]) -> None:
     tags = sum(bool(re.match(r"\s*_atom_site_(?!aniso)", line)) for line in lines)
     if not tags:
         raise InputError(f"line {len(lines)}: the file ends with no list of atom sites")
-    if 0 < len(lines[-1].split()) < tags and not lines[-1].lstrip().startswith(("#", "_")):
+    last_tag = next(line for line in reversed(lines) if line.lstrip().startswith("_"))
+    if (
+        "_atom_site_" in last_tag
+        and 0 < len(lines[-1].split()) < tags
+        and not lines[-1].lstrip().startswith(("#", "_"))
+    ):
         raise InputError(f"line {len(lines)}: the file is cut short in its list of atom sites")
 
 
@@ -102,11 +112,11 @@ def _last(path: PathLike, frames: list[Any]) -> Geometry:
 
 def read_text(path: PathLike, content: str, kind: str) -> Geometry:
     """`kind` is cif or vasp."""
-    clean, explain = (_clean_cif, _explain_cif) if kind == "cif" else (_clean_poscar, _explain_poscar)
+    clean, explain = (_explicit_cif, _explain_cif) if kind == "cif" else (_clean_poscar, _explain_poscar)
     frames, said = [], ""
     try:
         frames = _frames(io.BytesIO(clean(content).encode()) if kind == "cif" else io.StringIO(clean(content)), kind)
-    except MemoryError:
+    except (MemoryError, InputError):
         raise
     except Exception as error:
         said = f" (unknown element {error})" if isinstance(error, KeyError) else text.reason(error)

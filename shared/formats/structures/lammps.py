@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from shared.base.arrays import Array
-from shared.base.errors import InputError
+from shared.base.errors import InputError, doubt
 from shared.base.output import PathLike
 from shared.formats import elements, text
 from shared.formats.base import another_format, say_several_frames
@@ -30,6 +30,16 @@ def _element(kind: tuple[str, str, float | None]) -> tuple[int, bool]:
     if mass is not None:
         return elements.of_species(label, mass)
     return (number, True) if label.istitle() and (number := elements.of_symbol(label)) else elements.of_name(label)
+
+
+def _numbers(path: PathLike, kinds: list[tuple[str, str, float | None]]) -> Array:
+    """Light masses are hydrogen's only beside heavier atoms, or if they are those of its isotopes."""
+    masses = [mass for _, label, mass in set(kinds) if mass is not None and not elements.of_label(label)]
+    is_hydrogen = all(min(abs(mass - isotope) for isotope in (1.008, 2.014, 3.016)) < 0.005 for mass in masses)
+    if len(masses) == len(set(kinds)) and max(masses, default=0) < elements.HEAVIEST_HYDROGEN and not is_hydrogen:
+        doubt(f"{path}: its masses seem to be in reduced units, so the elements are unknown (X)")
+        return np.zeros(len(kinds), np.int64)
+    return elements.by_kind(path, kinds, _element, _SOURCE)
 
 
 def _section(content: str, name: str) -> tuple[str, list[str]]:
@@ -103,9 +113,7 @@ def read_data(path: PathLike, content: str) -> Geometry:
     positions = text.table(lines, first, int(count[1]), 3, skip=position)
     order, types = np.argsort(text.table(lines, first, len(lines), 1)[:, 0], kind="stable"), _types(content)
     kinds = [types.get(key := line.split()[kind]) or (f"type {key}", "", None) for line in lines]
-    return geometry_of(
-        path, positions[order], elements.by_kind(path, kinds, _element, _SOURCE)[order], _data_cell(content)
-    )
+    return geometry_of(path, positions[order], _numbers(path, kinds)[order], _data_cell(content))
 
 
 def _dump_box(flags: list[str], lines: list[str], first: int) -> tuple[Array, Array]:
@@ -157,6 +165,6 @@ def read_dump(path: PathLike, content: str) -> Geometry:
     sides = [flag == "pp" for flag in flags if re.fullmatch("[pfsm]{2}", flag)]
     positions, numbers = (
         origin + positions @ cell if is_scaled else positions,
-        elements.by_kind(path, kinds, _element, _SOURCE),
+        _numbers(path, kinds),
     )
     return geometry_of(path, positions[order], numbers[order], cell, np.array(sides) if len(sides) == 3 else None)

@@ -14,7 +14,7 @@ from shared.base.output import PathLike
 from shared.formats import conquest, conquest_input, sisl_files, text
 from shared.formats.base import Conventions, another_format
 from shared.formats.conquest_input import RunInput
-from shared.formats.structures import biomolecules, by_ase, by_sisl, lammps, xyz
+from shared.formats.structures import biomolecules, by_ase, by_sisl, lammps, stru, xyz
 from shared.space import sites
 from shared.space.geometry import Geometry
 from shared.space.neighbours import find_neighbours
@@ -29,6 +29,7 @@ _READERS: dict[str, Callable[[PathLike, str], Geometry]] = {
     "gro": biomolecules.read_gro,
     "cif": functools.partial(by_ase.read_text, kind="cif"),
     "poscar": functools.partial(by_ase.read_text, kind="vasp"),
+    "stru": stru.read,
     "lammps-data": lammps.read_data,
     "lammps-dump": lammps.read_dump,
     **{kind: functools.partial(by_sisl.read, kind=kind) for kind in ("fdf", "struct", "xv")},
@@ -51,13 +52,6 @@ class Read:
     species: Array | None = None
 
 
-def _head(data: bytes) -> str:
-    try:
-        return text.decode(data[:_HEAD])
-    except InputError:
-        return ""
-
-
 def _guess(path: Path, head: str) -> str | None:
     if kind := _BY_SUFFIX.get(text.suffix(path)):
         return kind
@@ -66,6 +60,7 @@ def _guess(path: Path, head: str) -> str | None:
     if path.name == conquest_input.NAME or conquest_input.is_input(head):
         return "conquest-input"
     for kind, test in (
+        ("stru", stru.is_stru),
         ("lammps-dump", lammps.is_dump),
         ("lammps-data", lammps.is_data_file),
         ("struct", by_sisl.is_struct),
@@ -91,7 +86,7 @@ def _from_conquest_input(path: PathLike, conventions: Conventions) -> Read:
 
 def _read(path: PathLike, conventions: Conventions) -> Read:
     data = text.read_bytes(path)
-    kind = conventions.format or _guess(Path(path), _head(data))
+    kind = conventions.format or _guess(Path(path), text.decode_head(data[:_HEAD]))
     if kind == "cif" and re.search(r"^\s*_atom_site\.Cartn", text.decode(data), re.M | re.I):
         kind = "mmcif"
     if kind == "conquest-input":

@@ -13,6 +13,8 @@ from shared.formats.elements import HEAVIEST
 from shared.formats.structures.common import geometry_of
 from shared.space.geometry import Geometry
 
+_ATOM = re.compile(r"\s*([A-Za-z]{1,2}\d*|\d+)(\s+[-+]?\d*\.\d\S*){3}")
+
 
 def _setting(comment: str, key: str) -> str | None:
     value = r""""([^"]*)"|'([^']*)'|(\[[\[\]\s\w.,+-]*\])|\{([^}]*)\}|(\S+)"""
@@ -34,7 +36,13 @@ def _last_frame(path: PathLike, lines: list[str]) -> tuple[int, int]:
     while at < len(lines):
         words = lines[at].split()
         if words and not (frames and words[0].startswith("VEC")):
-            if not words[0].isdecimal() or (frames and len(words) > 3):
+            is_count = words[0].isdecimal() and not (frames and len(words) > 3)
+            is_count = is_count and (not frames or len(words) == 1 or any(map(_ATOM.match, lines[at : at + 3])))
+            if frames and not is_count and not _ATOM.match(lines[at]):  # such as an energy, or a connection table
+                if any(map(_ATOM.match, lines[at:])):
+                    doubt(f"{path}: line {at + 1} and all that follows it are passed over")
+                break
+            if not is_count:
                 raise InputError(
                     f"line {at + 1}: expected the number of atoms in a frame, found {lines[at].strip()[:60]!r}"
                 )
