@@ -311,7 +311,7 @@ class Matrix:
             same.update(k=point.astype(float).tolist(), gather=bool(gather))
         return export.to_scipy(convert.to_atoms(self._stored), point, gather)
 
-    def write(self, path: PathLike, *, spin_down: "Matrix | None" = None) -> None:
+    def write(self, path: PathLike, *, spin_down: "Matrix | None" = None, format: str | None = None) -> None:
         """Write a file, whole or not at all.
 
         Parameters
@@ -320,6 +320,8 @@ class Matrix:
             Its name chooses the format; docs/formats.md lists them.
         spin_down : Matrix, optional
             A second spin, for a format that holds two.
+        format : "deeph" or "deeph-old", optional
+            One of DeepH's layouts, which a name cannot choose.
 
         Raises
         ------
@@ -328,7 +330,7 @@ class Matrix:
         """
         with self._team.together():
             spins = [self._stored] if spin_down is None else [self._stored, partner(self, spin_down)]
-        export.write([convert.to_atoms(spin) for spin in spins], path)
+        export.write([convert.to_atoms(spin) for spin in spins], path, format)
 
     @property
     def _team(self) -> Team:

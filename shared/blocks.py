@@ -96,6 +96,16 @@ class Blocks:
         block = np.repeat(np.arange(len(self)), self.sizes)
         return block, *np.divmod(ranges(np.zeros(len(self), np.int64), self.sizes), self.widths[self.j][block])
 
+    def selected(self, chosen: Array) -> "Blocks":
+        """By their numbers."""
+        values = self.values[ranges(starts(self.sizes)[chosen], self.sizes[chosen])]
+        return replace(self, i=self.i[chosen], j=self.j[chosen], shift=self.shift[chosen], values=values)
+
+    def adjoint(self) -> "Blocks":
+        values = np.empty_like(self.values)
+        values[self.column_major()] = self.values.conj()
+        return Blocks(self.j, self.i, -self.shift, values, self.widths, self.heights)
+
     def column_major(self) -> Array:
         """Where each value would lie if the blocks were column-major."""
         block, row, column = self.elements()

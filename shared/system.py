@@ -8,7 +8,7 @@ import numpy as np
 
 from shared import sizes
 from shared.base.arrays import Array
-from shared.base.errors import InputError, doubt, triple, whole
+from shared.base.errors import InputError, argument, doubt, triple, whole
 from shared.base.output import PathLike
 from shared.bundles import Bundles
 from shared.formats.base import Conventions
@@ -81,7 +81,7 @@ def load_system(
     usual_size, own = job.get("block_size"), None
     name = os.fspath(source) if isinstance(source, str | os.PathLike) else "atoms"
     if is_matrix_file(source) and not (conventions and conventions.format):
-        found, own = _from_matrix(MatrixFile(name), next(x for x in (block_size, usual_size, 1) if x is not None))
+        found, own = _from_matrix(MatrixFile(name), usual_size if block_size is None else block_size)
     elif isinstance(source, str | os.PathLike):
         found = read(source, conventions)
         own = _sizes_from_ions(found) if block_size is None and usual_size is None else None
@@ -101,17 +101,26 @@ def load_system(
     return System(cell, counts, geometry, by_atom, chosen is not None, name, found.run, found.format)
 
 
-def _from_matrix(file: MatrixFile, block_size: sizes.BlockSize) -> tuple[Read, Array | None]:
+def _from_matrix(file: MatrixFile, block_size: sizes.BlockSize | None) -> tuple[Read, Array | None]:
     """With its own block sizes."""
-    header, kind = file.header, f"a {file.format_name} matrix"
+    header, kind = file.header, f"{'an' if file.format_name[0] in 'AE' else 'a'} {file.format_name} matrix"
+    if header.companions:
+        kind += f", with {', '.join(header.companions)}"
     if header.caveat:
         doubt(f"{file.path}: {header.caveat}")
     if header.geometry is not None:
+        if header.heights is None and block_size is None:
+            raise InputError(
+                f"{file.path} and the files beside it do not give the orbitals of each atom: "
+                f"give {argument('block_size')}"
+            )
         return Read(header.geometry, kind), header.heights
+    if header.lacks_atoms:
+        raise InputError(f"{file.path} does not say where its atoms are: {header.lacks_atoms}")
     if header.fits_any_atoms:
         raise InputError(f"{file.path} does not say where its atoms are: give a structure too")
     file.require_square()
-    own = _sizes_without_atoms(header.orbitals[0], block_size)
+    own = _sizes_without_atoms(header.orbitals[0], 1 if block_size is None else block_size)
     return Read(Geometry.unplaced(len(own)), kind), own
 
 

@@ -35,6 +35,7 @@ def make_layout(
     inputs: list[str | None],
     report: str | None = None,
     matrices: Sequence[str | None] = (),
+    remark: str = "",
 ) -> tuple[Layout, Bundles | None]:
     """Rank 0 reads the structure and the bundles, and makes sure that the outputs can be written."""
     team = Team.of()
@@ -47,9 +48,9 @@ def make_layout(
         system = load_system(
             source, options.block_size, options.repeat, Conventions.from_flags(options), bundles, options.gamma
         )
-        cli.say_read(options, system.description())
+        cli.say_read(options, system.description() + remark)
         for path in filter(None, (options.output, *matrices)):
-            export.check_target(path, system.geometry)
+            export.check_target(path, system.geometry, given=getattr(options, "output_format", None))
         return system, bundles
 
     system, bundles = opened_on_first(team, source, load)

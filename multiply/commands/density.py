@@ -1,6 +1,7 @@
 """python -m multiply density: the density matrix from H and S."""
 
 import argparse
+import operator
 import os
 from collections import defaultdict
 from pathlib import Path
@@ -10,21 +11,23 @@ import numpy as np
 
 from multiply import Layout, Matrix
 from multiply.commands import common, launch, measure, runfile
-from multiply.layout import distribution_of
+from multiply.commands.sources import SPINS, Energy, Sources, energy
+from multiply.primitives import padded
+from multiply.ranks.team import Team
 from multiply.solvers import Density, Step, density_matrix
 from multiply.solvers.density import METHODS
+from multiply.storage import export
 from multiply.storage.opening import opened_on_first
 from shared.base import cli
-from shared.base.errors import InputError, doubt, whole
+from shared.base.errors import doubt, whole
 from shared.base.output import to_json, write_text
-from shared.formats.base import Header
-from shared.formats.matrices import MatrixFile, format_of, split_name
+from shared.formats.matrices import split_name
 
 _EXAMPLES = """examples:
-  mpirun -n 2 python -m multiply density Si.TSHS --electrons 8 --accuracy 3e-3 -o K.h5 --report solve.json
-  python -m multiply density graphene.TSHS --electrons 96 --accuracy 1e-3 --temperature 0.2
+  mpirun -n 2 python -m multiply density Si.TSHS --accuracy 1meV -o K.h5 --report solve.json
+  python -m multiply density hamiltonian.h5 --electrons 46 --temperature 300K
   python -m multiply density H.mtx --overlap S.mtx --electrons 10 -o K.mtx"""
-_SPINS = "up", "down"
+_ENERGIES = "accuracy", "temperature", "chemical_potential", "tolerance"
 
 
 def _counts(word: str) -> list[float]:
@@ -41,31 +44,45 @@ def _parser() -> cli.Parser:
         epilog=_EXAMPLES,
     )
     add = parser.add_argument
-    add("hamiltonian", metavar="FILE", help="H, as .TSHS, .HSX, .h5, .mtx or Hmatrix2.i00; FILE:NAME picks a spin")
+    add(
+        "hamiltonian",
+        metavar="FILE",
+        help="H, from ABACUS, CONQUEST, CP2K, DeepH, DeePTB, DFTB+, ELSI or SIESTA, or as .h5 or .mtx",
+    )
     add(
         "--overlap",
         metavar="FILE",
-        help="S, or 'none' for an orthogonal basis (default: from FILE, or the Smatrix2 beside it)",
+        help="S, or 'none' for an orthogonal basis (default: in FILE or beside it)",
     )
     add("--spin-down", metavar="FILE", help="the second spin's H, unless FILE holds both")
     add("--structure", metavar="FILE", help="the atoms, for a matrix file that has none")
-    add("-o", "--output", metavar="FILE", help="write K as .h5, .mtx or a CONQUEST dump")
+    add("-o", "--output", metavar="FILE", help="write K as .h5, .mtx, SIESTA's .DM or a CONQUEST dump")
+    add("--output-format", choices=export.FORMATS, help="write the matrices in DeepH's newer or older layout")
     add("--energy-weighted", metavar="FILE", help="write the energy-weighted density matrix, for forces")
     add("--report", metavar="FILE", help="write the steps and each rank's times, for `python -m tools report`")
 
-    group = parser.add_argument_group("solver", "Energies are in H's units.")
-    add = group.add_mutually_exclusive_group(required=True).add_argument
-    add("--electrons", type=_counts, metavar="N", help="in FILE's cell, before any --repeat; UP,DOWN fixes two spins")
-    add("--chemical-potential", type=float, metavar="E", help="fill the states below E instead")
+    group = parser.add_argument_group("solver", "An energy is in H's unit, or has its own, as in 1meV or 300K.")
+    add = group.add_mutually_exclusive_group().add_argument
+    add(
+        "--electrons",
+        type=_counts,
+        metavar="N",
+        help="in FILE's cell, before any --repeat; UP,DOWN fixes two spins (default: the run's)",
+    )
+    add("--chemical-potential", type=energy, metavar="E", help="fill the states below E instead")
     add = group.add_argument
     add(
         "--accuracy",
-        type=float,
+        type=energy,
         metavar="E",
         help="of the band energy for each atom (default: 1e-5; a molecule to rounding)",
     )
     add(
-        "--temperature", type=float, default=0.0, metavar="E", help="kT, for Fermi–Dirac occupations; a metal needs one"
+        "--temperature",
+        type=energy,
+        default=Energy(0.0),
+        metavar="E",
+        help="kT, for Fermi–Dirac occupations; a metal needs one",
     )
     add(
         "--threshold",
@@ -79,39 +96,26 @@ def _parser() -> cli.Parser:
         choices=METHODS,
         help="diagonalise or screened (default: the quicker); within a cut-off, lnv (default) or purification",
     )
+    add("--energy-unit", choices=("eV", "Ha", "Ry"), help="that of H, for a file that does not say")
     add("--electrons-per-state", type=int, choices=(1, 2), help="default 2, or 1 for spinors and for one spin of two")
 
     add = parser.add_argument_group(
         "within a cut-off", "lnv purifies and then minimises; purification stops there."
     ).add_argument
     add("--cutoff", type=float, metavar="R", help="range of L, in Å; a periodic system needs one")
-    add("--tolerance", type=float, default=1e-6, metavar="E", help="energy per state left to gain (default 1e-6)")
+    add(
+        "--tolerance",
+        type=energy,
+        default=Energy(1e-6),
+        metavar="E",
+        help="energy per state left to gain (default 1e-6)",
+    )
     add(
         "--idempotency", type=float, default=0.1, metavar="X", help="fail if K is further from idempotent (default 0.1)"
     )
     add("--auxiliary", metavar="FILE", help="write L too; CONQUEST restarts from Lmatrix2.i00")
     common.add_layout_options(parser)
     return parser
-
-
-def _files(options: argparse.Namespace) -> tuple[list[str], str | None, Header]:
-    """Those of each spin's H, that of S, and what the first says of itself."""
-    file, hamiltonians = MatrixFile(options.hamiltonian), [options.hamiltonian]
-    if options.spin_down:
-        hamiltonians.append(options.spin_down)
-    elif file.header.spins == 2 and split_name(options.hamiltonian)[1] is None:
-        hamiltonians = [f"{file.path}:{'H.' if file.format == 'siesta' else ''}{spin}" for spin in _SPINS]
-    if options.overlap:
-        overlap = None if options.overlap.lower() == "none" else options.overlap
-    elif file.format == "siesta":
-        overlap = f"{file.path}:S"
-    elif file.format == "conquest" and file.path.name.startswith("H"):
-        overlap = str(file.path.with_name("S" + file.path.name[1:]))
-    else:
-        raise InputError(
-            f"{file.path} holds no overlap matrix: give --overlap FILE, or --overlap none for an orthogonal basis"
-        )
-    return hamiltonians, overlap, file.header
 
 
 class _Log:
@@ -136,13 +140,21 @@ class _Log:
             print("".join(parts), flush=True)
 
 
-def _write(path: str, matrices: list[Matrix]) -> None:
-    """Two spins share a CONQUEST dump; otherwise K.h5 becomes K.up.h5 and K.down.h5."""
-    if len(matrices) == 1 or format_of(Path(path)) == "conquest":
-        matrices[0].write(path, spin_down=matrices[1] if len(matrices) == 2 else None)
+def _write(path: str, matrices: list[Matrix], given: str | None, like: Matrix, per_state: int) -> None:
+    """Two spins share a CONQUEST dump or a .DM file; otherwise K.h5 becomes K.up.h5 and K.down.h5.
+
+    SIESTA and DeepH expect the blocks of S, and a .DM file counts both spins.
+    """
+    kind = export.kind_of(path, given)
+    if kind in ("dm", *export.FORMATS):
+        matrices = [
+            (per_state if kind == "dm" else 1) * padded(matrix, like).restrict(pattern=like) for matrix in matrices
+        ]
+    if len(matrices) == 1 or kind in export.WITH_TWO_SPINS:
+        matrices[0].write(path, spin_down=matrices[1] if len(matrices) == 2 else None, format=given)
     else:
-        for spin, matrix in zip(_SPINS, matrices, strict=True):
-            matrix.write(Path(path).with_suffix(f".{spin}{Path(path).suffix}"))
+        for spin, matrix in zip(SPINS, matrices, strict=True):
+            matrix.write(Path(path).with_suffix(f".{spin}{Path(path).suffix}"), format=given)
 
 
 def _summary(result: Density, cells: int, unit: str, seconds: float) -> str:
@@ -171,12 +183,14 @@ def main(arguments: list[str]) -> None:
     options = launch.parse(_parser(), arguments)
     if options.threads is not None:
         os.environ["OMP_NUM_THREADS"] = str(whole("--threads", options.threads))
-    source, inputs = options.structure or options.hamiltonian, [options.hamiltonian, options.overlap, options.spin_down]
-    layout, _ = common.make_layout(
-        options, source, inputs, options.report, [options.auxiliary, options.energy_weighted]
-    )
-    team = distribution_of(layout).team
-    hamiltonians, overlap, header = opened_on_first(team, options.hamiltonian, lambda: _files(options))
+    team = Team.of()
+    sources = opened_on_first(team, options.hamiltonian, lambda: Sources.of(options))
+    hamiltonians, overlap, header = sources.hamiltonians, sources.overlap, sources.header
+    energies = {name: sources.in_unit(f"--{name.replace('_', '-')}", getattr(options, name)) for name in _ENERGIES}
+    options.gamma = True if header.is_gamma and not options.repeat else options.gamma
+    source, outputs = options.structure or options.hamiltonian, [options.auxiliary, options.energy_weighted]
+    inputs = [str(split_name(name)[0]) for name in (*hamiltonians, overlap) if name]
+    layout, _ = common.make_layout(options, source, inputs, options.report, outputs, sources.remark())
     if options.cutoff is not None and not layout.has_positions:
         doubt("--cutoff is ignored: the matrices have no positions, so every block is kept")
         options.cutoff, options.method = None, options.method or "lnv"
@@ -186,41 +200,33 @@ def main(arguments: list[str]) -> None:
         return matrix.drop(options.threshold) if options.threshold else matrix
 
     h, s = [read(path) for path in hamiltonians], read(overlap) if overlap else None
-    cells, unit = h[0].shape[0] // header.orbitals[0], header.energy_unit and f" {header.energy_unit}"
-    counts: Any = options.electrons and [count * cells for count in options.electrons]
+    cells, unit = h[0].shape[0] // header.orbitals[0], sources.unit and f" {sources.unit}"
+    counts: Any = sources.electrons and [count * cells for count in sources.electrons]
     log = _Log(layout, unit, speaks=layout.rank == 0 and not options.json)
+    per_state = options.electrons_per_state or header.electrons_per_state
+    settings: dict[str, Any] = energies | {name: getattr(options, name) for name in ("cutoff", "method", "idempotency")}
     result = density_matrix(
         h[0] if len(h) == 1 else (h[0], h[1]),
         s,
         counts[0] if counts and len(counts) == 1 else counts,
-        electrons_per_state=options.electrons_per_state or header.electrons_per_state,
+        electrons_per_state=per_state,
         monitor=log,
-        **{
-            name: getattr(options, name)
-            for name in (
-                "cutoff",
-                "accuracy",
-                "temperature",
-                "chemical_potential",
-                "method",
-                "tolerance",
-                "idempotency",
-            )
-        },
+        **settings,
     )
     figures, spins = log.meter.figures(), result.spins or (result,)
-    if options.output:
-        _write(options.output, [spin.matrix for spin in spins])
-    if options.auxiliary:
-        _write(options.auxiliary, [spin.auxiliary for spin in spins])
-    if options.energy_weighted:
-        _write(options.energy_weighted, [spin.energy_weighted() for spin in spins])
+    for path, of_spin in (
+        (options.output, operator.attrgetter("matrix")),
+        (options.auxiliary, operator.attrgetter("auxiliary")),
+        (options.energy_weighted, Density.energy_weighted),
+    ):
+        if path:
+            _write(path, list(map(of_spin, spins)), options.output_format, s or h[0], 1 if result.spins else per_state)
 
     names = "energy", "electrons", "chemical_potential", "idempotency", "error", "homo", "lumo", "entropy_term"
     solve = {name: getattr(result, name) for name in names}
     solve |= {"method": result.method, "reason": result.reason, "dropped": result.dropped}
     solve |= {"spin_electrons": [spin.electrons for spin in result.spins]}
-    solve |= {"unit": header.energy_unit, "atoms": len(layout), "cells": cells, "seconds": figures["total_time"]}
+    solve |= {"unit": sources.unit, "atoms": len(layout), "cells": cells, "seconds": figures["total_time"]}
     solve |= {"populations": np.round(np.asarray(result.populations), 10).tolist(), "steps": log.steps}
     if options.report:
         run = runfile.document(layout, source, figures | {"busy": log.busy})

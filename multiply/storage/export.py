@@ -14,16 +14,20 @@ from multiply.storage import algebra
 from multiply.storage.stored import Stored
 from shared.base import memory
 from shared.base.arrays import Array
-from shared.base.errors import InputError, doubt
+from shared.base.errors import InputError, doubt, one_of
 from shared.base.output import PathLike, check_writable, naming, replacing
-from shared.formats import conquest, dump, hdf5, market
+from shared.blocks import Blocks
+from shared.formats import conquest, dump, hdf5, market, siesta_density
 from shared.formats.base import Atoms
 from shared.formats.matrices import format_of
+from shared.formats.programs import deeph
 from shared.space.geometry import Geometry
 
 if TYPE_CHECKING:
     from scipy import sparse
 
+FORMATS = "deeph", "deeph-old"  # that no name chooses
+WITH_TWO_SPINS = "conquest", "dm"
 _GATHERED_COPIES, _INDEX_BYTES = 2, 8
 
 Piece = tuple[int, Any]  # where in the file some bytes go, and the bytes
@@ -66,11 +70,18 @@ def to_scipy(a: Stored, k: Array, gather: bool) -> "sparse.csr_array":
     return team.from_first(whole)
 
 
-def check_target(path: PathLike, geometry: Geometry, is_complex: bool = False) -> None:
+def kind_of(path: PathLike, given: str | None = None) -> str | None:
+    """Of a file that is to be written."""
+    if given is not None:
+        return one_of("the format", given, FORMATS)
+    return "dm" if Path(path).suffix.lower() == ".dm" else format_of(Path(path))
+
+
+def check_target(path: PathLike, geometry: Geometry, is_complex: bool = False, given: str | None = None) -> None:
     """Whatever can be known to be wrong before there is anything to write."""
-    kind = format_of(Path(path))
-    if kind not in ("hdf5", "market", "conquest") or str(path).lower().endswith(".gz"):
-        raise InputError(f"cannot write {path}: name it .h5, .mtx, or like a CONQUEST dump (Lmatrix2.i00)")
+    kind = kind_of(path, given)
+    if kind in (None, "siesta") or str(path).lower().endswith(".gz"):
+        raise InputError(f"cannot write {path}: name it .h5, .mtx, .DM, or like a CONQUEST dump (Lmatrix2.i00)")
     if kind == "conquest":
         if is_complex:
             raise InputError("a CONQUEST dump cannot hold complex values")
@@ -88,21 +99,25 @@ def _check_finite(a: Stored) -> None:
             a.blocks(*rows).check_finite()
 
 
-def write(spins: list[Stored], path: PathLike) -> None:
+def write(spins: list[Stored], path: PathLike, given: str | None = None) -> None:
     distribution = spins[0].distribution
     team = distribution.team
     with team.together() as same:
-        same["the path"] = str(path), len(spins)
-        kind = format_of(Path(path))
+        same["the path"] = str(path), len(spins), given
+        kind = kind_of(path, given)
         if len(spins) > 1:
-            if kind != "conquest":
-                raise InputError("only a CONQUEST dump holds two spins: write each to a file of its own")
+            if kind not in WITH_TWO_SPINS:
+                raise InputError("only a CONQUEST dump holds two spins, or a .DM file: write each to a file of its own")
             both = spins[0].pattern.union(spins[1].pattern)
             spins = [algebra.copied(spin, both, spin.dtype) for spin in spins]
         for spin in spins:
             _check_finite(spin)
         if team.rank == 0:
-            check_target(path, distribution.geometry, any(spin.dtype.kind == "c" for spin in spins))
+            check_target(path, distribution.geometry, any(spin.dtype.kind == "c" for spin in spins), given)
+        if kind == "dm":
+            _check_density(spins)
+    if kind in ("dm", *FORMATS):
+        return _write_gathered(spins, Path(path), kind)
     target, create, pieces = {"hdf5": _hdf5, "market": _market, "conquest": _conquest}[str(kind)](spins, Path(path))
 
     with contextlib.ExitStack() as files:
@@ -123,6 +138,31 @@ def write(spins: list[Stored], path: PathLike) -> None:
             team.funnel(pieces(layout), put)
         with team.together():
             files.close()
+
+
+def _check_density(spins: list[Stored]) -> None:
+    rows, columns = spins[0].pattern.rows, spins[0].pattern.columns
+    is_complex = any(spin.dtype.kind == "c" for spin in spins)
+    if not rows.matches(columns) or (is_complex and (len(spins) > 1 or (rows.classes % 2).any())):
+        raise InputError("a .DM file holds a square matrix: real for one spin or two, or complex for spinors")
+
+
+def _write_gathered(spins: list[Stored], path: Path, kind: str) -> None:
+    """For formats that another library writes, on rank 0."""
+    team = spins[0].distribution.team
+    size = team.reduce(sum(spin.pattern.value_count * (spin.dtype.itemsize + 8 * _INDEX_BYTES) for spin in spins))
+    team.from_first(lambda: memory.require(size, f"gathering the matrix for {path}, which an .h5 file of ours avoids,"))
+    shares = [team.collect(spin.blocks()) for spin in spins]
+
+    def write_whole() -> None:
+        whole = [Blocks.joined(own) for own in shares]
+        with replacing(path) as scratch:
+            if kind == "dm":
+                siesta_density.write(scratch, whole)
+            else:
+                deeph.write(scratch, whole[0], path, is_old=kind == "deeph-old")
+
+    team.from_first(write_whole)
 
 
 @contextlib.contextmanager

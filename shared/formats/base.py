@@ -41,6 +41,13 @@ class Header:
     folded: tuple[bool, ...] = (False,) * 3  # the axes along which only the sum over images is stored
     fits_any_atoms: bool = False  # it holds separations, so its geometry is only for want of a better
     caveat: str = ""  # a doubt about that geometry
+    lacks_atoms: str = ""  # what to do about that, if the matrix is of no use without them
+    is_gamma: bool = False  # it is best read on a Γ-only layout
+    # What the files beside it say:
+    companions: tuple[str, ...] = ()
+    electrons: float | None = None
+    overlap: str | None = None  # a matrix file, or "none" for an orthogonal basis
+    spin_down: str | None = None
 
 
 @dataclass(frozen=True, eq=False)

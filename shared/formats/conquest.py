@@ -1,6 +1,8 @@
 """CONQUEST's coordinate file and its partition file, `make_prt.dat`."""
 
+import contextlib
 import re
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -164,3 +166,15 @@ def partition_file(geometry: Geometry, grid: Grid, bundles: list[Array]) -> str:
     ]
     body = ("%d %d %d %d\n" * len(lines) % tuple(lines.ravel().tolist())).replace(" -1", "")
     return f"{grid[0]} {grid[1]} {grid[2]}\n{len(bundles)}\n{body}"
+
+
+def electrons_beside(path: Path, atoms: int) -> float | None:
+    """From the run's input, coordinates and ion files, if they are all there and are for so many atoms."""
+    with contextlib.suppress(InputError, KeyError, ValueError), warnings.catch_warnings(action="ignore"):
+        run = RunInput(path.with_name(conquest_input.NAME))
+        _, species = read_coordinates(run.coordinate_file, text.read_text(run.coordinate_file), Conventions(), run)
+        kinds, counts = np.unique(species, return_counts=True)
+        charges = [(run.species[kind].mass > 0) * run.species[kind].ion.valence for kind in kinds.tolist()]
+        if len(species) == atoms and any(charges):  # NetCharge counts extra electrons
+            return float(counts @ charges + float(text.plain_numbers(run.word("General.NetCharge", "0"))))
+    return None

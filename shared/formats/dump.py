@@ -189,9 +189,11 @@ class Reader:
                 f"{self.info.name} announces"
             )
         widths = np.where(widths > 0, widths, heights)
-        return Header(
-            (int(heights.sum()), int(widths.sum())), geometry, heights, widths, 2 // file.spins, "Ha", file.spins
-        )
+        shape = int(heights.sum()), int(widths.sum())
+        overlap = str(self.path.with_name("S" + self.path.name[1:])) if self.path.name.startswith("H") else None
+        electrons = conquest.electrons_beside(self.path, len(geometry)) if overlap else None
+        header = Header(shape, geometry, heights, widths, 2 // file.spins, "Ha", file.spins)
+        return replace(header, overlap=overlap, electrons=electrons)
 
     def blocks(self, atoms: Atoms, part: int, parts: int) -> Blocks | None:
         shares = []

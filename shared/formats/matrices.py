@@ -1,31 +1,38 @@
 """A matrix file of any format, named as FILE or FILE:NAME."""
 
 import os
+import re
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from shared.base.arrays import Array
-from shared.base.errors import InputError
+from shared.base.errors import InputError, argument
 from shared.base.output import PathLike
 from shared.blocks import Blocks, images_between_wrapped
-from shared.formats import dump, hdf5, market, siesta, sisl_files, text
+from shared.formats import dump, hdf5, market, programs, siesta, sisl_files, text
 from shared.formats.base import Atoms, Reader
 from shared.space.geometry import Geometry
 
 HDF5_SUFFIXES = (".h5", ".hdf5")
+_READERS: dict[str, Callable[[Path, str | None], Reader]] = {
+    "conquest": dump.Reader, "hdf5": hdf5.Reader, "market": market.Reader, "siesta": siesta.Reader, **programs.READERS,
+}  # fmt: skip
 _NAMES = {"hdf5": "halomul", "market": "Matrix Market", "conquest": "CONQUEST", "siesta": "SIESTA"}
+_NAMES |= {kind: reader.NAME for kind, reader in programs.READERS.items()}
 
 
 def split_name(spec: PathLike) -> tuple[Path, str | None]:
     head, colon, name = os.fspath(spec).rpartition(":")
-    if colon and name and os.sep not in name and not os.path.exists(spec) and format_of(Path(head)):
+    if colon and name and os.sep not in name and not os.path.exists(spec) and format_in(Path(head)):
         return Path(head), name
     return Path(spec), None
 
 
 def format_of(path: Path) -> str | None:
+    """By its name."""
     suffix = text.suffix(path)
     if dump.NAME.fullmatch(path.name):
         return "conquest"
@@ -35,8 +42,17 @@ def format_of(path: Path) -> str | None:
     return (by_suffix | dict.fromkeys(sisl_files.BINARY, "siesta")).get(suffix)
 
 
+def format_in(path: Path) -> str | None:
+    """By its content, where that tells."""
+    by_name = format_of(path)
+    if by_name in ("siesta", "conquest", "market"):
+        return by_name
+    is_market = re.match(r"\s*%+\s*MatrixMarket", text.decode_head(text.head(path)), re.I)
+    return "market" if is_market else programs.format_by_content(path) or by_name
+
+
 def is_matrix_file(spec: object) -> bool:
-    return isinstance(spec, str | os.PathLike) and format_of(split_name(spec)[0]) is not None
+    return isinstance(spec, str | os.PathLike) and format_in(split_name(spec)[0]) is not None
 
 
 class MatrixFile:
@@ -46,21 +62,25 @@ class MatrixFile:
         if not is_matrix_file(spec):
             raise InputError(
                 f"{spec} is not named like a matrix file: expected .h5, .mtx, .TSHS, .HSX, .DM, .TSDE, SIESTA's .nc, "
-                "or a CONQUEST dump such as Lmatrix2.i00"
+                "or a CONQUEST dump such as Lmatrix2.i00. "
+                + (
+                    "Nor is it a matrix of ABACUS, CP2K, DeepH, DeePTB, DFTB+ or ELSI"
+                    if os.path.exists(spec)
+                    else "There is no such file"
+                )
             )
         self.path, name = split_name(spec)
-        self.format = format_of(self.path)
+        self.format = format_in(self.path)
         with text.reading(self.path):
             if self.format != "conquest" and not self.path.stat().st_size:
                 raise InputError("the file is empty")
-            module = {"conquest": dump, "hdf5": hdf5, "market": market, "siesta": siesta}[str(self.format)]
-            self._reader: Reader = module.Reader(self.path, name)
+            self._reader = _READERS[str(self.format)](self.path, name)
             self.header = self._reader.header()
 
     @property
     def is_read_in_shares(self) -> bool:
         """Otherwise part 0 has all the blocks."""
-        return self.format in ("hdf5", "conquest")
+        return self.format in ("hdf5", "conquest") or getattr(self._reader, "IS_READ_IN_SHARES", False)
 
     def files_of(self, part: int, parts: int) -> list[Path]:
         """Those that this share is read from."""
@@ -85,6 +105,10 @@ class MatrixFile:
         if cell is not supercell:  # to be repeated, the cell's blocks must be known by image
             cell = replace(cell, gamma=False)
         if header.heights is not None and header.widths is not None:
+            if header.geometry is None and len(header.heights) not in (len(cell), len(supercell)):
+                raise InputError(
+                    f"{self.path} is for {len(header.heights):,} atoms and the structure has {len(cell):,}"
+                )
             return Atoms(cell if len(header.heights) == len(cell) else supercell, header.heights, header.widths)
         self.require_square()
         for geometry in (cell, supercell):
@@ -93,7 +117,8 @@ class MatrixFile:
                 return Atoms(geometry, own, own)
         raise InputError(
             f"{self.path}: the matrix is {header.orbitals[0]:,} × {header.orbitals[1]:,}, but the block sizes of "
-            f"the {len(cell):,} atoms add up to {sizes[: len(cell)].sum():,}: check the block size"
+            f"the {len(cell):,} atoms add up to {sizes[: len(cell)].sum():,}: "
+            f"check the block size, {argument('block_size')}"
         )
 
     def _source(self, target: Geometry) -> Geometry:

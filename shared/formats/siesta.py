@@ -112,6 +112,8 @@ class Reader:
         orbitals = int(self._old.sizes.sum()) if self._old else self._loaded[0].orbitals
         spinor = 1 + (components > 2)
         header = Header((spinor * orbitals,) * 2, None, None, None, 1 + (components == 1), "eV", 1 + (components == 2))
+        if "H" in self.letters:
+            header = replace(header, overlap=f"{self.path}:S", electrons=sisl_files.electrons(self.path))
         if self._old:
             (geometry, caveat), sizes = self._old_atoms(self._old), spinor * self._old.sizes
             return replace(header, geometry=geometry, heights=sizes, widths=sizes, fits_any_atoms=True, caveat=caveat)

@@ -1,6 +1,7 @@
 """Opening SIESTA's files with sisl, safely."""
 
 import contextlib
+import itertools
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -102,3 +103,19 @@ def geometry_of(theirs: Any, has_elements: bool = True) -> Geometry:
     numbers = np.abs(theirs.atoms.Z).astype(np.int64)
     numbers *= (numbers <= HEAVIEST) & has_elements
     return Geometry(np.array(theirs.xyz), np.array(theirs.cell), np.ones(3, bool), numbers)
+
+
+def electrons(path: Path) -> float | None:
+    """SIESTA's Qtot, which sisl does not pass on. Each format keeps it in one record with the temperature."""
+    if text.suffix(path) == ".nc":
+        import h5py
+
+        with contextlib.suppress(OSError, KeyError), path.open("rb") as stream, h5py.File(stream, "r") as file:
+            return float(np.ravel(file["Qtot"])[0])
+        return None
+    first = list(itertools.islice(records(path), 7))
+    is_versioned, is_tshs = len(first[0]) == 4, text.suffix(path) == ".tshs"
+    place, length = (6, 24) if is_tshs else (3, 96)
+    if is_versioned and len(first) > place and len(first[place]) == length:
+        return float(first[place].view("<f8")[-2]) or None
+    return None
