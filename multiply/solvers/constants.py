@@ -96,6 +96,8 @@ MINIMAL_BASIS_SIZE, POLARISED_BASIS_SIZE = 1.3, 1.9
 LEAST_SCREEN_SHARE = 0.35
 BACK_THRESHOLDS = 0.4, 0.7
 SERIES_THRESHOLD = 0.6
+# All of Z's products. At 1, its errors biased the electron count, and both bases sometimes needed a second attempt.
+FACTOR_THRESHOLD = 0.5
 
 # ---- Products with vectors
 

@@ -97,7 +97,7 @@ def _refined(
     algebra: TileAlgebra, factor: Factor, delta: Matrix, residual: float, coefficients: Array, threshold: float
 ) -> Factor:
     """Z·p(δ). Horner's rule leaves the constant out, so that all products have a small factor."""
-    weight, rest = coefficients[-1], delta
+    weight, rest, threshold = coefficients[-1], delta, constants.FACTOR_THRESHOLD * threshold
     for power in range(len(coefficients) - 2, 0, -1):
         screen = constants.SERIES_THRESHOLD * threshold / residual ** (power - 1)  # so many factors δ follow
         weight, rest = 1, algebra.product(delta, rest, screen, weight, (coefficients[power], delta), hermitian=True)
@@ -146,7 +146,7 @@ def inverse_factor(
     for step in range(_MOST_STEPS):
         tight = factor.tightened(threshold)
         screen = max(tight, loose)
-        delta = factor.into(algebra, s, screen, alpha=-1, shift=1)
+        delta = factor.into(algebra, s, constants.FACTOR_THRESHOLD * screen, alpha=-1, shift=1)
         spectrum = _spectrum_of(algebra, delta, is_careful=retreats > 0)
         residual, least = max(-spectrum.low, spectrum.high), 1 - spectrum.levels.max()  # of ZᴴSZ's eigenvalues
         progress.step("overlap", residual, delta)

@@ -102,7 +102,7 @@ def judged(problem: Problem, solution: Solution, goal: Errors) -> Solution:
             solution, _, bias = _audited(problem, solution, goal, None, columns)
 
     threshold, last_excess = basis.screen, math.inf
-    while solution.rotation_errors.over(goal) < _MOST_ROTATION:
+    while solution.rotation_errors.over(goal) < (_MOST_ROTATION if last_excess == math.inf else 1):
         excess = solution.errors.over(goal)
         if not 1 < excess < last_excess / 2:
             break
