@@ -4,9 +4,10 @@ import _halomul
 
 _halomul.require_own("shared")
 
+from multiply.entry_map import EntryMap
 from multiply.layout import Layout
 from multiply.matrix import Matrix
 from multiply.plan import Plan, product
 from shared.base.errors import InputError, InputWarning
 
-__all__ = ["InputError", "InputWarning", "Layout", "Matrix", "Plan", "product"]
+__all__ = ["EntryMap", "InputError", "InputWarning", "Layout", "Matrix", "Plan", "product"]

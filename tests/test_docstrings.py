@@ -40,7 +40,7 @@ def test_each_argument_and_the_result_are_explained(name):
         assert "\nReturns\n-------\n" in text
 
 
-@pytest.mark.parametrize("name", ["Layout", "Matrix", "Plan", "product", "density_matrix", "balance"])
+@pytest.mark.parametrize("name", ["EntryMap", "Layout", "Matrix", "Plan", "product", "density_matrix", "balance"])
 def test_the_main_names_have_an_example_that_is_right(name):
     example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, dict(PUBLIC), name, None, None)
     failed, attempted = doctest.DocTestRunner().run(example)

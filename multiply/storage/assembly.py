@@ -73,6 +73,12 @@ class Assembly:
     def index_bytes(self) -> int:
         return self.pattern.index_bytes + self._order.nbytes + self._start.nbytes
 
+    def block_of_each(self) -> Array:
+        """The block of the pattern that each given one adds to."""
+        blocks = np.empty_like(self._order)
+        blocks[self._order] = np.repeat(np.arange(len(self.pattern)), np.diff(self._start))
+        return blocks
+
     def repeated(self) -> Array:
         """The blocks of the pattern that were given more than once."""
         return np.flatnonzero(np.diff(self._start) > 1)

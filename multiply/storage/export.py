@@ -151,7 +151,9 @@ def _write_gathered(spins: list[Stored], path: Path, kind: str) -> None:
     """For formats that another library writes, on rank 0."""
     team = spins[0].distribution.team
     size = team.reduce(sum(spin.pattern.value_count * (spin.dtype.itemsize + 8 * _INDEX_BYTES) for spin in spins))
-    team.from_first(lambda: memory.require(size, f"gathering the matrix for {path}, which an .h5 file of ours avoids,"))
+    team.from_first(
+        lambda: memory.require(int(size), f"gathering the matrix for {path}, which an .h5 file of ours avoids,")
+    )
     shares = [team.collect(spin.blocks()) for spin in spins]
 
     def write_whole() -> None:

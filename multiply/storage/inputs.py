@@ -30,7 +30,7 @@ from shared.space import sites
 Sizes = tuple[sizes.BlockSize | None, sizes.BlockSize | None]  # of rows and of columns
 
 
-def _common_dtype(distribution: Distribution, values: Array) -> np.dtype:
+def common_dtype(distribution: Distribution, values: Array) -> np.dtype:
     """A rank with no blocks has no say, unless none has any."""
     votes = np.zeros((2, len(DTYPES)), np.int64)
     votes[int(len(values) == 0), DTYPES.index(values.dtype.name)] = 1
@@ -38,7 +38,7 @@ def _common_dtype(distribution: Distribution, values: Array) -> np.dtype:
     return np.result_type(*(name for name, count in zip(DTYPES, full if full.any() else empty, strict=True) if count))
 
 
-def _as_floats(values: Array) -> Array:
+def as_floats(values: Array) -> Array:
     if values.dtype.kind not in "biufc":
         raise InputError(f"blocks must hold numbers, not {values.dtype}")
     return np.ascontiguousarray(values, checked_dtype(values.dtype if values.dtype.kind in "fc" else float))
@@ -59,9 +59,9 @@ def from_list(distribution: Distribution, blocks: Blocks) -> Stored:
         rows, columns, values = (
             distribution.blocking(blocks.heights),
             distribution.blocking(blocks.widths),
-            _as_floats(blocks.values),
+            as_floats(blocks.values),
         )
-    values = np.require(values, _common_dtype(distribution, values), ["C", "A", "W"])
+    values = np.require(values, common_dtype(distribution, values), ["C", "A", "W"])
     keys = sites.keys(columns.order.places[blocks.j], images)
     route = Route(distribution.team, rows, columns, rows.order.places[blocks.i], keys)
     with distribution.team.together():
@@ -75,7 +75,7 @@ def from_list(distribution: Distribution, blocks: Blocks) -> Stored:
         )  # they would take as much memory as blocks of one value do
 
 
-def _indices(name: str, given: ArrayLike, shape: tuple[int, ...], low: int, high: int) -> Array:
+def indices(name: str, given: ArrayLike, shape: tuple[int, ...], low: int, high: int) -> Array:
     try:
         array = np.asarray(given)
     except ValueError:
@@ -84,7 +84,7 @@ def _indices(name: str, given: ArrayLike, shape: tuple[int, ...], low: int, high
         return np.empty(shape, np.int64)
     if array.shape != shape or array.dtype.kind not in "iuf":
         raise InputError(
-            f"{name} must be whole numbers of shape {shape}, one for each block, not {array.dtype} of shape "
+            f"{name} must be whole numbers of shape {shape}, one for each block or entry, not {array.dtype} of shape "
             f"{array.shape}"
         )
     return text.integers(array, low, high, f"each entry of {name}")
@@ -133,9 +133,9 @@ def from_user(
         values, shapes = _flattened(blocks)
         count = len(shapes)
         atoms = [
-            _indices(name, index, (count,), 0, len(distribution.geometry) - 1) for name, index in (("i", i), ("j", j))
+            indices(name, index, (count,), 0, len(distribution.geometry) - 1) for name, index in (("i", i), ("j", j))
         ]
-        shift = _indices("shift", np.zeros((count, 3)) if shift is None else shift, (count, 3), -(2**40), 2**40)
+        shift = indices("shift", np.zeros((count, 3)) if shift is None else shift, (count, 3), -(2**40), 2**40)
         stated = [None if size is None else distribution.blocking(size) for size in given_sizes]
         same["the block sizes"] = [blocking and blocking.fingerprint for blocking in stated]
     heights, widths = (
@@ -167,7 +167,7 @@ def repeated(distribution: Distribution, cell: Blocks) -> Stored:
         rows, columns, values = (
             distribution.blocking(cell.heights),
             distribution.blocking(cell.widths),
-            _as_floats(cell.values),
+            as_floats(cell.values),
         )
         per_atom = len(values) / len(cell.heights) * values.itemsize
         memory.require(per_atom * len(rows.primary), f"the matrix repeated {system.repeat}")
@@ -220,7 +220,7 @@ def from_scipy(distribution: Distribution, matrix: Any, given_sizes: Sizes) -> S
             entries.sum_duplicates()
             atoms = Atoms(distribution.geometry, rows.sizes, columns.sizes)
             blocks = market.blocks_of(
-                entries.row.astype(np.int64), entries.col.astype(np.int64), _as_floats(entries.data), atoms
+                entries.row.astype(np.int64), entries.col.astype(np.int64), as_floats(entries.data), atoms
             )
     return from_list(distribution, blocks)
 
