@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from balance.api import METHODS, balance
 from balance.jobs import usual_machine
-from balance.model.machine import Machine
+from balance.model.machine import NOMINAL_NODES, Machine
 from balance.summary import summary
 from shared.base import cli
 from shared.base.errors import InputError
@@ -18,7 +18,7 @@ from shared.system import load_system
 _EXAMPLES = """examples:
   python -m balance protein.pdb --ranks 48 --ra 8.46 --rb 4.23 -o bundles.json
   python -m balance moved.pdb --start bundles.json --measured run.json -o new.json
-  python -m balance Conquest_input --ranks 64 --conquest make_prt.dat"""
+  python -m balance Conquest_input --ranks 64 --conquest make_prt.dat --conquest-blocks make_blk.dat"""
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -31,6 +31,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--ranks", type=int, metavar="P", help="number of MPI ranks (default: those of --start)")
     parser.add_argument("-o", "--output", metavar="FILE", help="the bundle file to write")
     parser.add_argument("--conquest", metavar="FILE", help="also write CONQUEST's partition file (make_prt.dat)")
+    parser.add_argument("--conquest-blocks", metavar="FILE", help="also even out its integration grid (make_blk.dat)")
     cli.add_json(parser)
     cli.add_product(parser).add_argument(
         "--mix", type=float, nargs=4, action="append", default=[], metavar=("RA", "RB", "RC", "WEIGHT"),
@@ -62,7 +63,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     group.add_argument("--memory-cap", metavar="SIZE", help="most memory for one rank's values and halo, such as 2GB")
     group.add_argument(
-        "--ranks-per-node", type=int, metavar="K", help="number the bundles so that heavy links stay inside a node"
+        "--ranks-per-node", type=int, metavar="K", help="price messages within and between nodes of K ranks apart"
     )
 
     group = parser.add_argument_group("machine")
@@ -72,6 +73,9 @@ def _parser() -> argparse.ArgumentParser:
     group.add_argument("--flop-rate", type=float, metavar="F", help="useful flop/s of one rank (default 8e9)")
     group.add_argument("--bandwidth", type=float, metavar="B", help="bytes/s (default 5e9)")
     group.add_argument("--latency", type=float, metavar="L", help="seconds per halo rank (default 2e-6)")
+    group.add_argument("--node-bandwidth", type=float, metavar="B", help="within a node (default 1e10)")
+    group.add_argument("--node-latency", type=float, metavar="L", help="within a node (default 4e-7)")
+    group.add_argument("--link-bandwidth", type=float, metavar="B", help="for all of a node's ranks (default 1.25e10)")
     return parser
 
 
@@ -79,7 +83,7 @@ def _machine(options: argparse.Namespace, usual: Machine) -> Machine:
     machine = Machine.read(options.machine) if options.machine else usual
     if options.flop_rate is not None:  # which then stands for all of a triplet's time
         machine = replace(machine, flop_rate=options.flop_rate, triplet_time=0, byte_time=0)
-    network = {name: getattr(options, name) for name in ("bandwidth", "latency")}
+    network = {name: getattr(options, name) for name in ("bandwidth", "latency", *NOMINAL_NODES)}
     return replace(machine, **{name: value for name, value in network.items() if value is not None})
 
 
@@ -87,7 +91,10 @@ def main() -> None:
     options = _parser().parse_args()
     if not (source := options.structure or options.a):
         raise InputError("give a structure, or a matrix file with --a")
-    check_outputs([options.output, options.conquest], [source, options.a, options.b, options.machine, options.measured])
+    check_outputs(
+        [options.output, options.conquest, options.conquest_blocks],
+        [source, options.a, options.b, options.machine, options.measured],
+    )
     old = load_bundles(options.start)
     system = load_system(
         source, options.block_size, options.repeat, Conventions.from_flags(options), old, options.gamma
@@ -97,16 +104,17 @@ def main() -> None:
     result = balance(
         system,
         options.ranks,
-        machine=_machine(options, usual_machine(system, old)),
+        machine=_machine(options, usual_machine(system, old, options.ranks_per_node)),
         measured=options.measured,
         start=old,
         progress=True,
+        conquest_blocks=options.conquest_blocks,
         **{name: getattr(options, name) for name in passed_on.split()},
     )
     if options.output:
         result.write(options.output)
     print(to_json(result.document()).rstrip() if options.json else summary(result, options.conquest))
-    if not (options.output or options.conquest or options.json):
+    if not (options.output or options.conquest or options.conquest_blocks or options.json):
         print("Nothing was written: give -o FILE to keep these bundles.")
 
 

@@ -2,21 +2,22 @@
 
 import math
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from numpy.typing import DTypeLike
 
-from balance import nodes, record
+from balance import conquest_grid, nodes, record
 from balance.annealer.anneal import Goal
 from balance.annealer.search import PLAIN_SPLITS, Search, candidate_grids, without_empty_ranks
 from balance.jobs import Products, job_for, usual_machine
 from balance.model.conquest import machine_for
 from balance.model.cost import Costs, Model
 from balance.model.job import Job
-from balance.model.machine import Machine
+from balance.model.machine import Machine, knows_nodes
 from balance.model.measured import Measured
 from shared.base.arrays import Array
 from shared.base.errors import InputError, argument, doubt, one_of, positive, whole
@@ -29,6 +30,8 @@ from shared.space.partitions import Counts, Grid, Partitions, check_grid
 from shared.system import Structure, System, load_system
 
 METHODS = ("anneal", *PLAIN_SPLITS)
+_MODEL_ERROR = 0.1  # of T, which `halomul bench predictions` checks
+_ModelOf = Callable[[Partitions], Model]
 
 
 class _Split(NamedTuple):
@@ -64,6 +67,7 @@ def balance(
     progress: bool = False,
     measured: PathLike | Mapping[str, Any] | None = None,
     gamma: bool | None = None,
+    conquest_blocks: PathLike | None = None,
 ) -> Bundles:
     """Group partitions into one bundle for each rank, so that the slowest rank's product is as quick as can be.
 
@@ -106,7 +110,8 @@ def balance(
     migration : float
         What moving all the atoms away from `start` would cost, as a share of the ideal time.
     ranks_per_node : int, optional
-        Number the ranks so that neighbours share a node.
+        Consecutive ranks that share a node. Messages within and between nodes are then priced apart. If the machine
+        has no figures for that, the ranks are only numbered so that neighbours share a node.
     conquest : path, optional
         Also write CONQUEST's partition file.
     progress : bool
@@ -115,6 +120,8 @@ def balance(
         A run file, or what `Layout.measured` returns, for a run on `start`.
     gamma : bool, optional
         Whether every pair has one block, as for a `Layout`.
+    conquest_blocks : path, optional
+        Also write CONQUEST's file of integration blocks, which evens out its work on the grid.
 
     Returns
     -------
@@ -147,6 +154,9 @@ def balance(
     )
     search = Search(goal, whole("seed", seed, least=0), positive("effort", effort), deadline, progress)
     machine = machine if isinstance(machine, Machine | None) else Machine.read(machine)
+    ranks_per_node = (
+        old.record.get("connectivity", {}).get("ranks_per_node") if old and ranks_per_node is None else ranks_per_node
+    )
     per_node = None if ranks_per_node is None else whole("ranks per node", ranks_per_node)
     grid = None if grid is None else check_grid(grid)
     if (ra is not None and a is not None) or (rb is not None and b is not None):
@@ -156,29 +166,41 @@ def balance(
 
     system = load_system(structure, block_size, repeat, bundles=old, gamma=gamma)
     _check_system(system, ranks, conquest)
+    if conquest_blocks is not None:
+        conquest_grid.check(system, conquest_blocks)
     machine, timed = (
-        machine or usual_machine(system, old),
+        machine or usual_machine(system, old, per_node),
         Measured.of(measured, old) if old and measured is not None else None,
     )
     products = Products(ra if a is None else a, rb if b is None else b, rc, mix)
     job, derived = job_for(system, products, dtype, machine, old)
+    priced = per_node if per_node and knows_nodes(machine) else 1
+    model_of = partial(job.model, machine=machine, ranks_per_node=priced)
     with search.interruptible():
         split = (
-            _rebalance(job, machine, search, old, timed) if old else _split_afresh(job, machine, search, grid, method)
+            _rebalance(system, model_of, search, old, timed)
+            if old
+            else _split_afresh(system, model_of, search, grid, method)
         )
 
     costs = split.model.costs(split.owner, ranks)
     _check_memory(costs, goal.memory_cap)
     numbers = None
-    if per_node and not old:  # renumbering old bundles would move their atoms
+    if per_node and not old and priced == 1:  # renumbering old bundles would move their atoms
         numbers = nodes.numbering(costs.links, ranks, per_node)
         split = split._replace(owner=numbers[split.owner])
     result = _bundles(job, machine, search, method, split)
     result.record["job"] |= derived
     result.record["predicted"]["times_are"] = _kind_of_times(machine, system, timed)
+    if machine.noise and not timed:
+        result.record["predicted"]["T_range"] = [
+            costs.slowest * factor for factor in (1 - _MODEL_ERROR, 1 + _MODEL_ERROR + machine.noise)
+        ]
     if per_node:
         share = nodes.on_node_share(costs.links, per_node, numbers)
         result.record["connectivity"] |= {"ranks_per_node": per_node, "on_node_share": share}
+    if system.run or conquest_blocks is not None:
+        result.record["conquest_grid"] = conquest_grid.balanced(job, result, conquest_blocks)
     if conquest is not None:
         write_text(conquest, partition_file(system.geometry, result.grid, result.bundles))
     return result
@@ -201,10 +223,10 @@ def _check_system(system: System, ranks: int, conquest: PathLike | None) -> None
             doubt(f"the atom ids in {conquest} are the supercell's: whole cells in turn, the last axis fastest")
 
 
-def _split_afresh(job: Job, machine: Machine, search: Search, grid: Grid | None, method: str) -> _Split:
-    geometry, ranks = job.system.geometry, search.goal.ranks
+def _split_afresh(system: System, model_of: _ModelOf, search: Search, grid: Grid | None, method: str) -> _Split:
+    geometry, ranks = system.geometry, search.goal.ranks
     grids = [grid] if grid else candidate_grids(geometry, ranks)
-    models = _models(job, machine, [Partitions(geometry, shape) for shape in grids], ranks)
+    models = _models(model_of, [Partitions(geometry, shape) for shape in grids], ranks)
     model, owner = search.choose_model(models, PLAIN_SPLITS.get(method))
     if method == "anneal":
         annealed = search.anneal(model, search.plain_start(model))
@@ -212,9 +234,9 @@ def _split_afresh(job: Job, machine: Machine, search: Search, grid: Grid | None,
     return _Split(model, owner, {})
 
 
-def _rebalance(job: Job, machine: Machine, search: Search, old: Bundles, timed: Measured | None) -> _Split:
-    geometry = job.system.geometry
-    model = next(_models(job, machine, [old.partitions(geometry)], old.ranks))
+def _rebalance(system: System, model_of: _ModelOf, search: Search, old: Bundles, timed: Measured | None) -> _Split:
+    geometry = system.geometry
+    model = next(_models(model_of, [old.partitions(geometry)], old.ranks))
     old_owner = old.owners()[model.partitions.labels]
     if timed:
         timed.apply(model, old_owner)
@@ -242,11 +264,11 @@ def _bundles(job: Job, machine: Machine, search: Search, method: str, split: _Sp
     return Bundles(partitions.grid, record.label_lists(partitions, split.owner, ranks), document)
 
 
-def _models(job: Job, machine: Machine, candidates: list[Partitions], ranks: int) -> Iterator[Model]:
+def _models(model_of: _ModelOf, candidates: list[Partitions], ranks: int) -> Iterator[Model]:
     most = max(candidates, key=len)
     if len(most) < ranks:
         raise InputError(
             f"the grid {most.grid} has {len(most):,} occupied partitions, so it can serve at most {len(most):,} ranks, "
             f"not {ranks:,}: use a finer grid"
         )
-    return (job.model(partitions, machine) for partitions in candidates if len(partitions) >= ranks)
+    return (model_of(partitions) for partitions in candidates if len(partitions) >= ranks)

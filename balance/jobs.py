@@ -1,13 +1,14 @@
 """Where a job comes from: the caller's products, or else old bundles' or a CONQUEST run's."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from numpy.typing import DTypeLike
 
 from balance.model import conquest
 from balance.model.job import Job
-from balance.model.machine import Machine, Overheads
+from balance.model.machine import NOMINAL_NODES, Machine, Overheads
 from shared.base.errors import InputError, positive
 from shared.base.output import PathLike
 from shared.bundles import Bundles
@@ -24,11 +25,12 @@ class Products(NamedTuple):
     mix: Sequence[Any]
 
 
-def usual_machine(system: System, old: Bundles | None) -> Machine:
+def usual_machine(system: System, old: Bundles | None, ranks_per_node: int | None = None) -> Machine:
     """For when none is given."""
     if old and old.record.get("machine"):
         return Machine.of(old.record["machine"])
-    return conquest.machine_for(system) if system.run else Machine()
+    machine = conquest.machine_for(system) if system.run else Machine()
+    return replace(machine, **NOMINAL_NODES) if ranks_per_node else machine
 
 
 def _inherited(given: Products, job: dict[str, Any]) -> Products:

@@ -9,9 +9,10 @@ from shared.base.memory import format_bytes
 from shared.bundles import Bundles
 
 METHOD_NAMES = {"hilbert": "Hilbert by atoms", "rcb": "bisection by work", "anneal": "annealed"}
-NOMINAL = "Times are for a nominal machine; `tools calibrate` measures yours."
+NOMINAL = "Times are for a nominal machine; `halomul calibrate` measures yours."
 _SLOW = 1.1
 _LISTED = 8
+_WORTH_A_FILE = 0.01
 
 
 def is_nominal(bundles: Bundles) -> bool:
@@ -56,13 +57,29 @@ def _slow_ranks(slowness: list[float]) -> list[str]:
     return [f"Ranks that took longer than their work explains: {listed}{more}."] if len(slow) else []
 
 
-def _input_lines(ranks: int, partition_file: str) -> list[str]:
+def grid_lines(bundles: Bundles) -> list[str]:
+    """On CONQUEST's integration grid, if that was modelled."""
+    if not (grid := bundles.record.get("conquest_grid")):
+        return []
+    held, gain = grid["following_partitions"], 1 - grid["T_even"] / (grid["T_following"] or 1)
+    line = f"With the partitions, a rank gets {min(held):,} to {max(held):,} blocks of the integration grid"
+    if grid["file"]:
+        return [f"{line}. {grid['file']} gives each {sum(held) // len(held):,}, which saves a modelled {gain:z.1%}."]
+    if gain < _WORTH_A_FILE:
+        return [f"{line}, which costs under {_WORTH_A_FILE:.0%}."]
     return [
-        "",
-        f"Run CONQUEST on {ranks} ranks, with these lines in Conquest_input in place of any for the same keywords:",
-        "  General.PartitionMethod File",
-        f"  IO.Partitions {partition_file}",
+        f"{line}, which T leaves out.",
+        f"--conquest-blocks make_blk.dat evens that out, and would save a modelled {gain:.1%}.",
     ]
+
+
+def _input_lines(ranks: int, partition_file: str | None, blocks_file: str | None) -> list[str]:
+    lines = ["  General.PartitionMethod File", f"  IO.Partitions {partition_file}"] * bool(partition_file)
+    lines += ["  Grid.ReadBlocks T", f"  IO.Blocks {blocks_file}"] * bool(blocks_file)
+    heading = (
+        f"Run CONQUEST on {ranks} ranks, with these lines in Conquest_input in place of any for the same keywords:"
+    )
+    return ["", heading, *lines] if lines else []
 
 
 def summary(bundles: Bundles, partition_file: str | None = None) -> str:
@@ -96,6 +113,9 @@ def summary(bundles: Bundles, partition_file: str | None = None) -> str:
     ]
     if is_nominal(bundles):
         lines.append("Times are for CONQUEST's kernel on a nominal machine." if "conquest" in bundles.job else NOMINAL)
+    if "T_range" in predicted:
+        low, high = (1e3 * seconds for seconds in predicted["T_range"])
+        lines.append(f"With the noise that the calibration saw, expect a product to take {low:.3g} to {high:.3g} ms.")
     lines += _slow_ranks(search.get("slowness", []))
     if "on_node_share" in links:
         lines.append(
@@ -108,4 +128,5 @@ def summary(bundles: Bundles, partition_file: str | None = None) -> str:
         )
     if search["interrupted"]:
         lines.append("Interrupted: these are the best bundles found so far.")
-    return "\n".join(lines + (_input_lines(bundles.ranks, partition_file) if partition_file else []))
+    blocks_file = record.get("conquest_grid", {}).get("file")
+    return "\n".join(lines + grid_lines(bundles) + _input_lines(bundles.ranks, partition_file, blocks_file))

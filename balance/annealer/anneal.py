@@ -70,13 +70,17 @@ class Annealer:
         self._mean = float(self._ledger.time.mean()) or 1.0
         # A step fetches an item more or less, or changes a link. At first it must also be able to
         # upset the balance by a whole partition.
-        self._fetch = float(graph.item_time.sum() / len(start) + graph.latency.sum() * _LINKS_PER_STEP)
+        far = (
+            graph.ranks_per_node ** (-1 / 3) if goal.ranks > graph.ranks_per_node else 0
+        )  # of the faces, between nodes
+        item_time = far * graph.item_time + (1 - far) * graph.node_item_time
+        latency = (far * graph.latency + (1 - far) * graph.node_latency).sum()
+        self._fetch = float(item_time.sum() / len(start) + latency * _LINKS_PER_STEP)
         self._upset = float(graph.work.mean() ** 2 / self._mean)
         self._polishing = False
         self._chain = steps.Chain(
             *model.neighbours(),
-            halo_time=np.add.reduceat(graph.item_time[graph.halo], graph.halo_start[:-1])
-            + graph.latency.sum() * _LINKS_PER_HALO,
+            halo_time=np.add.reduceat(item_time[graph.halo], graph.halo_start[:-1]) + latency * _LINKS_PER_HALO,
             old_owner=start if old_owner is None else old_owner,
             best_owner=start.copy(),
             best_score=np.array([np.inf]),

@@ -23,8 +23,9 @@ _GOLDEN = 0x9E3779B1  # 2³² over the golden ratio, which scatters consecutive 
 
 class Ledger(NamedTuple):
     owner: Array  # by partition
-    members: Array  # by rank, like the next four
+    members: Array  # by rank, like the next five
     slowness: Array
+    node: Array
     time: Array
     memory: Array
     entries: Array
@@ -50,6 +51,7 @@ def open_ledger(graph: Graph, owner: Array, ranks: int) -> Ledger:
             owner=owner.copy(),
             members=np.bincount(owner, minlength=ranks),
             slowness=slowness_of(graph, ranks),
+            node=np.arange(ranks) // graph.ranks_per_node,
             time=np.zeros(ranks),
             memory=np.zeros(ranks),
             entries=np.zeros(ranks, np.int64),
@@ -140,12 +142,29 @@ def _note(ledger: Ledger, rank: int) -> None:
 
 
 @inner
+def _share_node(graph: Graph, ledger: Ledger, rank: int, other: int) -> bool:
+    return bool(graph.ranks_per_node > 1 and ledger.node[rank] == ledger.node[other])
+
+
+@inner
+def _item_time(graph: Graph, ledger: Ledger, rank: int, item: int, source: int) -> float:
+    return float(graph.node_item_time[item] if _share_node(graph, ledger, rank, source) else graph.item_time[item])
+
+
+@inner
+def _latency(graph: Graph, ledger: Ledger, rank: int, product: int, source: int) -> float:
+    return float(graph.node_latency[product] if _share_node(graph, ledger, rank, source) else graph.latency[product])
+
+
+@inner
 def _fetch(graph: Graph, ledger: Ledger, rank: int, item: int, source: int, sign: int) -> None:
     if source != rank:
-        ledger.time[rank] += sign * graph.item_time[item]
+        ledger.time[rank] += sign * _item_time(graph, ledger, rank, item, source)
+        if _share_node(graph, ledger, rank, source):  # a third rank's time then depends on who has the item
+            _note(ledger, rank)
         ledger.memory[rank] += sign * graph.item_bytes[item]
         if _bump(ledger, rank, len(graph.item_time) + _link(graph, ledger, item, source), sign):
-            ledger.time[rank] += sign * graph.latency[graph.item_product[item]]
+            ledger.time[rank] += sign * _latency(graph, ledger, rank, graph.item_product[item], source)
             _note(ledger, rank)
 
 
@@ -204,7 +223,8 @@ def _quote_item(
     before, after = (count > 0) & (source != rank), (count + change > 0) & (new_source != rank)
     if before != after or (before and source != new_source):
         sign = np.int64(after) - np.int64(before)
-        ledger.quote[side, TIME] += sign * graph.item_time[item]
+        paid = before * _item_time(graph, ledger, rank, item, source)
+        ledger.quote[side, TIME] += after * _item_time(graph, ledger, rank, item, new_source) - paid
         ledger.quote[side, MEMORY] += sign * graph.item_bytes[item]
         if before:
             _relink(graph, ledger, side, item, source, -1)
@@ -220,7 +240,8 @@ def _quote_latency(graph: Graph, ledger: Ledger, side: int, rank: int) -> None:
         if change != 0:
             count = _count(ledger.table, rank, len(graph.item_time) + link)
             if count == 0 or count + change == 0:
-                ledger.quote[side, TIME] += graph.latency[link // len(ledger.time)] * (1 if count == 0 else -1)
+                product, source = divmod(link, len(ledger.time))
+                ledger.quote[side, TIME] += _latency(graph, ledger, rank, product, source) * (1 if count == 0 else -1)
             ledger.link_change[side, link] = 0
     ledger.link_list[side, 0] = 0
 

@@ -32,7 +32,9 @@ def hilbert(model: Model, ranks: int) -> Array:
 
 
 def bisection(model: Model, ranks: int) -> Array:
-    return splits.bisect(model.partitions.boxes * model.partitions.widths, model.graph.work, ranks)
+    return splits.bisect(
+        model.partitions.boxes * model.partitions.widths, model.graph.work, ranks, model.graph.ranks_per_node
+    )
 
 
 PLAIN_SPLITS = {"hilbert": hilbert, "rcb": bisection}

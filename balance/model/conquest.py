@@ -19,6 +19,8 @@ _KERNEL_RATES = {4: 2.9e9, 9: 5.8e9, 13: 8.7e9}  # by block size, on a core wher
 _ORBITAL_WORK = 2.7e6  # makes the products a quarter of that run
 _SILICON_REACH = 10.36  # bohr, the range of S there; the work on the grid grows with its cube
 _OCCUPIED_WORK, _PARTITION_WORK = 1.6e6, 1.6e5  # together they make a grid of 16³ a fifth slower
+# On 8 ranks, 3,645 more blocks of 64 points made a rank slower by 0.085 of the mean time.
+_POINT_WORK = 260
 _CALLS_OF_ONE = 4900  # of L·S alone, that would take as long as all the products there
 
 
@@ -86,6 +88,11 @@ def overheads(machine: Machine, reach: float = _SILICON_REACH, calls: int = 0) -
     triplet = (machine.triplet_time + 2 * 4**3 / machine.flop_rate) / (calls or _CALLS_OF_ONE)
     orbital = _ORBITAL_WORK * (reach / _SILICON_REACH) ** 3
     return Overheads(orbital * triplet, _OCCUPIED_WORK * triplet, _PARTITION_WORK * triplet)
+
+
+def point_time(of_run: Overheads) -> float:
+    """For a point of the integration grid, even in vacuum, in a run with these overheads."""
+    return of_run.occupied_partition / _OCCUPIED_WORK * _POINT_WORK
 
 
 def products(run: RunInput, found: dict[str, float]) -> list[Product]:

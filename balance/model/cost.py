@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from balance.model.machine import Machine, Overheads, byte_price, collective_time
+from balance.model.machine import Machine, Overheads, between_nodes, byte_price, collective_time, within_node
 from balance.model.workload import Workload, halo_atoms, in_chunks
 from shared.base import memory
 from shared.base.arrays import Array, distinct, ranges, run_starts, starts
@@ -33,6 +33,9 @@ class Graph(NamedTuple):
     item_product: Array
     latency: Array  # seconds per halo rank, by product
     slowness: Array  # by rank, what its work is multiplied by; empty if all are alike
+    ranks_per_node: int  # 1 if nodes are not priced
+    node_item_time: Array  # like `item_time`, for a fetch within a node
+    node_latency: Array
 
 
 def slowness_of(graph: Graph, ranks: int) -> Array:
@@ -121,6 +124,7 @@ class Model:
         itemsize: int,
         sizes: Array,
         overheads: Overheads,
+        ranks_per_node: int = 1,
     ) -> None:
         self.partitions, self._machine = partitions, machine
         n, self._weights = len(partitions), np.array([workload.weight for workload in workloads])
@@ -133,8 +137,11 @@ class Model:
         self.flops = summed(sum(w.weight * w.flops for w in workloads))
         work = summed(sum(w.weight * _seconds(w, machine, itemsize) for w in workloads) + overheads.orbital * sizes)
         item_bytes = itemsize * np.concatenate([summed(w.fetched) for w in workloads])
-        byte_time = np.array([byte_price(machine, w.kernel) for w in workloads])
         product_of, partition_of = np.divmod(np.arange(len(item_bytes)), n)
+
+        def item_time(seen: Machine) -> Array:
+            return item_bytes * (self._weights * [byte_price(seen, w.kernel) for w in workloads])[product_of]
+
         self.graph = Graph(
             work=work + overheads.occupied_partition + overheads.partition,
             stored=itemsize * summed(sum(w.stored for w in workloads)),
@@ -143,20 +150,24 @@ class Model:
             halo=item.astype(np.uint32),
             user_start=starts(np.bincount(item, minlength=len(item_bytes))),
             users=(np.sort(item * n + user) % n).astype(np.uint32),
-            item_time=item_bytes * (self._weights * byte_time)[product_of],
+            item_time=item_time(between_nodes(machine, ranks_per_node)),
             item_bytes=item_bytes,
             item_partition=partition_of.astype(np.uint32),
             item_product=product_of.astype(np.uint32),
             latency=self._weights * machine.latency,
             slowness=np.empty(0),
+            ranks_per_node=ranks_per_node,
+            node_item_time=item_time(within_node(machine)),
+            node_latency=self._weights * within_node(machine).latency,
         )
 
     def adopt(self, work: Array, slowness: Array, traffic: float) -> None:
         """Take measured seconds by partition in place of counted ones, and `traffic` times as many calls."""
         graph, self._weights = self.graph, self._weights * traffic
-        self.graph = graph._replace(
-            work=work, slowness=slowness, item_time=graph.item_time * traffic, latency=graph.latency * traffic
-        )
+        prices = {
+            name: getattr(graph, name) * traffic for name in ("item_time", "latency", "node_item_time", "node_latency")
+        }
+        self.graph = graph._replace(work=work, slowness=slowness, **prices)
 
     def costs(self, owner: Array, ranks: int) -> Costs:
         """From scratch, with nothing in common with the annealer's running totals."""
@@ -171,10 +182,16 @@ class Model:
         def by_rank(index: Array, values: Array) -> Array:
             return np.bincount(index, values, ranks).astype(float)
 
-        messages = by_rank(rank, graph.item_time[item]) + by_rank(talks // ranks, graph.latency[product])
+        def is_on_node(pairs: Array) -> Array:
+            return np.equal(*(end // graph.ranks_per_node for end in np.divmod(pairs, ranks)))
+
+        messages = by_rank(rank, np.where(is_on_node(pair), graph.node_item_time[item], graph.item_time[item]))
+        messages += by_rank(
+            talks // ranks, np.where(is_on_node(talks), graph.node_latency[product], graph.latency[product])
+        )
         return Costs(
             compute=by_rank(owner, graph.work) * slowness_of(graph, ranks) + self._for_empty_partitions / ranks,
-            communication=messages + self._weights.sum() * collective_time(self._machine, ranks),
+            communication=messages + self._weights.sum() * collective_time(self._machine, ranks, graph.ranks_per_node),
             flops=by_rank(owner, self.flops),
             fetched_bytes=by_rank(rank, weighted),
             memory=by_rank(owner, graph.stored) + by_rank(rank, graph.item_bytes[item]),

@@ -33,7 +33,7 @@ class Job:
         dtype: DTypeLike | None,
         overheads: Overheads | None = None,
     ) -> None:
-        self.system, self._overheads = system, overheads or Overheads()
+        self.system, self.overheads = system, overheads or Overheads()
         self._files: dict[str, FromFile] = {}
         if a is None and b is None and not mix and is_matrix_file(system.name):
             a = b = system.name
@@ -80,8 +80,10 @@ class Job:
             self._workloads = [workload.count(partitions, *product) for product in self._products]
         return self._workloads
 
-    def model(self, partitions: Partitions, machine: Machine) -> Model:
-        return Model(partitions, self.workloads, machine, self.dtype.itemsize, self.system.sizes, self._overheads)
+    def model(self, partitions: Partitions, machine: Machine, ranks_per_node: int = 1) -> Model:
+        return Model(
+            partitions, self.workloads, machine, self.dtype.itemsize, self.system.sizes, self.overheads, ranks_per_node
+        )
 
     def record(self) -> dict[str, Any]:
         """For the bundle file. The first product is the one that `multiply` runs by default."""
@@ -112,5 +114,5 @@ class Job:
                 "also": products[1:],
             }
             | ({"gamma": True} if system.geometry.gamma else {})
-            | ({"overheads": self._overheads._asdict()} if any(self._overheads) else {})
+            | ({"overheads": self.overheads._asdict()} if any(self.overheads) else {})
         )

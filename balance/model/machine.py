@@ -1,6 +1,7 @@
 """The machine as the cost model sees it, and the file that `python -m tools calibrate` writes."""
 
-from dataclasses import asdict, dataclass, fields
+import math
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any, NamedTuple
 
 from shared.base.errors import doubt, positive
@@ -27,6 +28,12 @@ class Machine:
         Seconds for a block of C, and for a triplet of any shape.
     byte_time, gather_time : float
         Seconds for a byte of a rank's rows of A and C, and for a byte that is gathered to be sent.
+    node_bandwidth, node_latency : float
+        The same as `bandwidth` and `latency`, between ranks of one node. 0 means that they are no different.
+    link_bandwidth : float
+        Bytes that all the ranks of a node together fetch from other nodes in a second. 0 means no limit.
+    noise : float
+        The share by which a slow call took longer than the quickest, while calibrating.
 
     Raises
     ------
@@ -41,6 +48,10 @@ class Machine:
     triplet_time: float = 0.0
     byte_time: float = 0.0
     gather_time: float = 0.0
+    node_bandwidth: float = 0.0
+    node_latency: float = 0.0
+    link_bandwidth: float = 0.0
+    noise: float = 0.0
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -113,9 +124,29 @@ class Machine:
         write_text(path, to_json(self.document()))
 
 
-def collective_time(machine: Machine, ranks: int) -> float:
+NOMINAL_NODES = {"node_bandwidth": 1e10, "node_latency": 4e-7, "link_bandwidth": 1.25e10}  # a link of 100 Gbit/s
+
+
+def knows_nodes(machine: Machine) -> bool:
+    return any(getattr(machine, name) for name in NOMINAL_NODES)
+
+
+def within_node(machine: Machine) -> Machine:
+    """As two ranks of one node see it."""
+    return replace(
+        machine, bandwidth=machine.node_bandwidth or machine.bandwidth, latency=machine.node_latency or machine.latency
+    )
+
+
+def between_nodes(machine: Machine, ranks_per_node: int) -> Machine:
+    """All ranks fetch at once, so each has an equal share of its node's link."""
+    return replace(machine, bandwidth=min(machine.bandwidth, (machine.link_bandwidth or math.inf) / ranks_per_node))
+
+
+def collective_time(machine: Machine, ranks: int, ranks_per_node: int = 1) -> float:
     """Of the one reduction by which a product's ranks agree to go on: a latency for each level of a tree."""
-    return machine.latency * (ranks - 1).bit_length()
+    levels, lowest = (ranks - 1).bit_length(), (min(ranks_per_node, ranks) - 1).bit_length()
+    return (machine.node_latency or machine.latency) * lowest + machine.latency * (levels - lowest)
 
 
 def byte_price(machine: Machine, kernel: str) -> float:

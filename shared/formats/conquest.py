@@ -168,6 +168,15 @@ def partition_file(geometry: Geometry, grid: Grid, bundles: list[Array]) -> str:
     return f"{grid[0]} {grid[1]} {grid[2]}\n{len(bundles)}\n{body}"
 
 
+def blocks_file(counts: Array, owner: Array, ranks: int) -> str:
+    """`make_blk.dat`. `owner` is by block, with the last axis fastest."""
+    labels, first, parts = np.argsort(owner, kind="stable") + 1, starts(np.bincount(owner, minlength=ranks)), []
+    for rank, own in enumerate(np.split(labels, first[1:-1])):
+        numbered = np.column_stack([np.arange(len(own)) + 1, own]).ravel().tolist()
+        parts.append(f"{rank + 1} {len(own)} {first[rank] + 1}\n" + "%d %d\n" * len(own) % tuple(numbered))
+    return f"{counts[0]} {counts[1]} {counts[2]}\n{ranks}\n{''.join(parts)}"
+
+
 def electrons_beside(path: Path, atoms: int) -> float | None:
     """From the run's input, coordinates and ion files, if they are all there and are for so many atoms."""
     with contextlib.suppress(InputError, KeyError, ValueError), warnings.catch_warnings(action="ignore"):

@@ -101,12 +101,12 @@ def read_ion(path: Path) -> Ion:
         raise InputError(f"{path}: this is not an .ion file, or it is cut short before its orbitals")
     if len(orbitals) != int(count[1]):
         raise InputError(f"{path}: the file is cut short: {len(orbitals)} of its {count[1]} radial functions are there")
-    radii = (
+    orbital, projector, potential = (
         max((radius for _, radius in found), default=0.0) for found in (orbitals, functions("kb l"), functions("Vna"))
     )
     valence = re.search(r"^\s*(\d+\.?\d*(?:e[-+]?\d+)?)\s*#\s*Valence charge", content, re.M | re.I)
     size = sum(2 * int(momentum) + 1 for momentum, _ in orbitals)
-    return Ion(int(number[1]), size, *radii, float(valence[1]) if valence else 0.0)
+    return Ion(int(number[1]), size, orbital, projector, potential, float(valence[1]) if valence else 0.0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -43,8 +43,8 @@ def cut_curve(weights: Array, ranks: int) -> Array:
     return np.searchsorted(np.maximum.accumulate(spare) + before, np.arange(len(weights)), side="right")
 
 
-def bisect(centres: Array, weights: Array, ranks: int) -> Array:
-    """Ranks for boxes by recursive bisection across the longest side. Needs a box per rank."""
+def bisect(centres: Array, weights: Array, ranks: int, ranks_per_node: int = 1) -> Array:
+    """Ranks for boxes by recursive bisection across the longest side, between whole nodes first. Each needs a box."""
     owner = np.empty(len(weights), np.int64)
     pending = [(np.arange(len(weights)), 0, ranks)]
     while pending:
@@ -54,7 +54,7 @@ def bisect(centres: Array, weights: Array, ranks: int) -> Array:
             continue
         points = centres[boxes]
         boxes = boxes[np.lexsort(points.T[np.argsort(np.ptp(points, axis=0), kind="stable")])]
-        left = count // 2
+        left = -(-count // ranks_per_node) // 2 * ranks_per_node or count // 2
         cut = np.clip(_nearest_cuts(weights[boxes], np.array(left / count)), left, len(boxes) - count + left)
         pending += [(boxes[:cut], first, left), (boxes[cut:], first + left, count - left)]
     return owner

@@ -74,11 +74,13 @@ def quote(graph, book, p, q, b):
     ledger.price(graph, book, p, q, b)
 
 
-@pytest.mark.parametrize("is_hashed", [False, True])
-def test_steps_are_priced_as_full_recomputation_would(is_hashed, monkeypatch):
+@pytest.mark.parametrize(("is_hashed", "per_node"), [(False, 1), (True, 1), (False, 4)])
+def test_steps_are_priced_as_full_recomputation_would(is_hashed, per_node, monkeypatch):
     monkeypatch.setattr(ledger, "MOST_UNHASHED", 0 if is_hashed else 10**9)
     random, ranks = np.random.default_rng(0), 9
     model = model_of(systems.random_box(400), (6, 6, 6), [(4, 3, 7, 1), (5, 2, 3.5, 0.5)])
+    cheaper = {"node_item_time": model.graph.item_time / 7, "node_latency": model.graph.latency / 3}
+    model.graph = model.graph._replace(ranks_per_node=per_node, **cheaper)
     model.adopt(model.graph.work, random.uniform(1, 2, ranks), 1.0)
     collectives = 1.5 * 4 * SLOW_NETWORK.latency  # the same for every split, so the ledger leaves them out
     book = ledger.open_ledger(model.graph, random.integers(ranks, size=len(model.partitions)), ranks)

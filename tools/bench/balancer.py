@@ -2,8 +2,10 @@
 
 import argparse
 import functools
+import importlib.util
 import tempfile
 import time
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +15,15 @@ from scipy import sparse
 from balance import Machine, balance
 from balance.model.cost import Model
 from balance.model.job import Job
+from balance.model.machine import NOMINAL_NODES
+from balance.nodes import on_node_share
 from shared.base import memory
 from shared.system import System, load_system
 from tools import launch, systems
 from tools.bench import LS, WATER, Rows, judged, radius_flags
 from tools.emulate import Radii, emulate
+
+_TURNS = 3
 
 
 def _whole_numbers(weights: Any) -> Any:
@@ -53,25 +59,65 @@ def _kahypar(model: Model, ranks: int) -> tuple[float, float] | None:
     return min(slowest for _, slowest in runs), min(seconds for seconds, _ in runs)
 
 
-def _metis(model: Model, ranks: int) -> float | None:
+def _by_metis(model: Model, chosen: Any, shares: int, recursive: bool) -> Any:
     """Vertices weigh their arithmetic, and edges the rows that the two partitions would exchange."""
-    try:
-        import pymetis
-    except ImportError:
-        return None
+    import pymetis
+
     graph = model.graph
     links = sparse.csr_array((graph.item_bytes[graph.halo], graph.halo.astype(np.int64), graph.halo_start))
+    links = links[chosen][:, chosen]
     links = (links + links.T).tolil()
     links.setdiag(0)
     links = links.tocsr()
     adjacency = pymetis.CSRAdjacency(links.indptr, links.indices)
-    splits = (
-        pymetis.part_graph(
-            ranks, adjacency, vweights=_whole_numbers(graph.work), eweights=_whole_numbers(links.data), recursive=r
-        )[1]
-        for r in (False, True)
-    )
-    return min(model.costs(np.array(owner), ranks).slowest for owner in splits)
+    weights = {"vweights": _whole_numbers(graph.work[chosen]), "eweights": _whole_numbers(links.data)}
+    return np.array(pymetis.part_graph(shares, adjacency, **weights, recursive=recursive)[1])
+
+
+def _metis(model: Model, ranks: int) -> float | None:
+    if not importlib.util.find_spec("pymetis"):
+        return None
+    every = np.arange(len(model.partitions))
+    return min(model.costs(_by_metis(model, every, ranks, way), ranks).slowest for way in (False, True))
+
+
+def _two_levels_of_metis(model: Model, ranks: int, per_node: int, recursive: bool) -> Any:
+    node = _by_metis(model, np.arange(len(model.partitions)), ranks // per_node, recursive)
+    owner = node * per_node
+    for own in (np.flatnonzero(node == number) for number in range(ranks // per_node)):
+        owner[own] += _by_metis(model, own, per_node, recursive)
+    return owner
+
+
+def nodes(options: argparse.Namespace) -> Rows:
+    """Modelled, on one grid, with every split priced on the machine that has nodes."""
+    machine = Machine.read(options.machine) if options.machine else Machine(**NOMINAL_NODES)
+    flat = replace(machine, **dict.fromkeys(NOMINAL_NODES, 0.0))
+    for name, atoms, ranks, per_node in (
+        ("random", systems.random_box(20000, options.seed), 256, 32),
+        ("porous", systems.porous(40000, options.seed), 512, 128),
+    ):
+        system = load_system(atoms)
+        ours = balance(system, ranks, *LS[:2], machine=machine, ranks_per_node=per_node, seed=options.seed)
+        plain = balance(
+            system, ranks, *LS[:2], machine=flat, ranks_per_node=per_node, grid=ours.grid, seed=options.seed
+        )
+        model = Job(system, LS[0], LS[1], None, (), None).model(ours.partitions(system.geometry), machine, per_node)
+        splits = {
+            "annealed on nodes": [ours.owners()[model.partitions.labels]],
+            "renumbered": [plain.owners()[model.partitions.labels]],
+        }
+        if importlib.util.find_spec("pymetis"):
+            splits["two-level METIS"] = [_two_levels_of_metis(model, ranks, per_node, way) for way in (False, True)]
+        for method, owners in splits.items():
+            costs = min((model.costs(owner, ranks) for owner in owners), key=lambda costs: costs.slowest)
+            leaving = (1 - on_node_share(costs.links, per_node)) * costs.links.bytes.sum() / (ranks // per_node)
+            yield {
+                "case (modelled)": f"{name}, {ranks} ranks, {per_node} a node",
+                "split": method,
+                "T/ideal": costs.slowest / costs.compute.mean(),
+                "MB into a node": leaving / 1e6,
+            }
 
 
 def _case(name: str, system: System, ranks: int, grid: Any, seed: int, target: float) -> dict[str, Any]:
@@ -133,16 +179,20 @@ def million(options: argparse.Namespace) -> Rows:
 
 
 def _on_two_ranks(name: str, atoms: Any, radii: Radii, block_size: str) -> Rows:
-    """Calibrated on these atoms, and then on random ones with the default radii and block size."""
+    """Calibration and run take turns, as the machine's speed drifts."""
+    errors, inside = [], 0
     with tempfile.TemporaryDirectory() as folder:
         if not isinstance(path := atoms, str):
             atoms.write(path := str(Path(folder, "atoms.xyz")), parallel=False)
-        own = launch.machine_for(None, path, *radius_flags(radii), "--block-size", block_size)
-        for kind, machine in (("its own", own), ("a plain", launch.machine_for(None))):
+        for _ in range(_TURNS):
+            machine = launch.machine_for(None, path, *radius_flags(radii), "--block-size", block_size)
             bundles = balance(path, 2, *radii, block_size=block_size, machine=machine, effort=0.1)
             measured = max(launch.real_product(path, 2, "--calls", 30, bundles=bundles)["total_time"])
-            error = 100 * (bundles.record["predicted"]["T"] / measured - 1)
-            yield judged(f"{name}, 2 real ranks, {kind} calibration: error of predicted T (%)", error, -10, 10)
+            low, high = bundles.record["predicted"]["T_range"]
+            errors.append(100 * abs(bundles.record["predicted"]["T"] / measured - 1))
+            inside += low <= measured <= high
+    yield judged(f"{name}, 2 real ranks: median error of predicted T (%)", float(np.median(errors)), most=10)
+    yield judged(f"{name}: runs within the predicted range, of {_TURNS}", inside)
 
 
 def predictions(options: argparse.Namespace) -> Rows:
@@ -150,6 +200,10 @@ def predictions(options: argparse.Namespace) -> Rows:
     yield from _on_two_ranks("water", options.water or systems.water(696, options.seed), WATER, "O=4,H=1")
     if options.protein:
         yield from _on_two_ranks("protein", options.protein, LS, "4")
+
+
+def emulated(options: argparse.Namespace) -> Rows:
+    """An emulated rank runs its kernel alone, so only the ranks' shares of the predicted time are compared."""
     machine = launch.machine_for(options.machine, *filter(None, [options.protein]), "--ranks", 48)
     system = load_system(options.protein or systems.porous(7000, options.seed))
     annealed = balance(system, 48, *LS, machine=machine, seed=options.seed, progress=True)
@@ -159,7 +213,8 @@ def predictions(options: argparse.Namespace) -> Rows:
         for name, bundles in (("annealed", annealed), ("Hilbert", hilbert))
     }
     for (name, run), bundles in zip(runs.items(), (annealed, hilbert), strict=True):
-        error = 100 * np.abs(bundles.record["predicted"]["compute"] / run.compute - 1)
+        ratios = bundles.record["predicted"]["compute"] / run.compute
+        error = 100 * np.abs(ratios / ratios.mean() - 1)
         yield judged(f"{name}, 48 emulated ranks: worst error of predicted compute (%)", error.max(), most=10)
         yield judged(f"{name}: mean error (%)", error.mean())
     yield judged(

@@ -99,7 +99,7 @@ def run(options: argparse.Namespace) -> Rows:
     per_flop = counted[1]["seconds"] / counted[1]["flops"]
     per_atom, _ = replicated_cost(_large_box(options.seed), _MODELLED[-1])
     for ranks in (*_GRIDS, *_MODELLED):
-        counts, row = counted[min(ranks, max(_GRIDS))], {"ranks": ranks, "atoms": ranks * atoms}
+        counts, row = counted[min(ranks, max(_GRIDS))], dict[str, Any](ranks=ranks, atoms=ranks * atoms)
         if ranks in counted:
             row |= {
                 "steps": int(counts["steps"]),

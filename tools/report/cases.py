@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from balance.summary import METHOD_NAMES, NOMINAL, is_nominal
+from balance.summary import METHOD_NAMES, NOMINAL, grid_lines, is_nominal
 from shared import bundles as bundle_file
 from shared import run_file
 from shared.base.arrays import Array
@@ -42,6 +42,7 @@ class Case:
     compared: dict[str, float] = field(default_factory=dict)  # T of the plain splits
     history: dict[str, Array] = field(default_factory=dict)
     links: dict[str, Array] = field(default_factory=dict)
+    grid_blocks: Array | None = None  # of CONQUEST's integration grid, as they follow the partitions
     solve: Solve | None = None
 
     @property
@@ -73,6 +74,11 @@ def _from_bundles(name: str, bundles: Bundles) -> Case:
     case.links = _columns(record.get("links"), ("rank", "halo_rank", "bytes"), None)
     for end in ("rank", "halo_rank") if case.links else ():
         text.integers(case.links[end], 0, bundles.ranks - 1, "a link's rank")
+    if grid := record.get("conquest_grid"):
+        case.grid_blocks = _columns(grid, ("following_partitions",), bundles.ranks)["following_partitions"]
+        for figure in ("T_even", "T_following"):
+            positive(figure, grid.get(figure), or_zero=True)
+        grid.setdefault("file", None)
     for method in ("hilbert", "rcb"):
         entry = record["compared"].get(method) if isinstance(record.get("compared"), dict) else None
         if isinstance(entry, dict) and positive("a plain split's T", entry.get("T"), or_zero=True):
@@ -164,6 +170,7 @@ def verdict(case: Case) -> list[str]:
                 + "."
             )
         lines += [NOMINAL] * bool(case.bundles and is_nominal(case.bundles))
+        lines += grid_lines(case.bundles) if case.bundles else []
     if case.measured:
         busy = case.busy_times
         lines.append(

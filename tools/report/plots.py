@@ -67,6 +67,13 @@ def _measured(case: Case, axes: Axes) -> None:
     _legend(axes)
 
 
+def _grid_blocks(case: Case, axes: Axes) -> None:
+    assert case.grid_blocks is not None
+    _sorted_stack(axes, [("following the partitions", GREEN, case.grid_blocks)], case.grid_blocks, "blocks")
+    axes.axhline(case.grid_blocks.mean(), color=INK, linestyle="--", linewidth=1.1, label="with --conquest-blocks")
+    _legend(axes)
+
+
 def _against(case: Case, axes: Axes) -> None:
     x, y = 1e3 * case.predicted["compute"], 1e3 * case.measured["kernel_time"]
     ratio = y.sum() / x.sum() if x.any() else 1
@@ -242,6 +249,7 @@ def plots(case: Case) -> list[Plot]:
         ("Predicted time per rank", _predicted, case.predicted),
         ("Measured time per rank", _measured, case.measured),
         ("Predicted against measured", _against, case.predicted and case.measured and not case.solve),
+        ("CONQUEST's integration grid", _grid_blocks, case.grid_blocks is not None),
         ("Bundles in the cell", _bundles, case.bundles),
         ("Annealing", _annealing, case.history),
         ("Who talks to whom", _traffic, case.links and case.links["bytes"].any()),
