@@ -1,11 +1,17 @@
 """Measuring the cost model's constants, through the same code that a product runs."""
 
+import socket
+from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import nnls
 
-from balance import Machine
+from balance import Machine, balance
+from balance.model.machine import knows_nodes
+from multiply import Layout, Plan
+from multiply.commands.product import radial
 from multiply.kernels.blockwise import copy_blocks
 from multiply.ranks.team import Team
 from multiply.storage.blocking import Domain
@@ -24,8 +30,9 @@ from tools.emulate import Radii, Rank, quickest
 _SAMPLES = ((4, 1, 1), 2.0), ((4, 1, 1), 1.0), ((4,), 0.7), ((4,), 1.0), ((4,), 2.0), ((9,), 1.0)
 _SAMPLE_FLOPS, _MOST_SAMPLE_ATOMS = 1.5e8, 1200
 _MOST_BYTES, _MOST_FLOPS = 4e8, 4e9  # of the part of a job that one rank times
-_SWEEPS = 12
+_SWEEPS, _CALLS = 8, 30
 _USUAL_ATOMS = 4200
+_FEWEST_ATOMS = 4  # on a rank, for a real product to be worth running
 
 
 def _part(system: System, radii: Radii, parts: int, number: int) -> Rank:
@@ -57,13 +64,12 @@ def stand_in(block_size: str | None) -> System:
     return load_system(atoms, block_size)
 
 
-def _share_of_job(team: Team, system: System, radii: Radii, ranks: int) -> Rank:
-    """As much as a rank of the job will have, so that the caches help as little, within reason."""
+def _parts(system: System, radii: Radii, ranks: int) -> int:
+    """So many that one is as much as a rank of the job will have, within reason. The caches then help as little."""
     a, b, c = (expected_neighbours(system.geometry, radius) for radius in radii)
     size, atoms = system.sizes.mean(), len(system.geometry)
     most = max(8 * size**2 * (a + b + c) / _MOST_BYTES, 2 * size**3 * b * min(a, c) / _MOST_FLOPS)
-    parts = max(ranks, int(atoms * most) + 1)
-    return _part(system, radii, parts, team.rank * max(parts // team.size, 1))
+    return max(ranks, int(atoms * most) + 1)
 
 
 def _terms(rank: Rank) -> list[float]:
@@ -79,9 +85,10 @@ def _fitted(terms: Array, times: Array) -> Array:
     return constants / (relative[-1] @ constants)
 
 
-def kernel_constants(team: Team, system: System, radii: Radii, ranks: int) -> dict[str, float]:
+def kernel_constants(team: Team, system: System, radii: Radii, parts: int) -> dict[str, float]:
     with team.together():
-        samples = [*(_sample(radii, *sample) for sample in _SAMPLES), _share_of_job(team, system, radii, ranks)]
+        share = _part(system, radii, parts, team.rank * max(parts // team.size, 1))
+        samples = [*(_sample(radii, *sample) for sample in _SAMPLES), share]
     times = np.full(len(samples), np.inf)
     for _ in range(_SWEEPS):  # the samples take turns, so that a noisy moment cannot pass for a trend
         for number, sample in enumerate(samples):
@@ -101,29 +108,88 @@ def _gather_time(system: System) -> float:
     return quickest(lambda: copy_blocks(source, target, *copies), 4) / max(8 * size * len(offsets), 1)
 
 
-def _exchange_time(team: Team, size: int, messages: int) -> float:
-    """Per message, with every rank fetching from the one half-way round, which is on another node if any is."""
+def _exchange_time(team: Team, ring: list[int], size: int, messages: int) -> float:
+    """Per message, with every rank fetching at once from the one half-way round its ring, and the slowest counting."""
     outgoing, incoming = np.ones((2, messages, size), np.uint8)
-    half = team.size // 2
+    source, target = (ring[(ring.index(team.rank) + way * (len(ring) // 2)) % len(ring)] for way in (1, -1))
 
     def exchange() -> None:
-        requests = [r for row in incoming for r in team.receive(row, (team.rank + half) % team.size)]
-        team.wait(requests + [r for row in outgoing for r in team.send(row, (team.rank - half) % team.size)])
+        requests = [r for row in incoming for r in team.receive(row, source)]
+        team.wait(requests + [r for row in outgoing for r in team.send(row, target)])
 
-    return float(team.reduce(quickest(exchange, 30))) / team.size / messages
+    return float(_in_step(team, exchange).min()) / messages
+
+
+def _in_step(team: Team, action: Callable[[], object]) -> Array:
+    """The slowest rank's time in each of some calls, as `halomul multiply` takes it."""
+    times = []
+    for _ in range(_CALLS):
+        team.meet()
+        times.append(quickest(action, 1))
+    return team.reduce(times, "MAX")
+
+
+def _network(team: Team, ring: list[int]) -> tuple[float, float]:
+    """The bandwidth and the latency."""
+    size, latency = 1 << 20, _exchange_time(team, ring, 8, 16)
+    whole_time = _exchange_time(team, ring, size, 8)
+    return size / max(whole_time - latency, whole_time / 2), latency
+
+
+def _with_network(team: Team, machine: Machine) -> Machine:
+    hosts = team.share(socket.gethostname())
+    by_host = sorted(range(team.size), key=lambda rank: hosts.index(hosts[rank]))  # half-way round is another host
+    bandwidth, latency = _network(team, by_host)
+    machine, counts = replace(machine, bandwidth=bandwidth, latency=latency), Counter(hosts).values()
+    if len(counts) == 1 or max(counts) == 1:
+        return machine
+    within = _network(team, [rank for rank in by_host if hosts[rank] == hosts[team.rank]])
+    return replace(machine, node_bandwidth=within[0], node_latency=within[1], link_bandwidth=bandwidth * max(counts))
+
+
+def _scaled_to_a_run(team: Team, machine: Machine, system: System, radii: Radii, parts: int) -> Machine:
+    """A real product is slower than its kernels alone, so one is run, on as many of the parts as there are ranks.
+
+    It waits for its slowest rank, checks its arguments, posts its messages, and reads a halo that is in no cache.
+    """
+    geometry, kept = system.geometry, np.arange(len(system.geometry))
+    if parts > team.size:
+        partitions = Partitions(geometry, automatic_grid(geometry, parts))
+        owners = splits.bisect(partitions.boxes * partitions.widths, partitions.counts, min(parts, len(partitions)))
+        kept = np.flatnonzero(owners[partitions.of_atom] < team.size)
+    sample = load_system(
+        replace(geometry, positions=geometry.positions[kept], numbers=geometry.numbers[kept]), system.sizes[kept]
+    )
+    if len(sample.geometry) < _FEWEST_ATOMS * team.size:
+        return machine
+    per_node = team.on_node if knows_nodes(machine) else None
+    bundles = team.from_first(
+        lambda: balance(sample, team.size, *radii, machine=machine, effort=0.03, ranks_per_node=per_node)
+    )
+    layout = Layout(sample, bundles)
+    a, b = radial(layout, radii[0], "float64"), radial(layout, radii[1], "float64")
+    plan = Plan(a, b, radii[2], threads=1)
+    c = plan(a, b)
+    times = _in_step(team, lambda: plan(a, b, out=c))
+
+    compute, messages = (np.array(bundles.record["predicted"][name]) for name in ("compute", "communication"))
+    factor = max(float(((times.min() - messages) / compute).min()), 0.5)
+    slower = {name: factor * getattr(machine, name) for name in ("triplet_time", "block_time", "byte_time")}
+    noise = float(np.quantile(times, 0.75) / times.min() - 1)
+    return replace(machine, flop_rate=machine.flop_rate / factor, noise=noise, **slower)
 
 
 def calibrate(system: System, radii: Radii, ranks: int | None = None) -> Machine:
     """For a job on `ranks`, by default these. All measure at once, so they compete for memory as in a run."""
     team = Team.of()
-    constants = kernel_constants(team, system, radii, ranks or team.size)
+    parts = _parts(system, radii, ranks or team.size)
+    constants = kernel_constants(team, system, radii, parts)
     machine = Machine(**constants, gather_time=float(team.reduce(_gather_time(system))) / team.size)
     if team.size == 1:
         doubt(
             "one rank cannot measure the network, so bandwidth and latency keep their defaults: run under mpirun "
             "-n 2 or more"
         )
-        return machine
-    size, latency = 1 << 20, _exchange_time(team, 8, 16)
-    whole_time = _exchange_time(team, size, 8)
-    return replace(machine, latency=latency, bandwidth=size / max(whole_time - latency, whole_time / 2))
+    else:
+        machine = _with_network(team, machine)
+    return _scaled_to_a_run(team, machine, system, radii, parts)
