@@ -17,12 +17,12 @@ MAY_IMPORT = {
 LAYERS = {
     "multiply": [
         "__main__",
-        "commands",
+        "commands embed",
         "solvers",
         "tile_algebra",
         "primitives",
         "__init__",
-        "plan",
+        "plan entry_map",
         "matrix",
         "layout",
         "tiles",
@@ -31,7 +31,7 @@ LAYERS = {
         "storage",
         "kernels ranks",
     ],
-    "balance": ["__main__ __init__", "api summary", "record jobs", "nodes", "annealer", "model"],
+    "balance": ["__main__ __init__", "api summary", "record jobs conquest_grid", "nodes", "annealer", "model"],
     "shared": ["system run_file", "bundles", "formats", "blocks", "sizes pairs mixes", "space", "base", "__init__"],
 }
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -62,13 +62,21 @@ def _parser() -> cli.Parser:
     sub = command(
         "example",
         commands.example,
-        "write an example silicon structure",
-        "python -m tools example slab --atoms 4000 -o slab.xyz",
+        "write an example structure of silicon or water, and H and S for it",
+        "python -m tools example water --atoms 3000 --matrices",
     )
     sub.add_argument("kind", choices=commands.EXAMPLES)
-    sub.add_argument("--atoms", type=int, metavar="N", help="about this many (default: 4096, 1728, 12288, 2000)")
+    sub.add_argument("--atoms", type=int, metavar="N", help="about this many (default: 4096, 1728, 12288, 2000, 3000)")
     sub.add_argument("--seed", type=int, default=0)
     sub.add_argument("-o", "--output", metavar="FILE", help="default KIND.xyz")
+    sub.add_argument("--matrices", action="store_true", help="for water or crystal: also write NAME.H.h5 and NAME.S.h5")
+
+    sub = command("embed", commands.embed, "write the C and Fortran interface", "python -m tools embed halomul-kit")
+    sub.add_argument("folder", metavar="DIR", help="it is made if need be")
+
+    sub = command("compile", commands.precompile, "fill the compile cache before a job", "python -m tools compile")
+    sub.add_argument("--block-size", metavar="SIZE", help="also compile products of these blocks: 4 or H=1,O=4")
+    sub.add_argument("--complex", action="store_true", help="for complex matrices")
 
     sub = command(
         "pairs",

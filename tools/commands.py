@@ -4,6 +4,7 @@ import argparse
 import importlib
 import sys
 from dataclasses import asdict
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from shared import pairs
@@ -20,8 +21,10 @@ SUITES = {
     "conquest": "kernels.conquest",
     "paths": "kernels.paths",
     "balance": "balancer.quality",
+    "nodes": "balancer.nodes",
     "million": "balancer.million",
     "predictions": "balancer.predictions",
+    "emulated": "balancer.emulated",
     "measured": "rebalancing.run",
     "paper": "paper.run",
     "density": "density.run",
@@ -38,7 +41,7 @@ SUITES = {
     "routes": "routes.run",
     "crossing": "routes.crossing",
 }
-EXAMPLES = {"random": 4096, "crystal": 1728, "slab": 12288, "cluster": 2000}
+EXAMPLES = {"random": 4096, "crystal": 1728, "slab": 12288, "cluster": 2000, "water": 3000}
 
 
 def _show(options: argparse.Namespace, document: Any, text: str) -> None:
@@ -110,7 +113,10 @@ def example(options: argparse.Namespace) -> None:
 
     output, seed = options.output or f"{options.kind}.xyz", whole("--seed", options.seed, least=0)
     count = whole("--atoms", EXAMPLES[options.kind] if options.atoms is None else options.atoms)
-    check_outputs([output])
+    names = [str(Path(output).with_suffix(f".{name}.h5")) for name in "HS"] * options.matrices
+    if names and options.kind not in ("water", "crystal"):
+        raise InputError(f"--matrices is for water or a crystal: a {options.kind} example has no gap")
+    check_outputs([output, *names])
     try:
         kind = filetype(output, read=False)
         if not ioformats[kind].can_write or output.endswith((".gz", ".bz2", ".xz")):
@@ -123,10 +129,38 @@ def example(options: argparse.Namespace) -> None:
         "crystal": lambda: systems.crystal(max(round((count / 8) ** (1 / 3)), 1)),
         "slab": lambda: systems.slab((side, side, max(round(3 * side / 8), 1)), seed=seed),
         "cluster": lambda: systems.cluster(count, seed=seed),
+        "water": lambda: systems.liquid_water(max(round(count / 3), 1), seed),
     }[options.kind]()
     with replacing(output) as scratch:
         write(scratch, atoms, format=kind, parallel=False)
-    _show(options, {"file": output, "atoms": len(atoms)}, f"{output}: {len(atoms):,} silicon atoms")
+    document, text = {"file": output, "atoms": len(atoms)}, f"{output}: {len(atoms):,} "
+    text += "atoms of water" if options.kind == "water" else "silicon atoms"
+    if names:
+        from tools import huckel
+
+        huckel.write(atoms, *names)
+        document |= {"hamiltonian": names[0], "overlap": names[1], "electrons": huckel.electrons(atoms)}
+        text += f"\n{' and '.join(names)}: H and S of a Hückel model, in eV"
+        text += f"\nTry: halomul density {names[0]} --accuracy 1meV"
+    _show(options, document, text)
+
+
+def embed(options: argparse.Namespace) -> None:
+    from multiply.embed import kit
+
+    files = kit.write(Path(options.folder))
+    _show(options, {"files": files}, f"{options.folder}: {', '.join(files)}\nTry: make -C {options.folder} check")
+
+
+def precompile(options: argparse.Namespace) -> None:
+    import numpy as np
+
+    from shared.base.jit import compiler_clock
+    from tools.precompile import fill_cache
+
+    fill_cache(options.block_size, np.dtype(complex if options.complex else float))
+    seconds = compiler_clock.seconds()
+    _show(options, {"seconds": seconds}, f"The compile cache is filled. Compiling or loading took {seconds:.0f} s.")
 
 
 def calibrate(options: argparse.Namespace) -> None:
@@ -145,8 +179,14 @@ def calibrate(options: argparse.Namespace) -> None:
         text = (
             f"kernel {machine.flop_rate / 1e9:.3g} GFLOP/s, plus {1e9 * machine.triplet_time:.2g} ns for a triplet, "
             f"{1e9 * machine.block_time:.2g} for a block of C and {1e9 * machine.byte_time:.2g} for a byte of A and C\n"
-            f"bandwidth {machine.bandwidth / 1e9:.3g} GB/s; latency {1e6 * machine.latency:.3g} µs"
+            f"bandwidth {machine.bandwidth / 1e9:.3g} GB/s; latency {1e6 * machine.latency:.3g} µs; "
+            f"a slow call takes {machine.noise:.0%} longer than the quickest"
         )
+        if machine.link_bandwidth:
+            text += (
+                f"\nwithin a node {machine.node_bandwidth / 1e9:.3g} GB/s and {1e6 * machine.node_latency:.3g} µs; "
+                f"a node's link {machine.link_bandwidth / 1e9:.3g} GB/s"
+            )
         _show(
             options,
             machine.document(),

@@ -10,6 +10,8 @@ from shared.base import memory
 from shared.pairs import SILICON_DENSITY
 
 LATTICE = 5.46  # Å
+_WATER_SPACING = 3.1  # Å, as in the liquid
+_WATER_MOLECULE = np.array([[0, 0, -0.39], [0, 0.757, 0.196], [0, -0.757, 0.196]])
 
 
 def random_box(atoms: int, seed: int = 0, shape: Any = (1, 1, 1)) -> Atoms:
@@ -67,3 +69,16 @@ def water(molecules: int, seed: int = 0) -> Atoms:
     bonds *= np.array([0, 0.96, 0.96])[:, None] / np.linalg.norm(bonds, axis=2, keepdims=True)
     positions = (edge * random.random((molecules, 1, 3)) + bonds).reshape(-1, 3)
     return Atoms(numbers=np.tile([8, 1, 1], molecules), positions=positions, cell=[edge] * 3, pbc=True)
+
+
+def liquid_water(molecules: int, seed: int = 0) -> Atoms:
+    """Whole molecules that keep apart: they are turned at random, on the shaken points of a cubic grid."""
+    from scipy.spatial.transform import Rotation
+
+    memory.require(600 * molecules, f"{molecules:,} molecules")
+    random, side = np.random.default_rng(seed), int(np.ceil(molecules ** (1 / 3) - 1e-9))
+    points = np.column_stack(np.unravel_index(np.sort(random.permutation(side**3)[:molecules]), (side,) * 3))
+    centres = _WATER_SPACING * (points + 0.5 + random.uniform(-0.04, 0.04, points.shape))
+    arms = _WATER_MOLECULE @ Rotation.from_quat(random.normal(size=(molecules, 4))).as_matrix()
+    positions = (centres[:, None] + arms).reshape(-1, 3)
+    return Atoms(numbers=np.tile([8, 1, 1], molecules), positions=positions, cell=[_WATER_SPACING * side] * 3, pbc=True)

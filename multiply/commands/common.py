@@ -32,7 +32,7 @@ def add_layout_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGro
 def make_layout(
     options: argparse.Namespace,
     source: str,
-    inputs: list[str | None],
+    inputs: Sequence[str | None],
     report: str | None = None,
     matrices: Sequence[str | None] = (),
     remark: str = "",

@@ -95,12 +95,10 @@ class Communicator:
             rank, size = self.comm.rank, self.comm.size
             end_job(f"rank {(rank - 1) % size} has left the program, but rank {rank} is in a call that all must make")
 
-    def leave(self) -> None:
-        """Waits for nothing, as this rank may be on its way to abort the job."""
+    def leave(self) -> list[Request]:
+        """Returns the farewells that are on their way, out and in."""
         self._counts[1] = self.begun
-        self.comm.Isend(self._counts[1:], (self.comm.rank + 1) % self.comm.size, FAREWELL).Free()
-        if self._farewell:
-            self._farewell.Free()
+        return [self.comm.Isend(self._counts[1:], (self.comm.rank + 1) % self.comm.size, FAREWELL), self._farewell]
 
 
 def processes_of(comm: "MPI.Intracomm") -> frozenset[int]:
@@ -126,18 +124,25 @@ def end_job(cause: str) -> NoReturn:
     raise SystemExit(1)
 
 
-def _leave() -> None:
+def _leave(may_wait: bool = False) -> None:
+    """MPI_Finalize waits for all ranks anyway. At exit, this rank may instead be on its way to abort the job."""
     with contextlib.suppress(OSError, ValueError):
         sys.stdout.flush()
+    requests = []
     while _communicators and not mpi().Is_finalized():
-        _communicators.popitem()[1].leave()
+        requests += _communicators.popitem()[1].leave()
+    for request in filter(None, requests):
+        if may_wait:
+            request.Wait()
+        else:
+            request.Free()
 
 
 @functools.cache
 def _leave_at_the_end() -> None:
     """Of the program, or of MPI, which first deletes the attributes of COMM_SELF."""
     last_of_all(_leave)
-    mpi().COMM_SELF.Set_attr(mpi().Comm.Create_keyval(delete_fn=lambda *_: _leave()), True)
+    mpi().COMM_SELF.Set_attr(mpi().Comm.Create_keyval(delete_fn=lambda *_: _leave(may_wait=True)), True)
 
 
 def _take(name: str | None, user: object) -> bool:

@@ -9,6 +9,7 @@ from typing import Any
 
 from shared.base.ending import last_of_all
 from shared.base.errors import InputError
+from shared.base.jit import compiling_notice
 
 _LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _NO = "0", "false", "no", "n", "off"
@@ -125,6 +126,8 @@ def mpi() -> Any:
         raise _foreign_launcher(variable, launched, vendor)
     if size > 1:
         _abort_on_uncaught_exceptions()
+    if library.COMM_WORLD.rank:
+        compiling_notice.is_wanted = False
     return library
 
 

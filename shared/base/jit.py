@@ -1,6 +1,7 @@
 """Compilation with numba. Use these in place of its decorators."""
 
 import contextlib
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
@@ -81,6 +82,27 @@ class _Enabler(event.Listener):
         self._entered.pop().__exit__(None, None, None)
 
 
+class _CompilingNotice(event.Listener):
+    """Says once why a first run is slow. Unless it is told whether that is wanted, it speaks only to a terminal."""
+
+    def __init__(self) -> None:
+        self.is_wanted: bool | None = None
+
+    def on_start(self, happening: Any) -> None:
+        is_ours = happening.data["dispatcher"].py_func.__module__.startswith(("multiply.", "balance.", "shared."))
+        has_terminal = any(stream and not stream.closed and stream.isatty() for stream in (sys.stdout, sys.stderr))
+        if is_ours and (has_terminal if self.is_wanted is None else self.is_wanted):
+            self.is_wanted = False
+            print(
+                "halomul is compiling its kernels, which takes up to a minute. Later runs reuse them.", file=sys.stderr
+            )
+
+    def on_end(self, _: object) -> None:
+        pass
+
+
+compiling_notice = _CompilingNotice()
+event.register("numba:compile", compiling_notice)
 if numba.config.DISABLE_JIT:
     event.register("numba:compiler_lock", _Enabler())
 compiler_clock = _CompilerClock()

@@ -14,7 +14,7 @@ from shared import sizes
 from shared.base import memory
 from shared.base.arrays import Array
 from shared.base.ending import last_of_all
-from shared.base.errors import InputError
+from shared.base.errors import InputError, one_of
 from shared.blocks import Blocks
 from shared.formats import images, text
 from shared.formats.base import Atoms, Header, pick
@@ -77,8 +77,16 @@ class Reader:
                 text.integers(_dataset(file, name, "iu", (count,))[:], 1, sizes.LARGEST, "a block size")
                 for name in ("row_sizes", "column_sizes")
             )
+            overlap, electrons, unit = (file.attrs.get(name) for name in ("overlap", "electrons", "energy_unit"))
             return Header(
-                (int(heights.sum()), int(widths.sum())), geometry, heights, widths, folded=(geometry.gamma,) * 3
+                (int(heights.sum()), int(widths.sum())),
+                geometry,
+                heights,
+                widths,
+                energy_unit="" if unit is None else one_of("its energy_unit", str(unit), ("eV", "Ha", "Ry")),
+                folded=(geometry.gamma,) * 3,
+                electrons=None if electrons is None else float(electrons),
+                overlap=overlap if overlap in (None, "none") else str(self.path.parent / overlap),
             )
 
     def blocks(self, atoms: Atoms, part: int, parts: int) -> Blocks:
@@ -160,7 +168,7 @@ def _check_pieces(file: Any, first: int, end: int) -> None:
 def _checksum(arrays: list[Array]) -> int:
     checksum = 0
     for array in arrays:
-        checksum = zlib.crc32(array.reshape(-1).view(np.uint8), checksum)
+        checksum = zlib.crc32(array.reshape(-1).view(np.uint8).data, checksum)
     return checksum
 
 

@@ -5,7 +5,7 @@ import json
 import ase.io
 import numpy as np
 import pytest
-from support import FIXTURES, succeeds
+from support import FIXTURES, python, succeeds
 
 from balance import balance
 from shared import pairs
@@ -135,3 +135,57 @@ def test_a_blas_that_is_narrower_than_our_kernels_is_pointed_out(monkeypatch):
     monkeypatch.setattr(target, "host", lambda: target.AVX512)
     with pytest.warns(UserWarning, match="OPENBLAS_CORETYPE"):
         assert "Haswell" in yardsticks.blas_in_use()
+
+
+@pytest.mark.parametrize(("kind", "atoms", "electrons"), [("water", 81, 216), ("crystal", 8, 32)])
+def test_the_example_matrices_need_no_flag_to_be_solved(tmp_path, kind, atoms, electrons):
+    succeeds("tools", "example", kind, "--atoms", atoms, "--matrices", cwd=tmp_path)
+    solve = json.loads(succeeds("multiply", "density", f"{kind}.H.h5", "--accuracy", "1meV", "--json", cwd=tmp_path))
+    assert (
+        solve["electrons"] == pytest.approx(electrons) and solve["lumo"] - solve["homo"] > 1 and solve["unit"] == "eV"
+    )
+
+
+def test_the_examples_overlaps_are_those_of_gaussians():
+    from ase import units
+    from pyscf import gto
+
+    from tools import huckel, systems
+
+    atoms = systems.liquid_water(2)
+    atoms.pbc = False
+    shells = {"H": [(0, 1.6)], "O": [(0, 1.9), (1, 2.4)]}
+    basis = {name: [[momentum, [a * units.Bohr**2, 1]] for momentum, a in own] for name, own in shells.items()}
+    theirs = gto.M(atom=list(zip(atoms.symbols, atoms.positions, strict=True)), basis=basis).intor("int1e_ovlp")
+    assert np.allclose(np.asarray(huckel.matrices(atoms)[1]), theirs, atol=1e-5)
+
+
+def test_a_filled_cache_leaves_a_solve_little_to_compile_and_a_terminal_is_told(tmp_path):
+    script = (
+        "from shared.base.jit import compiling_notice as n; n.is_wanted = True\nfrom tools import huckel, systems\n"
+    )
+    script += "huckel.matrices(systems.liquid_water(8))[0].norm()"
+    assert python("-c", script, env={"HALOMUL_CACHE": str(tmp_path)}).stderr.count("is compiling") == 1
+    assert "filled" in succeeds("tools", "compile", "--block-size", "H=1,O=4", timeout=600)
+    script = script.replace("huckel.matrices(systems.liquid_water(8))[0].norm()", "from multiply.solvers import *\n")
+    script += "density_matrix(*huckel.matrices(systems.liquid_water(27)), 216, accuracy=1e-3, method='screened')"
+    done = python("-c", script)
+    assert (done.returncode, done.stderr) == (0, "")
+
+
+def test_ranks_on_two_hosts_measure_both_kinds_of_message():
+    script = """
+import socket
+from mpi4py import MPI
+from balance import Machine
+from multiply.ranks.team import Team
+from tools import calibrate
+socket.gethostname = lambda: f"host{MPI.COMM_WORLD.rank % 2}"
+rings, calibrate._CALLS, real = [], 2, calibrate._network
+calibrate._network = lambda team, ring: rings.append(ring) or real(team, ring)
+machine = calibrate._with_network(Team.of(), Machine())
+assert rings == [[0, 2, 1, 3], [1, 3] if Team.of().rank % 2 else [0, 2]], rings
+assert machine.link_bandwidth == 2 * machine.bandwidth and machine.node_latency > 0 and machine.node_bandwidth > 0
+"""
+    done = python("-c", script, ranks=4, timeout=120)
+    assert done.returncode == 0, done.stderr

@@ -101,7 +101,7 @@ def parse(path: Path, content: str) -> Structure:
         cell = scale * _named_lattice(path, [float(word) for word in given if text.is_number(word)])
 
     lines, kinds = sections.get("ATOMIC_POSITIONS", []), len(sections.get("ATOMIC_SPECIES", []))
-    labels, counts, points, at = [], [], [np.empty((0, 3))], 1
+    labels, counts, points, at = list[str](), list[int](), [np.empty((0, 3))], 1
     for _ in range(kinds):  # a label, a moment, a count, and the atoms
         count = int(text.integers(_table(lines[at + 2 : at + 3], 1, 1, "ATOMIC_POSITIONS"), 0, 2**31, "a count").item())
         points.append(_table(lines[at + 3 : at + 3 + count], count, 3, "ATOMIC_POSITIONS"))
