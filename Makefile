@@ -4,7 +4,7 @@ WORKERS ?= 2
 BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo test lint
+.PHONY: demo test lint reference
 
 demo: $(VENV)/.runs
 	mkdir -p demo
@@ -13,7 +13,13 @@ demo: $(VENV)/.runs
 	cd demo && "$(BIN)/python" -m balance silicon.xyz --ranks 2 --ra 8.46 --rb 4.23 --machine machine.json -o bundles.json
 	cd demo && "$(BIN)/mpirun" -n 2 "$(BIN)/python" -m multiply silicon.xyz --bundles bundles.json --calls 20 --check --report run.json
 	cd demo && "$(BIN)/python" -m tools report bundles.json run.json -o report.html
-	@echo "Open demo/report.html"
+	cd demo && "$(BIN)/python" -m tools example water --atoms 1000 --matrices
+	cd demo && "$(BIN)/mpirun" -n 2 "$(BIN)/python" -m multiply density water.H.h5 --accuracy 1meV --method screened --check --report solve.json
+	cd demo && "$(BIN)/python" -m tools report solve.json -o solve.html
+	@echo "Open demo/report.html and demo/solve.html"
+
+reference: $(VENV)/.runs
+	"$(BIN)/python" -m tools.reference > docs/reference.md
 
 test: $(VENV)/.tests
 	"$(BIN)/python" -m pytest --numprocesses $(WORKERS) --dist worksteal $(ARGS)

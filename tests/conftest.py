@@ -1,4 +1,5 @@
 import os
+from collections import Counter
 
 import pytest
 
@@ -11,6 +12,15 @@ def pytest_runtest_makereport(item, call):
     if report.skipped and os.environ.get("HALOMUL_NO_SKIPS"):
         report.outcome = "failed"
     return report
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_terminal_summary(terminalreporter):
+    reasons = Counter(
+        report.longrepr[2].removeprefix("Skipped: ") for report in terminalreporter.stats.get("skipped", [])
+    )
+    if reasons:
+        terminalreporter.write_line("Skipped " + "; ".join(f"{count}: {reason}" for reason, count in reasons.items()))
 
 
 @pytest.fixture

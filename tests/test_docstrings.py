@@ -56,3 +56,13 @@ def test_the_library_names_arguments_and_not_flags(folder):
         assert "--" not in str(refusal.value).replace(str(folder), "")
     with pytest.raises(multiply.InputError, match=r"balance\(structure, ranks=1"):
         multiply.Layout("h2.xyz", balance.balance("h2.xyz", 2, 2, 2, effort=0.01))
+
+
+def test_the_reference_page_is_current():
+    from support import ROOT
+
+    from tools import reference
+
+    page = (ROOT / "docs/reference.md").read_text()
+    assert page == reference.page(), "run `make reference`"
+    assert not [name for name in PUBLIC if f"# {name}\n" not in page]

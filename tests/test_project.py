@@ -105,7 +105,7 @@ def test_private_names_are_read_only_in_the_file_that_owns_them():
         owned = {node.attr for node in nodes if isinstance(node.ctx, ast.Store) or ast.unparse(node.value) == "self"}
         owned |= {ast.unparse(node.target) for node in tree if isinstance(node, ast.AnnAssign)}  # fields
         read = {node.attr for node in nodes if re.match(r"_[a-z]", node.attr)}
-        of_libraries = {"_replace", "_asdict", "_fields", "_exit", "_ArgumentGroup", "_cache", "_getpointer"}
+        of_libraries = {"_replace", "_asdict", "_fields", "_exit", "_ArgumentGroup", "_cache", "_getpointer", "_conv"}
         assert read <= owned | of_libraries, file
 
 
@@ -136,3 +136,12 @@ def test_every_doi_in_the_code_is_in_the_bibliography():
     code = "".join(file.read_text() for package in MAY_IMPORT for file in (ROOT / package).rglob("*.py"))
     cited = {doi.rstrip('.,"') for doi in re.findall(r"doi:(\S+)", code)}
     assert len(cited) > 10 and not [doi for doi in cited if f"doi.org/{doi})" not in listed]
+
+
+@pytest.mark.parametrize("command", ["balance", "multiply", "density", "calibrate"])
+def test_help_names_only_commands_that_exist(command):
+    from _halomul.__main__ import _COMMANDS
+
+    for columns in ("60", "80", "100"):
+        named = re.findall(r"halomul\s+([a-z]+)", succeeds("_halomul", command, "--help", env={"COLUMNS": columns}))
+        assert named and set(named) <= set(_COMMANDS)

@@ -4,6 +4,7 @@ import argparse
 import operator
 import os
 from collections import defaultdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ from multiply.solvers.density import METHODS
 from multiply.storage import export
 from multiply.storage.opening import opened_on_first
 from shared.base import cli
-from shared.base.errors import doubt, whole
+from shared.base.errors import Failure, doubt, whole
 from shared.base.output import to_json, write_text
 from shared.formats.matrices import split_name
 
@@ -59,6 +60,11 @@ def _parser() -> cli.Parser:
     add("-o", "--output", metavar="FILE", help="write K as .h5, .mtx, SIESTA's .DM or a CONQUEST dump")
     add("--output-format", choices=export.FORMATS, help="write the matrices in DeepH's newer or older layout")
     add("--energy-weighted", metavar="FILE", help="write the energy-weighted density matrix, for forces")
+    add(
+        "--check",
+        action="store_true",
+        help="also diagonalise, and fail unless the two energies agree; for small systems",
+    )
     add("--report", metavar="FILE", help="write the steps and each rank's times, for `python -m tools report`")
 
     group = parser.add_argument_group("solver", "An energy is in H's unit, or has its own, as in 1meV or 300K.")
@@ -157,6 +163,21 @@ def _write(path: str, matrices: list[Matrix], given: str | None, like: Matrix, p
             matrix.write(Path(path).with_suffix(f".{spin}{Path(path).suffix}"), format=given)
 
 
+def _checked(result: Density, solve_with: "partial[Density]", unit: str) -> dict[str, float]:
+    """How far the result is from that of LAPACK."""
+    exact = solve_with(method="diagonalise", cutoff=None)
+    difference = abs(result.energy - exact.energy) / len(result.matrix.layout)
+    allowed = max(solve_with.keywords["accuracy"] or 0, result.error or 0) + (exact.error or 0)
+    if not difference <= allowed:
+        raise Failure(
+            f"check failed: diagonalising differs by {difference:.1e}{unit} for each atom, and {allowed:.1e} is allowed"
+        )
+    return {
+        "energy": difference,
+        "charge": float(np.abs(np.subtract(np.asarray(result.populations), np.asarray(exact.populations))).max()),
+    }
+
+
 def _summary(result: Density, cells: int, unit: str, seconds: float) -> str:
     per_cell = f" ({result.energy / cells:.8f}{unit} for each of {cells:,} cells)" if cells > 1 else ""
     error = "" if result.error is None else f", within about {result.error:.1e}{unit} for each atom"
@@ -205,15 +226,17 @@ def main(arguments: list[str]) -> None:
     log = _Log(layout, unit, speaks=layout.rank == 0 and not options.json)
     per_state = options.electrons_per_state or header.electrons_per_state
     settings: dict[str, Any] = energies | {name: getattr(options, name) for name in ("cutoff", "method", "idempotency")}
-    result = density_matrix(
+    solve_with = partial(
+        density_matrix,
         h[0] if len(h) == 1 else (h[0], h[1]),
         s,
         counts[0] if counts and len(counts) == 1 else counts,
         electrons_per_state=per_state,
-        monitor=log,
         **settings,
     )
+    result = solve_with(monitor=log)
     figures, spins = log.meter.figures(), result.spins or (result,)
+    checked = _checked(result, solve_with, unit) if options.check else None
     for path, of_spin in (
         (options.output, operator.attrgetter("matrix")),
         (options.auxiliary, operator.attrgetter("auxiliary")),
@@ -225,6 +248,7 @@ def main(arguments: list[str]) -> None:
     names = "energy", "electrons", "chemical_potential", "idempotency", "error", "homo", "lumo", "entropy_term"
     solve = {name: getattr(result, name) for name in names}
     solve |= {"method": result.method, "reason": result.reason, "dropped": result.dropped}
+    solve |= {"check": checked} if checked else {}
     solve |= {"spin_electrons": [spin.electrons for spin in result.spins]}
     solve |= {"unit": sources.unit, "atoms": len(layout), "cells": cells, "seconds": figures["total_time"]}
     solve |= {"populations": np.round(np.asarray(result.populations), 10).tolist(), "steps": log.steps}
@@ -235,3 +259,8 @@ def main(arguments: list[str]) -> None:
         team.from_first(lambda: write_text(options.report, to_json(run)))
     if layout.rank == 0:
         print(to_json(solve).rstrip() if options.json else _summary(result, cells, unit, figures["total_time"]))
+        if checked and not options.json:
+            print(
+                f"check passed: diagonalising differs by {checked['energy']:.1e}{unit} for each atom, "
+                f"and by {checked['charge']:.1e} in a charge"
+            )

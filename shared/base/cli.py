@@ -23,7 +23,9 @@ _PLAIN = {
 def _as_typed(text: str) -> str:
     """With commands in the form by which this one was started."""
     return (
-        re.sub(r"python -m (tools |multiply (?=density))?", "halomul ", text) if sys.argv[:1] == ["halomul"] else text
+        re.sub(r"python\s+-m\s+(tools\s+|multiply\s+(?=density))?", "halomul ", text)
+        if sys.argv[:1] == ["halomul"]
+        else text
     )
 
 

@@ -140,7 +140,11 @@ def test_a_blas_that_is_narrower_than_our_kernels_is_pointed_out(monkeypatch):
 @pytest.mark.parametrize(("kind", "atoms", "electrons"), [("water", 81, 216), ("crystal", 8, 32)])
 def test_the_example_matrices_need_no_flag_to_be_solved(tmp_path, kind, atoms, electrons):
     succeeds("tools", "example", kind, "--atoms", atoms, "--matrices", cwd=tmp_path)
-    solve = json.loads(succeeds("multiply", "density", f"{kind}.H.h5", "--accuracy", "1meV", "--json", cwd=tmp_path))
+    check = ("--method", "screened", "--check") * (kind == "water")
+    solve = json.loads(
+        succeeds("multiply", "density", f"{kind}.H.h5", "--accuracy", "1meV", "--json", *check, cwd=tmp_path)
+    )
+    assert not check or 0 < solve["check"]["energy"] < 1e-3
     assert (
         solve["electrons"] == pytest.approx(electrons) and solve["lumo"] - solve["homo"] > 1 and solve["unit"] == "eV"
     )
