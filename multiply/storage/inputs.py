@@ -70,9 +70,9 @@ def from_list(distribution: Distribution, blocks: Blocks) -> Stored:
             raise InputError(f"duplicate {block_name(i, j, shift)}: each block must be given once, by one rank")
     stored = route(distribution, Sources.within(values, starts(blocks.sizes)[:-1]), values.dtype)
     with distribution.team.together():
-        return replace(
-            _summed_if_gamma(stored), known_norms=None
-        )  # they would take as much memory as blocks of one value do
+        stored = _summed_if_gamma(stored)
+    stored.known_norms = None  # they would take as much memory as blocks of one value do
+    return stored
 
 
 def indices(name: str, given: ArrayLike, shape: tuple[int, ...], low: int, high: int) -> Array:

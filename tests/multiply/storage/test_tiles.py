@@ -7,7 +7,10 @@ from mpi4py import MPI
 from reference import assert_same, collect, distribute, pairs_within, random_matrix, scattered_bundles
 
 from multiply import InputError, Layout, Matrix, Plan, product
+from multiply.kernels import buffers
 from multiply.layout import distribution_of
+from multiply.screened import product as screened
+from multiply.storage import assembly
 from multiply.storage import distribution as distribution_module
 from shared.space import tiles as tiles_module
 from tools import systems
@@ -133,3 +136,25 @@ def test_regions_of_tiles_are_the_same_bits_however_they_are_shared_out(gamma, m
     orbitals = spread.orbitals_of(np.arange(113))
     assert spread.sizes.tolist() == [8] * 112 + [4] and sorted(orbitals) == list(range(900))
     assert np.array_equal(orbitals, alone.orbitals_of(np.arange(113))) and np.median(spread.radii) < 2.5
+
+
+def test_a_matrix_that_lies_in_pages_is_like_any_other(monkeypatch):
+    monkeypatch.setattr(buffers, "PAGE_BYTES", 4096 - 128)
+    for module in (assembly, screened):
+        monkeypatch.setattr(module, "PAGE_BYTES", 0)
+    dense = np.random.default_rng(0).normal(size=(60, 60))
+    layout = Layout(systems.liquid_water(10), block_size="O=4,H=1", gamma=True)
+    tiles = layout.tiled(8)
+
+    def paged():
+        a = Matrix.from_scipy(layout, dense).redistribute(tiles)
+        return product(a, a.T, threshold=0, hermitian=True)
+
+    expected, written = dense @ dense.T, paged()
+    written.values[:] *= 2
+    for found in (paged(), paged().copy(), paged().T, Matrix.from_blocks(tiles, *paged().to_blocks()), written / 2):
+        assert np.allclose(np.asarray(found), expected)
+    assert paged().dot(paged()) == pytest.approx((expected**2).sum()) and np.allclose(
+        paged().diagonal(), np.diag(expected)
+    )
+    assert np.allclose(np.asarray(paged() @ paged() + paged()), expected @ expected + expected)
