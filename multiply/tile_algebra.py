@@ -19,7 +19,7 @@ from multiply.storage.assembly import Assembly, assemble, assemble_own
 from multiply.storage.coo import CooBlocks
 from multiply.storage.stored import Stored
 from multiply.tiles import convert
-from multiply.vectors import FoldedOperator, Operator
+from multiply.vectors import FoldedOperator, Operator, column_dots
 from shared.base.arrays import Array
 from shared.space import sites
 
@@ -179,6 +179,10 @@ class TileAlgebra:
     def own_orbitals(self) -> Array:
         """Which orbital each line of this rank's share of a vector is. Sends no messages."""
         return self._distribution.own_orbitals(self._blocking)
+
+    def dots(self, *pairs: tuple[Array, Array]) -> Array:
+        """For each pair of arrays of vectors, the real part of each column's inner product; in one reduction."""
+        return total(self.tiles, [column_dots(left, right) for left, right in pairs])
 
     def operator(self, matrix: Matrix, dtype: np.dtype, k: Array, roughness: float = 0) -> Apply:
         """For vectors of this dtype, a column at each k. It passes over tiles under `roughness` times a typical row."""

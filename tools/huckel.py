@@ -1,4 +1,4 @@
-"""H and S for the examples, in eV: extended Hückel theory (Hoffmann, doi:10.1063/1.1734456) on single Gaussians.
+"""H and S for the examples, in eV: extended Hückel theory on single Gaussians. See Hoffmann, doi:10.1063/1.1734456.
 
 The model is only good enough to have the sparsity, the gap and the conditioning of a real minimal basis.
 """

@@ -162,7 +162,10 @@ def _check_pieces(file: Any, first: int, end: int) -> None:
         blocks, ends, values = slice(*limits[:2]), slice(limits[0] + 1, limits[1] + 1), slice(*limits[2:])
         arrays = [file[name][part] for name, part in zip(_BY_BLOCK, [blocks] * 3 + [ends, values], strict=True)]
         if _checksum(arrays) != expected:
-            raise InputError(f"the file is damaged: blocks {limits[0]:,} to {limits[1] - 1:,} fail their checksum")
+            raise InputError(
+                f"the file is damaged: blocks {limits[0]:,} to {limits[1] - 1:,} fail their checksum. If you have "
+                "changed them yourself, delete the dataset 'pieces'"
+            )
 
 
 def _checksum(arrays: list[Array]) -> int:

@@ -60,6 +60,8 @@ class MatrixFile:
 
     def __init__(self, spec: PathLike) -> None:
         if not is_matrix_file(spec):
+            if os.path.isfile(spec) and not os.path.getsize(spec):
+                raise InputError(f"{spec}: the file is empty")
             raise InputError(
                 f"{spec} is not named like a matrix file: expected .h5, .mtx, .TSHS, .HSX, .DM, .TSDE, SIESTA's .nc, "
                 "or a CONQUEST dump such as Lmatrix2.i00. "

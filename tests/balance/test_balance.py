@@ -190,7 +190,8 @@ def test_node_numbering_keeps_more_bytes_on_a_node():
         return size[rank // 6 == other // 6].sum() / size.sum()
 
     plain, grouped = (
-        balance(systems.porous(3000), 40, 6, 4, grid=(12,) * 3, effort=0.05, ranks_per_node=k) for k in (None, 6)
+        balance(systems.porous(3000), 40, 6, 4, grid=(12,) * 3, effort=0.05, ranks_per_node=k, machine=Machine())
+        for k in (None, 6)
     )
     assert grouped.record["connectivity"]["on_node_share"] == pytest.approx(share(grouped))
     assert share(grouped) > share(plain) and grouped.record["predicted"]["T"] == pytest.approx(

@@ -64,7 +64,7 @@ def _sampled(basis: Orthonormal, k: Matrix, x: Matrix, probes: Probes) -> _Sampl
     lanczos = Lanczos(probes, probes.operator(basis.f, constants.ROUGHNESS), empty_part)
     levels, shares, _ = lanczos.run(_LANCZOS_STEPS).ritz()
     weights = shares * lanczos.lengths[0][:, None] ** 2
-    return _Samples(probes.all_dots(*pairs), np.array(by_row), levels, weights)
+    return _Samples(basis.algebra.dots(*pairs), np.array(by_row), levels, weights)
 
 
 def _transition_energies(batches: list[_Samples], homo: float, gap: float) -> tuple[float, float]:

@@ -6,10 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from multiply import Matrix
-from multiply.primitives import total
 from multiply.solvers import constants, zone
 from multiply.tile_algebra import Apply, TileAlgebra
-from multiply.vectors import column_dots
 from shared.base.arrays import Array
 
 _COLUMNS, _MOST_COLUMNS = 8, 32  # at once
@@ -60,11 +58,7 @@ class Probes:
 
     def dots(self, left: Array, right: Array) -> Array:
         """The real part of the inner product of each pair of columns."""
-        return self.all_dots((left, right))[0]
-
-    def all_dots(self, *pairs: tuple[Array, Array]) -> Array:
-        """In one reduction."""
-        return total(self.algebra.tiles, [column_dots(left, right) for left, right in pairs])
+        return self.algebra.dots((left, right))[0]
 
 
 class Lanczos:
@@ -96,7 +90,9 @@ class Lanczos:
         self.lengths = self.lengths[:-1]
         while len(self.diagonal) < steps:
             scaled, applied = self._next, self._apply(self._next)
-            square, along, back = self._probes.all_dots((scaled, scaled), (scaled, applied), (scaled, self._previous))
+            square, along, back = self._probes.algebra.dots(
+                (scaled, scaled), (scaled, applied), (scaled, self._previous)
+            )
             length = np.sqrt(square)
             is_spent = self._is_spent(length)
             alpha = np.where(is_spent, 0, along / np.where(is_spent, 1, square) - back)

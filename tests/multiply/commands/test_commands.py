@@ -177,7 +177,7 @@ def test_density_failures_name_their_cause_and_write_nothing(folder):
 def test_density_to_an_accuracy_with_a_report(folder):
     source = Path(data("hamiltonians/water-sz"))
     flags = ("--overlap", source / "S.h5", "--electrons", 512, "--repeat", 2, 1, 1, "--accuracy", 1e-5)
-    outputs = ("-o", "K.h5", "--energy-weighted", "W.h5", "--report", "run.json")
+    outputs = ("--method", "screened", "-o", "K.h5", "--energy-weighted", "W.h5", "--report", "run.json")
     out = succeeds("multiply", "density", source / "H.h5", *flags, *outputs, ranks=2)
     assert re.search(r"^purification +3 .* fill ", out, re.M) and "HOMO -0.40" in out
     run, exact, layout = (

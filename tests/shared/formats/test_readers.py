@@ -236,11 +236,15 @@ def test_duplicates_and_newer_versions_are_named(place, tmp_path):
     Matrix.identity(Layout(ATOMS)).write(path := tmp_path / "m.h5")
     with h5py.File(path, "r+") as file:
         file["i"][:] = file["j"][:] = 1
+    with pytest.raises(InputError, match=r"checksum.*delete the dataset 'pieces'"):
+        Matrix.read(Layout(path), path)
+    with h5py.File(path, "r+") as file:
+        del file["pieces"]
     for repeat in (None, (2, 1, 1)):
         with pytest.raises(InputError, match=r"m.h5: duplicate block \(i=1, j=1"):
             Matrix.read(Layout(path, repeat=repeat), path)
     with h5py.File(path, "r+") as file:
-        file.attrs["version"] = 2
+        file.attrs["version"] = 3
     with pytest.raises(InputError, match="newer"):
         Layout(path)
 
