@@ -84,7 +84,8 @@ def available() -> int:
 
 def require(size: float, what: str) -> None:
     global _unchecked
-    _unchecked += size
+    is_measured = "HALOMUL_MEMORY" not in os.environ  # a fixed figure does not fall as memory is taken
+    _unchecked = size + _unchecked * is_measured
     if _unchecked <= _ALWAYS_FITS:
         return
     _unchecked = 0
