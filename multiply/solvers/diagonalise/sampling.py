@@ -58,25 +58,28 @@ def _size_beyond(sizes: Array, axes: Array, share: float) -> tuple[Array, float]
     return np.linalg.norm(sizes[distances > least - 1e-9], axis=0), least
 
 
-def _extrapolated(grids: list[Grid], fillings: list[Occupied], axes: Array) -> tuple[float, float]:
+def _extrapolated(sizes: Array, axes: Array, trusted: float = 1) -> tuple[float, float]:
     """The terms at the supercell's vectors, if they fall on as from a quarter of the way to half; and that decay."""
-    sizes = [grid.fourier_sizes(filled.energies_by_point) for grid, filled in zip(grids, fillings, strict=True)]
-    (inner, quarter), (outer, half) = (_size_beyond(np.max(sizes, axis=0), axes, share) for share in (0.3, 0.5))
+    (inner, quarter), (outer, half) = (_size_beyond(sizes, axes, share) for share in (0.3, 0.5))
+    inner, outer = inner.max(), outer.max()
     if not outer:
         return 0.0, 0.0
     decay = math.log(inner / outer) / (half - quarter)
-    return float(outer * math.exp(-decay * (1 - half))), decay
+    return float(outer * math.exp(-trusted * decay * (1 - half))), decay
 
 
-def _charge_over_energy(bands: Bands, states: list[Eigenstates], filled: Occupied) -> float:
-    """Among the farthest Fourier terms that the grid resolves: the worst atom's, over the cell's."""
+def _measured_charge(bands: Bands, states: list[Eigenstates], filled: Occupied, energy: float) -> float:
+    """The worst atom's error, given the cell's energy's, from their ratio among the farthest terms that are resolved.
+
+    The terms oscillate, so the energy's can be small by chance. The charges' own are therefore extrapolated too.
+    """
     grid = states[0].grid
     populations = np.sum([bands.populations(*own) for own in zip(states, filled.occupations, strict=True)], axis=0)
-    charges, energy = (
-        _size_beyond(grid.fourier_sizes(values), bands.axes, 0.4)[0]
-        for values in (populations, filled.energies_by_point)
-    )
-    return float(charges.max() / energy) if energy else math.inf
+    charges, energies = grid.fourier_sizes(populations), grid.fourier_sizes(filled.energies_by_point)
+    far_charges, far_energy = (_size_beyond(sizes, bands.axes, 0.4)[0] for sizes in (charges, energies))
+    by_ratio = constants.MEASURED_CHARGE * energy * float(far_charges.max() / far_energy) if far_energy else math.inf
+    by_decay = constants.MEASURED_CHARGE * _extrapolated(charges, bands.axes, constants.TRUSTED_DECAY)[0]
+    return max(by_ratio, by_decay)
 
 
 def _difference(first: Occupied, second: Occupied) -> float:
@@ -101,7 +104,8 @@ def _energy_error(
     energy, is_dear = constants.GRID_DIFFERENCE * difference(np.zeros(3)), bands.orbitals > constants.CHEAP_ORBITALS
     # In one dimension the difference sees the shortest vector. In more, a vector such as a + b can hide from it.
     if counts[bands.axes].min() >= _EXTRAPOLATED_FROM:
-        terms, decay = _extrapolated(grids, fillings, bands.axes)
+        sizes = [grid.fourier_sizes(filled.energies_by_point) for grid, filled in zip(grids, fillings, strict=True)]
+        terms, decay = _extrapolated(np.max(sizes, axis=0), bands.axes)
         return max(energy, weight * constants.EXTRAPOLATION_MARGIN[dimensions - 1] * terms), decay
     if dimensions == 1 or energy > goal.energy:
         return energy, 0.0
@@ -123,8 +127,8 @@ def sampled(bands: Bands, problem: Problem, counts: Array, goal: Errors) -> Samp
     if not filling.temperature:
         resolution = common_gap([one.edges for one in fillings], problem, narrowest_gap(bands, levels)).gap
     charge = constants.GRID_CHARGE * energy / resolution
-    if charge > goal.charge / 2 and energy < goal.energy and counts[bands.axes].min() > 2:  # it is worth measuring
-        measured = constants.MEASURED_CHARGE * _charge_over_energy(bands, states, filled) * problem.atoms * energy
+    if charge > goal.charge / 2 and energy < goal.energy and counts[bands.axes].min() >= _EXTRAPOLATED_FROM:
+        measured = _measured_charge(bands, states, filled, problem.atoms * energy)
         charge = min(charge, max(measured, energy / resolution))
     elif energy >= goal.energy:  # the next grid is to be chosen for the energy
         charge = 0.0

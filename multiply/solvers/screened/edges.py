@@ -16,6 +16,7 @@ from shared.base.arrays import Array
 _LEAST_STEPS, _MOST_STEPS, _MOST_INTERIOR_STEPS = 12, 300, 3000
 _FIRST_RADIUS = 0.04  # of the zone
 _ORIGIN = 4  # gaps from its edge
+_MOST_INWARDS = 1.25  # a wider gap from F alone means that its Lanczos runs have not converged
 _WIDEST_SPAN = 30  # between the two origins, in gaps
 
 
@@ -105,7 +106,7 @@ def _from_f_alone(basis: Orthonormal, spectrum: Spectrum, estimate: Edges, axes:
 def gap_edges(
     basis: Orthonormal, x: Matrix, spectrum: Spectrum, commutes: bool, known_places: Array | None
 ) -> tuple[Edges, Array]:
-    """With the k of each, which need not be sought if it is known. Both edges err outwards.
+    """With the k of each, which need not be sought if it is known. The edges tend to err outwards.
 
     If X holds the wrong states at some k, the HOMO comes out above the LUMO.
     """
@@ -116,7 +117,8 @@ def gap_edges(
     else:
         search.look(np.concatenate([known_places, zone.corners(axes)[[0, -1]]]))
     edges = search.edges
-    if search.is_flat or not axes.any() or not projected.narrowest < edges.gap < constants.NARROW_GAP * spectrum.width:
+    is_flat = known_places is None and search.is_flat  # points near the edges alone cannot tell
+    if is_flat or not axes.any() or not projected.narrowest < edges.gap < constants.NARROW_GAP * spectrum.width:
         return edges, search.places
 
     # The edges of a narrow gap take up so little of the zone that X may be rough there at no cost in energy.
@@ -126,4 +128,7 @@ def gap_edges(
         edges, places = closer.edges, closer.places
         closer = _from_f_alone(basis, spectrum, edges, axes).everywhere()
         closer.look(places[:, None])
+    elif edges.gap < closer.edges.gap < _MOST_INWARDS * edges.gap:
+        # A rough X can also err inwards, while F alone errs outwards, so the truth lies between them.
+        return Edges(*np.mean([edges, closer.edges], axis=0).tolist()), closer.places
     return _narrower(edges, np.array(closer.edges)[:, None]), closer.places

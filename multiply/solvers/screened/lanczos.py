@@ -11,6 +11,7 @@ from multiply.tile_algebra import Apply, TileAlgebra
 from shared.base.arrays import Array
 
 _COLUMNS, _MOST_COLUMNS = 8, 32  # at once
+_FAR = 1e30
 
 
 def _signs(orbitals: Array, columns: int, seed: int) -> Array:
@@ -136,6 +137,8 @@ class Lanczos:
         from scipy.linalg.lapack import dsterf
 
         diagonals, beside = self._tridiagonals()
+        # Once a run has used up its space, its further steps stand for no level, and must not seem to be near.
+        diagonals[self._is_spent(np.transpose(self.lengths[:-1]))] = _FAR
         beside, pivots = np.column_stack([beside, self.lengths[-1]]), diagonals[:, 0] - energy
         for step in range(1, diagonals.shape[1]):
             pivots = diagonals[:, step] - energy - beside[:, step - 1] ** 2 / pivots

@@ -8,7 +8,7 @@ PROPERTIES = "same_bits or empty or there_and_back or (test_screening and brute_
 CHOICES = {
     2: "not (test_product and brute_force)",
     3: f"{PROPERTIES} or test_product or test_matrix_files or at_any_point or ntpolys or few_collectives"
-    " or test_routes or test_gamma or (sample_of_the_benchmark and not (crystals or narrow))",
+    " or test_routes or test_gamma or test_entries or (sample_of_the_benchmark and not (crystals or narrow))",
     7: f"conquest_ls or ({PROPERTIES}) and not (test_product and same_bits)",
 }
 

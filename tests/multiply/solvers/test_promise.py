@@ -45,6 +45,19 @@ def test_a_sample_of_the_benchmark(family, method):
         assert outcome.estimate <= 1 and outcome.gap <= 0.1
 
 
+@pytest.mark.parametrize(
+    ("family", "seed", "method"),
+    [
+        ("sheets, narrow gap", 31, "screened"),  # two orbitals, so that Lanczos uses up its space
+        ("sheets, narrow gap", 35, "screened"),  # bands that look flat near their edges
+        ("chains, narrow gap", 34, "diagonalise"),  # a grid whose error in the energy is small by chance
+    ],
+)
+def test_narrow_gaps_that_once_broke_the_promise(family, seed, method):
+    for outcome in outcomes(family, seed=seed, method=method):
+        assert outcome.refusal is None and not outcome.is_silently_wrong and outcome.gap <= 0.1
+
+
 def test_a_warm_start_notices_that_the_bonds_of_a_chain_have_changed_places(density_matrix):
     result = None
     for displacement in np.linspace(0.041, -0.019, 9):
