@@ -107,13 +107,7 @@ class EdgeSearch:
     def __init__(self, bands: Bands, axes: Array, tolerance: float, narrowest: float) -> None:
         self._bands, self._axes, self._tolerance, self._narrowest = bands, axes, tolerance, narrowest
         self._tops = np.full(2, -np.inf)  # the empty band is turned over, so that both edges are tops
-        self._bottoms = np.full(2, np.inf)
         self.places = np.zeros((2, 3))
-
-    @property
-    def is_flat(self) -> bool:
-        """Whether both bands have varied by little, beside the gap, over all the points so far."""
-        return bool((self._tops - self._bottoms).max() < constants.WIDE_SURVEY * self.edges.gap)
 
     @property
     def edges(self) -> Edges:
@@ -125,7 +119,6 @@ class EdgeSearch:
     def note(self, points: Array, levels: Array) -> Array:
         """The levels of both bands, at the same points or at some for each. Returns them as heights."""
         points, heights = np.broadcast_to(points, (2, *points.shape[-2:])), levels * [[1], [-1]]
-        self._bottoms = np.minimum(self._bottoms, heights.min(axis=1))
         for edge, best in enumerate(heights.argmax(axis=1)):
             if heights[edge, best] > self._tops[edge]:
                 self._tops[edge], self.places[edge] = heights[edge, best], points[edge, best]

@@ -117,8 +117,7 @@ def gap_edges(
     else:
         search.look(np.concatenate([known_places, zone.corners(axes)[[0, -1]]]))
     edges = search.edges
-    is_flat = known_places is None and search.is_flat  # points near the edges alone cannot tell
-    if is_flat or not axes.any() or not projected.narrowest < edges.gap < constants.NARROW_GAP * spectrum.width:
+    if not axes.any() or not projected.narrowest < edges.gap < constants.NARROW_GAP * spectrum.width:
         return edges, search.places
 
     # The edges of a narrow gap take up so little of the zone that X may be rough there at no cost in energy.

@@ -50,6 +50,7 @@ def test_a_sample_of_the_benchmark(family, method):
     [
         ("sheets, narrow gap", 31, "screened"),  # two orbitals, so that Lanczos uses up its space
         ("sheets, narrow gap", 35, "screened"),  # bands that look flat near their edges
+        ("sheets, narrow gap", 38, "screened"),  # bands that a rough X makes look flat
         ("chains, narrow gap", 34, "diagonalise"),  # a grid whose error in the energy is small by chance
     ],
 )
