@@ -116,6 +116,8 @@ NEARLY_ORTHONORMAL = 0.5
 LOOSE_REFINEMENT = 0.02
 # The fill of δ in polarised water. Longer rows skip more triplets, and are screened tighter in proportion.
 USUAL_FILL = 3000
+# Of the residual that is allowed. A polynomial's ripple does not average out, and so biases the electron count.
+SERIES_AIM = 0.1
 # A residual from which one step of the highest degree reaches 1e-5: (0.15 / 2)⁵ · 4.
 LAST_BUT_ONE = 0.15
 # The least eigenvalue that 8 Lanczos steps tell from zero: about 1 / (4·8²).

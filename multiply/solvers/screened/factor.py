@@ -164,7 +164,7 @@ def inverse_factor(
         if is_tight and residual < goal:
             return factor
         low = spectrum.low - _SAFETY * spectrum.width if retreats else spectrum.low
-        coefficients, left = _polynomial(low, min(spectrum.high, 1), goal)
+        coefficients, left = _polynomial(low, min(spectrum.high, 1), constants.SERIES_AIM * goal)
         if is_tight and left <= goal:
             return _refined(algebra, factor, delta, residual, coefficients, tight)
 
