@@ -71,13 +71,16 @@ def _extrapolated(sizes: Array, axes: Array, trusted: float = 1) -> tuple[float,
 def _measured_charge(bands: Bands, states: list[Eigenstates], filled: Occupied, energy: float) -> float:
     """The worst atom's error, given the cell's energy's, from their ratio among the farthest terms that are resolved.
 
-    The terms oscillate, so the energy's can be small by chance. The charges' own are therefore extrapolated too.
+    In one dimension a single term gives the energy's error, and it can be small by chance. There the charges' own terms
+    are extrapolated too.
     """
     grid = states[0].grid
     populations = np.sum([bands.populations(*own) for own in zip(states, filled.occupations, strict=True)], axis=0)
     charges, energies = grid.fourier_sizes(populations), grid.fourier_sizes(filled.energies_by_point)
     far_charges, far_energy = (_size_beyond(sizes, bands.axes, 0.4)[0] for sizes in (charges, energies))
     by_ratio = constants.MEASURED_CHARGE * energy * float(far_charges.max() / far_energy) if far_energy else math.inf
+    if bands.axes.sum() > 1:
+        return by_ratio
     by_decay = constants.MEASURED_CHARGE * _extrapolated(charges, bands.axes, constants.TRUSTED_DECAY)[0]
     return max(by_ratio, by_decay)
 
@@ -127,7 +130,8 @@ def sampled(bands: Bands, problem: Problem, counts: Array, goal: Errors) -> Samp
     if not filling.temperature:
         resolution = common_gap([one.edges for one in fillings], problem, narrowest_gap(bands, levels)).gap
     charge = constants.GRID_CHARGE * energy / resolution
-    if charge > goal.charge / 2 and energy < goal.energy and counts[bands.axes].min() >= _EXTRAPOLATED_FROM:
+    resolving = _EXTRAPOLATED_FROM if bands.axes.sum() == 1 else 3  # points from which the charges can be measured
+    if charge > goal.charge / 2 and energy < goal.energy and counts[bands.axes].min() >= resolving:
         measured = _measured_charge(bands, states, filled, problem.atoms * energy)
         charge = min(charge, max(measured, energy / resolution))
     elif energy >= goal.energy:  # the next grid is to be chosen for the energy
