@@ -15,6 +15,7 @@ from shared.space import sites
 from shared.space.lattice import Lattice, nearest_images
 
 _STACKED_BYTES = 1 << 26  # up to here the images are kept as dense matrices, and BLAS sums them
+_SMALL = 128  # orbitals. A larger matrix with one image is not worth a second copy
 
 
 class _Placed(NamedTuple):
@@ -86,14 +87,22 @@ class BlochSums:
 
         self._stack, count = None, len(self.images)
         dtype = np.result_type(stored.dtype, np.float64)
-        if count > 1 and count * self.orbitals**2 * dtype.itemsize <= _STACKED_BYTES:
+        if (count > 1 or self.orbitals <= _SMALL) and count * self.orbitals**2 * dtype.itemsize <= _STACKED_BYTES:
             stack = np.zeros((count, self.orbitals, self.orbitals), dtype)
             _add_blocks(self.blocks, self._values, np.ones(count), np.arange(count), stack)
             self._stack = stack.reshape(count, -1)
 
+    def _phases(self, points: Array) -> Array:
+        """By point and layer. A grid has few values along an axis, so few exponentials are needed."""
+        phases = np.ones((len(points), len(self.images)), complex)
+        for axis in np.flatnonzero(self.axes):
+            values, of_point = np.unique(points[:, axis], return_inverse=True)
+            phases *= np.exp(2j * np.pi * np.outer(values, self.images[:, axis]))[of_point]
+        return phases
+
     def at(self, points: Array, real: bool = False) -> Array:
         """Σ exp(2πi k·image) block for each k, in double precision. `real` is a promise that they are."""
-        phases = np.exp(2j * np.pi * points @ self.images.T)
+        phases = self._phases(points)
         phases = np.ascontiguousarray(phases.real) if real else phases
         out = np.zeros((len(points), self.orbitals, self.orbitals), phases.dtype)
         if self._stack is None:

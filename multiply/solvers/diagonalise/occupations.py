@@ -12,7 +12,7 @@ from multiply.solvers.zone import Edges
 from shared.base.arrays import Array
 from shared.base.errors import InputError
 
-_TAIL = 800  # kT, beyond which an occupation is 0 or 1 to the last bit
+_REACH = 100  # kT. The Fermi level lies no further than this from the levels at which the count is reached
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,23 +61,37 @@ def edges_by_point(levels: Array, full: Array) -> Array:
     return np.array([padded[spins, :, full].max(axis=0), padded[spins, :, full + 1].min(axis=0)])
 
 
+class _Tail:
+    """The particles in the levels on one side of a cut, given their distances from the first of them, in kT."""
+
+    def __init__(self, distances: Array, shares: Array) -> None:
+        self._factors = np.exp(-distances)
+        self._weighted = shares * self._factors
+
+    def log_count(self, excess: float) -> float:
+        """For a chemical potential that lies `excess` beyond the first level. No term needs an exponential."""
+        if not len(self._factors):
+            return -math.inf
+        return excess + math.log(float((self._weighted / (1 + math.exp(excess) * self._factors)).sum()))
+
+
 def _fermi_level(levels: Array, weights: Array, states: float, temperature: float) -> float:
     """Electrons above the middle are weighed against holes below it, which in a gap are too few to show in a sum."""
-    real = levels[levels < ABSENT]
-    order = np.argsort(levels, axis=None)
+    order = np.argsort(levels, axis=None)[: np.count_nonzero(levels < ABSENT)]
     ordered, shares = levels.ravel()[order], np.broadcast_to(weights[:, None], levels.shape).ravel()[order]
-    below = min(int(np.searchsorted(np.cumsum(shares), states + 1e-9)), len(real))
-    missing = states - math.fsum(shares[:below])
-    missing = missing if abs(missing) > 1e-9 else 0
-    logs = np.log(shares)
+    below = min(int(np.searchsorted(np.cumsum(shares), states + 1e-9)), len(ordered) - 1)
+    missing = states - math.fsum(shares[:below].tolist())
+    log_missing = math.log(missing) if missing > 1e-9 or not below else -math.inf
+    top, bottom = ordered[max(below - 1, 0)], ordered[below]
+    electrons = _Tail((ordered[below:] - bottom) / temperature, shares[below:])
+    holes = _Tail((top - ordered[:below]) / temperature, shares[:below])
 
     def imbalance(mu: float) -> float:
-        electrons = special.logsumexp(logs[below:] + special.log_expit((mu - ordered[below:]) / temperature))
-        holes = special.logsumexp(logs[:below] + special.log_expit((ordered[:below] - mu) / temperature))
-        return float(electrons - (np.logaddexp(holes, math.log(missing)) if missing else holes))
+        log_holes = np.logaddexp(holes.log_count((top - mu) / temperature), log_missing)
+        return electrons.log_count((mu - bottom) / temperature) - float(log_holes)
 
-    reach = _TAIL * temperature
-    return float(optimize.brentq(imbalance, real.min() - reach, real.max() + reach, xtol=1e-12 * temperature))
+    reach = _REACH * temperature
+    return float(optimize.brentq(imbalance, top - reach, bottom + reach, xtol=1e-12 * temperature))
 
 
 def occupied(levels: Array, weights: Array, filling: Filling) -> Occupied:
