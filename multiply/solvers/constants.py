@@ -243,3 +243,5 @@ STEPS_AHEAD = {"overlap": 20, "purification": 15, "stretching": 30, "series": 20
 FLOP_TIME, MOST_SPENT = 1.5, 2
 # Diagonalising gives way once a grid costs this many times the estimate for screening.
 DEARER = 10
+# A grid that proves too coarse shows that K reaches beyond its supercell, and so fills the sphere within that.
+FILL_OF_SUPERCELL = 0.5

@@ -83,14 +83,15 @@ class _Estimates:
         """On the first grid, so it errs low."""
         return self.grid(diagonalise.counts_for(diagonalise.first_length(self._request.start), self.heights))
 
-    def screening(self) -> _Cost:
-        """For a wide gap and a well-conditioned S, so it errs low."""
+    def screening(self, cells: int = 0) -> _Cost:
+        """For a wide gap and a well-conditioned S, so it errs low. K is known to reach beyond so many cells."""
         problem, spins = self._problem, len(self._request.problems)
         threshold = screened.threshold_for(problem, self._request.accuracy, self._request.to_rounding)
         fill = max(significant_fill(problem.h, constants.SIGNIFICANT * problem.scale), constants.LEAST_FILL)
         fill *= constants.FILL_GROWTH * (math.log(threshold) / math.log(constants.USUAL_THRESHOLD)) ** 3
         if np.isinf(self.heights).all():
             fill = min(fill, self._orbitals)
+        fill = max(fill, constants.FILL_OF_SUPERCELL * cells * self._orbitals)
         width = (4 if threshold >= constants.TIGHTEST_IN_SINGLE else 8) * (2 if self._is_complex else 1)
         own = spins**2 * self._orbitals / self._layout.ranks
         time = constants.SCREENED_START + own * constants.SCREENED_ORBITAL * fill**constants.FILL_POWER * (width / 4)
@@ -131,8 +132,11 @@ def _within(budget: float, problem: Problem) -> Iterator[None]:
         problem.progress.watch = None
 
 
-def _diagonalised(request: Request, estimates: _Estimates, budget: float = math.inf) -> list[Answer]:
+def _diagonalised(request: Request, estimates: _Estimates, may_give_way: bool = False) -> list[Answer]:
+    too_few_cells = 0
+
     def permit(counts: Array, keeps_all: bool) -> None:
+        nonlocal too_few_cells
         cost = estimates.grid(counts, keeps_all)
         if not cost.fits or counts.prod() > constants.MOST_GRID_POINTS:
             grid = f" on a k-grid of {'×'.join(map(str, counts))}" if counts.prod() > 1 else ""
@@ -141,8 +145,9 @@ def _diagonalised(request: Request, estimates: _Estimates, budget: float = math.
                 f"a rank. A looser {argument('accuracy')} or a higher {argument('temperature')} needs fewer k-points, "
                 "and the screened route can share its matrices out"
             )
-        if cost.time > budget:
+        if may_give_way and too_few_cells and cost.time > constants.DEARER * estimates.screening(too_few_cells).time:
             raise _TooDear("its k-grid grew too fine")
+        too_few_cells = math.prod(counts.tolist())
 
     return diagonalise.solve(request.problems, request.accuracy, request.to_rounding, request.start, permit)
 
@@ -173,11 +178,7 @@ def solve(request: Request, method: str | None) -> tuple[list[Answer], str, str]
     reason = f"the least estimates were {dense} for diagonalising, and {sparse} for screening"
     if dense.time <= constants.SCREENED_OPTIMISM * sparse.time:
         try:
-            return (
-                _diagonalised(request, estimates, constants.DEARER * max(sparse.time, dense.time)),
-                "diagonalise",
-                reason,
-            )
+            return _diagonalised(request, estimates, may_give_way=True), "diagonalise", reason
         except _TooDear:
             dense = replace(dense, time=constants.DEARER * sparse.time)
             reason = "diagonalising was given up, as its k-grid grew too fine"

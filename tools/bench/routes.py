@@ -31,6 +31,7 @@ from tools.chemistry import Molecule, crystallite, periodic_matrices
 from tools.models import bonded, orthogonal
 
 _IN_EV = 1e-5 * units.Hartree
+_IN_RYDBERG = 2e-5
 _KELVIN = units.kB / units.Hartree
 _SLACK = 0.1  # seconds
 _LONG = 5  # seconds, from which a run is not repeated
@@ -195,6 +196,8 @@ def _cases(data: Path) -> Iterator[tuple[str, Case]]:
     yield "MoTe2", _from_files(deeph / "H.h5", deeph / "S.h5", 46, _IN_EV)
     for name, electrons in (("Si_pdos", 8), ("SrTiO3", 40)):
         yield name, _from_files(f"{siesta / name}.TSHS:H", f"{siesta / name}.TSHS:S", electrons, _IN_EV)
+    abacus = data / "programs/abacus/Si2"
+    yield "Si2", _from_files(*(abacus / f"data-{name}R-sparse_SPIN0.csr.gz" for name in "HS"), 8, _IN_RYDBERG)
     yield "a two-atom metal at 1000 K", _metal()
     yield (
         "water-dzvp 2×2×2",

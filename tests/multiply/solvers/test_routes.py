@@ -43,6 +43,14 @@ def test_a_k_grid_that_proves_dear_changes_route(monkeypatch):
     assert result.energy == pytest.approx(model.answer(1e-9).energy, abs=40e-5)
 
 
+def test_a_metal_in_a_small_cell_stays_on_its_k_grid():
+    """Its K reaches as far as the grid's supercell, so screening would be dearer still."""
+    model, steps = one_band(bulk("Na", "bcc", a=4.2, cubic=True), 4.3), []
+    result = solvers.density_matrix(*model.matrices(), 2, temperature=0.003, monitor=steps.append)
+    assert {step.stage for step in steps} == {"k-grid", "diagonalise"} and len(steps) > 6
+    assert result.electrons == pytest.approx(2)
+
+
 def test_what_fits_no_route_is_refused_at_once_with_what_would(monkeypatch):
     (h, s, _), steps = hamiltonians.periodic_water("water-sz", (2, 2, 1)), []
     monkeypatch.setenv("HALOMUL_MEMORY", "2MB")
