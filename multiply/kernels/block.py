@@ -184,32 +184,36 @@ class BlockProduct:
         """Add every product that the loop visits, while C stays in registers.
 
         `in_order` keeps one chain of sums for each value, so that the bits do not depend on where lists are cut.
+        Otherwise the products are summed before they meet C. In single precision, the many that are each under half
+        of C's last bit would else be lost, and they often have one sign.
         """
         few_sums = not in_order and self._fits_registers and len(self.strips[0]) == 1 and self.n1 < _IN_FLIGHT
         if few_sums and not self.shape.is_complex and self.n3 % 2 == 0 and self.width in (2, 4, 8, 16):
             self._paired_block(c, operands)
         else:
-            self._register_blocks(c, operands)
+            self._register_blocks(c, operands, in_order)
 
-    def _register_blocks(self, c: Value, operands: Operands) -> None:
+    def _register_blocks(self, c: Value, operands: Operands, in_order: bool = True) -> None:
         column = 0
         for strip, run in itertools.groupby(self.strips):
             count = len(list(run))
             with self._repeated(count, column, sum(strip)) as left:
                 for blocks, row, height in self._row_runs(len(strip)):
                     with self._repeated(blocks, row, height) as top:
-                        self._register_block(c, operands, top, height, left, _vectors(strip))
+                        self._register_block(c, operands, top, height, left, _vectors(strip), in_order)
             column += count * sum(strip)
 
     def _register_block(
-        self, c: Value, operands: Operands, top: Value, height: int, left: Value, vectors: list[_Vector]
+        self, c: Value, operands: Operands, top: Value, height: int, left: Value, vectors: list[_Vector], in_order: bool
     ) -> None:
         emit, parts = self.emit, self.shape.parts
         corner = emit.reals_on(c, emit.add(emit.mul(top, self.width), left))
+
+        def old(r: int, v: _Vector) -> Value:
+            return emit.resized(emit.load(corner, r * self.width + v.column, v.used), v.lanes)
+
         sums = {
-            (r, v): emit.variable(emit.resized(emit.load(corner, r * self.width + v.column, v.used), v.lanes))
-            for r in range(height)
-            for v in vectors
+            (r, v): emit.variable(old(r, v) if in_order else emit.zero(v.lanes)) for r in range(height) for v in vectors
         }
 
         def step(a: Value, b: Value, k: Value) -> None:
@@ -232,8 +236,11 @@ class BlockProduct:
             else:
                 with emit.loop(self.n3) as k:
                     step(a, b, k)
-        for (r, v), total in sums.items():
-            emit.store(corner, r * self.width + v.column, emit.resized(emit.ir.load(total), v.used))
+        totals = {place: emit.ir.load(total) for place, total in sums.items()}
+        if not in_order:  # before any is stored, as vectors may overlap
+            totals = {place: emit.ir.fadd(old(*place), total) for place, total in totals.items()}
+        for (r, v), total in totals.items():
+            emit.store(corner, r * self.width + v.column, emit.resized(total, v.used))
 
     def _paired_block(self, c: Value, operands: Operands) -> None:
         """Take k two at a time, in alternate lanes: half the broadcasts, and twice the independent sums."""
