@@ -24,8 +24,8 @@ from shared.base.arrays import Array
 from shared.space import sites
 
 _FOLDED_IMAGES = 10  # of a block, from which a dense matrix for each k is quicker to apply
-# Thresholds are given for tiles of this size. Smaller ones skip more triplets: in water, tiles of 16 had the same
-# errors and the same flops at 0.4 of the threshold.
+# Thresholds are given for tiles of this size. Smaller ones leave out more: in water, tiles of 16 had the same errors
+# at two thirds of the threshold.
 _USUAL_TILE = 24
 _LOOSENED = 1.25  # tiles are made anew once moving atoms have spread them by this much
 
@@ -49,7 +49,7 @@ class TileAlgebra:
         self.tiles, self.dtype, self._distribution = tiles, dtype, distribution_of(tiles)
         self._blocking, self._options = self._distribution.default, Options(self._distribution.team.default_threads())
         self.orbitals = int(self._blocking.sizes.sum())
-        self._tightening = (min(target.tile_size(dtype), _USUAL_TILE) / _USUAL_TILE) ** 2
+        self._tightening = target.tile_size(dtype) / _USUAL_TILE
         self.is_single = np.finfo(dtype).bits == 32
 
     def following(self, matrix: Matrix) -> "TileAlgebra | None":
@@ -115,7 +115,9 @@ class TileAlgebra:
     ) -> Matrix:
         """alpha·A·B, plus a multiple of a matrix, plus shift·I."""
         beta, addend = (float(plus[0]), stored_of(plus[1])) if plus and plus[0] else (1, None)
-        terms = Terms(float(threshold) * self._tightening, float(alpha), beta, addend, float(shift), hermitian)
+        terms = Terms(
+            float(threshold) * self._tightening, float(alpha), beta, addend, float(shift), hermitian, by_orbitals=True
+        )
         return self._wrapped(screened_product(stored_of(a), stored_of(b), terms, self._options)[0])
 
     def sum(self, *terms: tuple[float, Matrix], shift: float = 0, threshold: float = 0) -> Matrix:

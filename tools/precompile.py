@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from multiply import EntryMap, Layout, Matrix, product
-from multiply.kernels import lists, target
+from multiply.kernels import outer, target
 from multiply.solvers import density_matrix
 from tools import huckel, systems
 from tools.calibrate import stand_in
@@ -29,7 +29,7 @@ def _last_tiles(dtype: np.dtype) -> None:
     single = np.dtype(np.complex64 if dtype.kind == "c" else np.float32)
     size = target.tile_size(single)
     for width in range(1, size + 1):
-        lists.addresses((size,), (size,), (width,), single, frozenset([width]))
+        outer.addresses((width, size), single)
 
 
 def _products(block_size: str, dtype: np.dtype) -> None:

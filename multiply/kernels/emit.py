@@ -160,6 +160,16 @@ class Emitter:
     def broadcast(self, pointer: Value, offset: Value, lanes: int) -> Value:
         return self.shuffle(self.load(pointer, offset, 1), [0] * lanes)
 
+    def spread(self, real: Value, lanes: int) -> Value:
+        return self.shuffle(self.ir.insert_element(self.zero(1), real, I32(0)), [0] * lanes)
+
+    def total(self, vector: Value) -> Value:
+        """Of its lanes, in any order."""
+        name = f"llvm.vector.reduce.fadd.v{vector.type.count}f{8 * self.real_bytes}"
+        kind = ir.FunctionType(self.real, [self.real, vector.type])
+        function = cgutils.get_or_insert_function(self.ir.module, kind, name)
+        return self.ir.call(function, [self.real(-0.0), vector], fastmath=("reassoc",))
+
     def gather(self, pointer: Value, offsets: range) -> Value:
         """Scattered elements as one vector, padded with zeros to a whole register."""
         vector = self.zero(whole_register(len(offsets)))

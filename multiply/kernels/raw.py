@@ -15,6 +15,8 @@ from multiply.kernels.emit import I32, I64, Emitter, Value
 from shared.base.arrays import Array
 from shared.base.jit import c_function, inner
 
+_LINE = 64  # bytes
+
 
 @intrinsic
 def call(typing_context: Any, function: Any, arguments: Any) -> Any:
@@ -75,6 +77,55 @@ def prefetch(typing_context: Any, where: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(types.int64), generate
+
+
+@inner
+def prefetch_bytes(where: int, length: int) -> None:
+    for line in range(0, length, _LINE):
+        prefetch(where + line)
+
+
+@intrinsic
+def _stream_line(typing_context: Any, source: Any, target: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Value:
+        origin, goal = (builder.inttoptr(where, ir.VectorType(I64, _LINE // 8).as_pointer()) for where in values)
+        store = builder.store(builder.load(origin, align=1), goal, align=_LINE)
+        store.set_metadata("nontemporal", builder.module.add_metadata([I32(1)]))
+        return context.get_dummy_value()
+
+    return types.void(types.int64, types.int64), generate
+
+
+@inner
+def copy(source: Array, target: Array, past_cache: bool) -> None:
+    """Writing whole lines past the cache saves reading them first. Call `finish_copies` before other threads look."""
+    origin, goal, length = address(source, 0), address(target, 0), len(source) * source.itemsize
+    if past_cache and (goal | length) % _LINE == 0:
+        for line in range(0, length, _LINE):
+            _stream_line(origin + line, goal + line)
+    else:
+        for n in range(len(source)):
+            target[n] = source[n]
+
+
+@intrinsic
+def finish_copies(typing_context: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Value:
+        builder.fence("seq_cst")
+        return context.get_dummy_value()
+
+    return types.void(), generate
+
+
+@intrinsic
+def count_ones(typing_context: Any, bits: Any) -> Any:
+    return types.int64(types.int64), lambda context, builder, signature, values: builder.ctpop(values[0])
+
+
+@intrinsic
+def lowest_one(typing_context: Any, bits: Any) -> Any:
+    """Its position. There must be one."""
+    return types.int64(types.int64), lambda context, builder, _, values: builder.cttz(values[0], ir.IntType(1)(1))
 
 
 @intrinsic

@@ -26,6 +26,7 @@ class SortedRows(NamedTuple):
     keys: Array
     addresses: Array
     norms: Array
+    shares: Array  # of each block's rows; without columns if they are not wanted
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,16 +40,17 @@ class Halo:
     waited: float = 0.0
 
 
-def sorted_rows(a: Stored, threads: int = 1) -> SortedRows:
+def sorted_rows(a: Stored, threads: int = 1, with_shares: bool = False) -> SortedRows:
     pattern, norms, order = a.pattern, a.norms(), np.empty(len(a.pattern), np.int64)
-    unsorted = pattern.keys(), a.addresses(), norms
+    shares = a.shares() if with_shares else np.empty((len(pattern), 0), np.float32)
+    unsorted = pattern.keys(), a.addresses(), norms, shares
     rows = SortedRows(pattern.start, *map(np.empty_like, unsorted))
 
     def sort(part: tuple[int, int], _: int) -> None:
         loops.by_falling_norm(pattern.start[part[0] : part[1] + 1], norms, order)
         blocks = slice(pattern.start[part[0]], pattern.start[part[1]])
         for source, target in zip(unsorted, rows[1:], strict=True):
-            np.take(source, order[blocks], out=target[blocks], mode="clip")
+            np.take(source, order[blocks], axis=0, out=target[blocks], mode="clip")
 
     share_out(sort, even_ranges(pattern.start, min(threads, len(pattern) // BLOCKS_PER_THREAD + 1)), threads)
     return rows
@@ -103,7 +105,7 @@ class HaloRequest:
             memory.require(self._sent_offsets[-1] * dtype.itemsize, what)
             values = recycled(self._sent_offsets[-1], dtype)
             placing.copy_from(own.addresses[self._sent], self._sent_offsets, values)
-            index = np.column_stack([own.keys[self._sent], own.norms[self._sent].view(np.int64)])
+            index = np.column_stack([part[self._sent].view(np.int64) for part in (own.keys, own.norms, own.shares)])
             answers = [
                 Message(self._lengths, self._asked_counts),
                 Message(index, run_totals(self._lengths, self._asked_counts)),
@@ -124,6 +126,7 @@ class HaloRequest:
         (lengths, _), (index, counts), (fetched, _) = self._transfer.finish()
         del self._transfer
         addresses = fetched.ctypes.data + fetched.itemsize * self._offsets(self._places, lengths, index[:, 0])[:-1]
-        theirs = own.start[-1] + np.cumsum(lengths), index[:, 0], addresses, index[:, 1].view(np.float64)
+        keys, norms, shares = index[:, 0], index[:, 1].copy().view(np.float64), index[:, 2:].copy().view(np.float32)
+        theirs = own.start[-1] + np.cumsum(lengths), keys, addresses, norms, shares
         rows = SortedRows(*map(np.concatenate, zip(own, theirs, strict=True)))
         return Halo(rows, self._row_of, fetched, int(np.count_nonzero(counts)), self._waited + traffic.waited - began)

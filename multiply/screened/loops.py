@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from multiply.kernels import keyset, lists, raw
+from multiply.kernels import keyset, lists, outer, raw
 from multiply.kernels.buffers import allocate
 from multiply.kernels.keyset import KeySet
 from multiply.kernels.placing import ADJOINT, norm, turn
@@ -97,13 +97,14 @@ class Page(NamedTuple):
     keys: Array
     addresses: Array
     norms: Array
+    shares: Array  # of the rows of each, if they are tiles of the solver's
     state: Array
 
 
-def scratch(triplets: int, targets: int, block_bytes: int) -> Scratch:
+def scratch(triplets: int, pairs: int, targets: int, block_bytes: int) -> Scratch:
     return Scratch(
         np.empty((triplets + 1, 4), np.int64),
-        np.zeros((triplets + lists.LOOKAHEAD, 2), np.int64),
+        np.zeros((pairs + max(lists.LOOKAHEAD, outer.PART), 2), np.int64),
         np.empty(triplets, np.int32),
         keyset.empty(targets),
         np.empty(targets + 1, np.int64),
@@ -177,7 +178,7 @@ def largest_by(groups: Array, values: Array, count: int) -> Array:
 
 
 @inner
-def _in_half(place: int, key: int) -> bool:
+def in_half(place: int, key: int) -> bool:
     """True of just one of a block and its mirror image, as on a chessboard, so that every row keeps half."""
     column = key >> IMAGE_BITS
     return bool(
@@ -217,7 +218,7 @@ def _list_triplets(operands: Operands, row: int, triplets: Array) -> int:
         for n in range(np.uint64(first), np.uint64(first + a.reach[block])):
             key, at = b.keys[n] + translation, np.uint64(count)
             triplets[at, 0], triplets[at, 1], triplets[at, 2], triplets[at, 3] = key, where, b.addresses[n], depth
-            count += _in_half(place, key) | (not operands.half)
+            count += in_half(place, key) | (not operands.half)
     return count
 
 
@@ -231,7 +232,7 @@ def _target(work: Scratch, count: int, key: int) -> tuple[int, int]:
 
 
 @inner
-def _find_targets(operands: Operands, row: int, triplets: int, work: Scratch) -> int:
+def find_targets(operands: Operands, row: int, triplets: int, work: Scratch) -> int:
     """Number the row's blocks of C and count each one's triplets. Returns how many there are."""
     place, count = operands.a.places[row], 0
     if operands.is_masked:
@@ -239,7 +240,7 @@ def _find_targets(operands: Operands, row: int, triplets: int, work: Scratch) ->
             count = _target(work, count, operands.mask.keys[n])[1]
     allowed = count
     for n in range(operands.d.start[row], operands.d.start[row + 1]):
-        if not operands.half or _in_half(place, operands.d.keys[n]):
+        if not operands.half or in_half(place, operands.d.keys[n]):
             target, count = _target(work, count, operands.d.keys[n])
             work.addend[target] = operands.d.addresses[n]
     own = (place << IMAGE_BITS) + UNSHIFTED if operands.factors[2] != 0 else -1
@@ -277,7 +278,7 @@ def _sort_triplets(triplets: int, targets: int, work: Scratch) -> None:
 
 
 @inner
-def _fits(operands: Operands, row: int, targets: int, work: Scratch, page: Page) -> bool:
+def fits(operands: Operands, row: int, targets: int, work: Scratch, page: Page) -> bool:
     width = 0
     for target in range(targets):
         width += operands.widths[work.targets.keys[target] >> IMAGE_BITS] * (work.end[target] >= 0)
@@ -310,25 +311,7 @@ def _sum_list(operands: Operands, work: Scratch, first: int, end: int, block: Ar
 
 
 @inner
-def _prefetch(where: int, length: int) -> None:
-    for line in range(0, length, _LINE):
-        raw.prefetch(where + line)
-
-
-@inner
-def _finish(summed: Array, block: Array, factors: Array, addend: int) -> None:
-    alpha, beta = factors[0], factors[1]
-    if addend:
-        other = raw.at(addend, len(block), block)
-        for n in range(len(block)):
-            block[n] = alpha * summed[n] + beta * other[n]
-    else:
-        for n in range(len(block)):
-            block[n] = alpha * summed[n]
-
-
-@inner
-def _next_address(page: Page, size: int) -> int:
+def next_address(page: Page, size: int) -> int:
     """A block that is made of whole cache lines starts on one."""
     line = _LINE // page.values.itemsize
     if size % line == 0:
@@ -337,7 +320,7 @@ def _next_address(page: Page, size: int) -> int:
 
 
 @inner
-def _keep(page: Page, block: Array, place: int, key: int, size: float) -> None:
+def keep(page: Page, block: Array, place: int, key: int, size: float) -> None:
     n = page.state[BLOCKS]
     page.places[n], page.keys[n], page.addresses[n], page.norms[n] = place, key, raw.address(block, 0), size
     page.state[BLOCKS] += 1
@@ -353,50 +336,69 @@ def _make_hermitian(block: Array, side: int) -> None:
 
 
 @inner
+def finish(operands: Operands, summed: Array, block: Array, addend: int, side: int) -> float:
+    """Make a block of C from its sum of products, and return its norm. `side` is 0 unless it is on the diagonal."""
+    alpha, beta, gamma = operands.factors[0], operands.factors[1], operands.factors[2]
+    if addend:
+        other = raw.at(addend, len(block), block)
+        for n in range(len(block)):
+            block[n] = alpha * summed[n] + beta * other[n]
+    else:
+        for n in range(len(block)):
+            block[n] = alpha * summed[n]
+    if gamma != 0:
+        for n in range(side):
+            block[n * (side + 1)] += gamma
+    if operands.half:
+        _make_hermitian(block, side)
+    return norm(block, operands.real)
+
+
+@inner
+def mirrored(place: int, key: int) -> int:
+    """The key that a block's mirror image has in its own row."""
+    return (place << IMAGE_BITS) + 2 * UNSHIFTED - (key & _IMAGE)
+
+
+@inner
 def _form_blocks(operands: Operands, row: int, targets: int, work: Scratch, page: Page) -> int:
     """Returns the flops."""
     place, height = operands.a.places[row], operands.a.heights[row]
     first, flops, own = 0, 0, (place << IMAGE_BITS) + UNSHIFTED
     for target in range(targets):
-        end, key = work.end[target], work.targets.keys[target]
+        end, key, addend = work.end[target], work.targets.keys[target], work.addend[target]
         if end < 0:
             continue
         column = key >> IMAGE_BITS
         width = operands.widths[column]
-        block = raw.at(raw.address(work.block, 0), height * width, page.values)
-        where, length = _next_address(page, len(block)), len(block) * block.itemsize
-        _prefetch(where, length)
-        _prefetch(work.addend[target], length if work.addend[target] else 0)
-        flops += _sum_list(operands, work, first, end, block, height, width)
+        summed = raw.at(raw.address(work.block, 0), height * width, page.values)
+        where, length = next_address(page, len(summed)), len(summed) * summed.itemsize
+        raw.prefetch_bytes(where, length)
+        raw.prefetch_bytes(addend, length if addend else 0)
+        flops += _sum_list(operands, work, first, end, summed, height, width)
         first = end
-        _prefetch(where + length, length if operands.half else 0)
-        summed, block = block, raw.at(where, len(block), page.values)
-        _finish(summed, block, operands.factors, work.addend[target])
-        if key == own and operands.factors[2] != 0:
-            for n in range(height):
-                block[n * (width + 1)] += operands.factors[2]
-        if key == own and operands.half:
-            _make_hermitian(block, height)
-        size = norm(block, operands.real)
+        raw.prefetch_bytes(where + length, length if operands.half else 0)
+        block = raw.at(where, len(summed), page.values)
+        size = finish(operands, summed, block, addend, height if key == own else 0)
         if size < operands.threshold:
             continue
-        _keep(page, block, place, key, size)
+        keep(page, block, place, key, size)
         if operands.half and key != own and operands.is_own[column]:  # while the block is in the first cache
-            image = raw.at(_next_address(page, len(block)), len(block), page.values)
+            image = raw.at(next_address(page, len(block)), len(block), page.values)
             turn(block, image, width, height, ADJOINT, operands.real)
-            _keep(page, image, column, own + UNSHIFTED - (key & _IMAGE), size)
+            keep(page, image, column, mirrored(place, key), size)
     return flops
 
 
 @jit
-def screen_rows(operands: Operands, rows: Array, work: Scratch, page: Page, flops: Array) -> int:
+def screen_rows(operands: Operands, work: Scratch, rows: Array, page: Page, flops: Array) -> int:
     """Form these rows, until one might not fit the page. Returns how many were formed."""
     for n in range(len(rows)):
         row = rows[n]
         triplets = _list_triplets(operands, row, work.triplets)
-        targets = _find_targets(operands, row, triplets, work)
+        targets = find_targets(operands, row, triplets, work)
         keyset.clear(work.targets, targets)
-        if not _fits(operands, row, targets, work, page):
+        if not fits(operands, row, targets, work, page):
             return n
         _sort_triplets(triplets, targets, work)
         began = raw.nanoseconds()

@@ -9,17 +9,20 @@ from shared.base import memory
 from shared.base.arrays import Array
 
 
-def _page(values: Array, blocks: int) -> Page:
+def _page(values: Array, blocks: int, lines: int) -> Page:
     places, keys, addresses = np.empty((3, blocks), np.int64)
-    return Page(values, places, keys, addresses, np.empty(blocks), np.zeros(5, np.int64))
+    return Page(
+        values, places, keys, addresses, np.empty(blocks), np.empty((blocks, lines), np.float32), np.zeros(5, np.int64)
+    )
 
 
 class Pages:
     """One thread's finished blocks."""
 
-    def __init__(self, dtype: np.dtype, sharers: int) -> None:
-        self._dtype, self._sharers, self._allowed = dtype, sharers, 0
-        self.pages = [_page(allocate(0, dtype), 0)]
+    def __init__(self, dtype: np.dtype, sharers: int, lines: int) -> None:
+        """Each block has room for the shares of so many lines."""
+        self._dtype, self._sharers, self._lines, self._allowed = dtype, sharers, lines, 0
+        self.pages = [_page(allocate(0, dtype), 0, lines)]
 
     @property
     def last(self) -> Page:
@@ -36,4 +39,5 @@ class Pages:
                 memory.require(more, f"the screened product, beyond the {memory.format_bytes(so_far)} that it has,")
             self._allowed = so_far + more
         length = size // self._dtype.itemsize
-        self.pages.append(_page(recycled(length, self._dtype), 2 * blocks * (length // max(values, 1) + 1)))
+        most_blocks = 2 * blocks * (length // max(values, 1) + 1)
+        self.pages.append(_page(recycled(length, self._dtype), most_blocks, self._lines))

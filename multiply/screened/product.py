@@ -6,16 +6,17 @@ This is on-the-fly filtering, as in VandeVondele, Borštnik and Hutter, doi:10.1
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from multiply.kernels import lists
+from multiply.kernels import lists, outer
 from multiply.kernels.buffers import PAGE_BYTES, real_of
 from multiply.options import Options
 from multiply.ranks.threads import even_ranges, share_out
-from multiply.screened import loops
+from multiply.screened import by_orbitals, loops
 from multiply.screened.exchange import BLOCKS_PER_THREAD, Halo, HaloRequest, SortedRows, sorted_rows
-from multiply.screened.loops import Left, Listed, Operands, Sphere
+from multiply.screened.loops import Left, Listed, Operands, Page, Sphere
 from multiply.screened.pages import Pages
 from multiply.storage import algebra
 from multiply.storage.assembly import Assembly, to_owners
@@ -29,8 +30,12 @@ from shared.space import sites
 from shared.space.neighbours import require_positions, row_sums
 
 _CHUNKS_PER_THREAD = 16
-_SCRATCH_BYTES = 100  # for each triplet of a row
+_SCRATCH_BYTES = 84  # for each triplet of a row
 _VALUE_WORK = 100  # the flops that take as long as finding, measuring and placing a value of the result
+# Of the threshold, for a triplet and for one of its inner orbitals. In water, these give a product the same error as
+# the threshold does on whole triplets.
+_TRIPLET_SHARE, _ORBITAL_SHARE = 0.4, 0.08
+_IN_LAST_CACHE = 8 << 20  # bytes of a matrix that stay there beside the other operands
 _NOTHING = np.empty(0, np.int64)
 
 
@@ -44,6 +49,11 @@ class Terms:
     plus: Stored | None = None
     gamma: float = 0
     hermitian: bool = False
+    by_orbitals: bool = False  # for the solver's tiles: the inner orbitals of each triplet are screened too
+
+    @property
+    def for_triplets(self) -> float:
+        return self.threshold * (_TRIPLET_SHARE if self.by_orbitals else 1)
 
     def shared(self) -> tuple[object, ...]:
         """What all ranks must give alike."""
@@ -92,8 +102,9 @@ class _Product:
     def __init__(self, a: Stored, b: Stored, terms: Terms, options: Options) -> None:
         self.a, self.b, self.terms, self.options = a, b, terms, options
         self.tally = Tally(np.zeros(len(a.pattern.rows.primary), np.int64))
-        self._own, self._factors = sorted_rows(b, options.threads), abs(terms.alpha) * a.norms()
-        self._pages = [Pages(a.dtype, a.distribution.team.on_node * options.threads) for _ in range(options.threads)]
+        self._own, self._factors = sorted_rows(b, options.threads, terms.by_orbitals), abs(terms.alpha) * a.norms()
+        sharers, lines = a.distribution.team.on_node * options.threads, self._own.shares.shape[1]
+        self._pages = [Pages(a.dtype, sharers, lines) for _ in range(options.threads)]
         # A row of B serves all the images of its atom.
         places = sites.places(a.pattern.halo)
         runs = run_starts(places)
@@ -106,7 +117,7 @@ class _Product:
         blocks = slice(*self.a.pattern.start[[first, end]])
         largest = loops.largest_by(self._b_of_block[blocks], self._factors[blocks], len(self._b_places))
         wanted = np.flatnonzero(largest >= 0)
-        return HaloRequest(self.b, self._own, self._b_places[wanted], largest[wanted], self.terms.threshold), wanted
+        return HaloRequest(self.b, self._own, self._b_places[wanted], largest[wanted], self.terms.for_triplets), wanted
 
     def rounds(self, row_bytes: Array, budget: int) -> list[int]:
         """Cuts between ranges of A's rows, each of which fetches no more than the budget."""
@@ -137,26 +148,44 @@ class _Product:
         threads, b_row = self.options.threads, np.zeros(len(self._b_places), np.int64)
         b_row[wanted] = np.where(halo.row_of < len(halo.rows.start) - 1, halo.row_of, 0)
         reach, visits = self._reach(rows, halo.rows, b_row)
-        operands, triplets = self._operands(halo.rows, b_row, reach), int(visits.max())
-        targets = triplets + 1 + sum(int(np.diff(part.start).max(initial=0)) for part in (operands.d, operands.mask))
-        memory.require(_SCRATCH_BYTES * targets * threads, f"listing a row's {triplets:,} triplets")
-        block_bytes = self.a.pattern.rows.classes[-1] * self.b.pattern.columns.classes[-1] * self.a.dtype.itemsize
-        scratches, flops = [loops.scratch(triplets, targets, block_bytes) for _ in range(threads)], self.tally.flops
+        operands, flops = self._operands(halo.rows, b_row, reach), self.tally.flops
+        screen_rows = [self._row_loop(operands, halo.rows, int(visits.max())) for _ in range(threads)]
 
         def form(chunk: tuple[int, int], thread: int) -> None:
             left, pages = rows[slice(*chunk)], self._pages[thread]
-            while (done := loops.screen_rows(operands, left, scratches[thread], pages.last, flops)) < len(left):
+            while (done := screen_rows[thread](left, pages.last, flops)) < len(left):
                 left = left[done:]
                 pages.turn()
 
         chunks = even_ranges(starts(visits + 1), _CHUNKS_PER_THREAD * threads if threads > 1 or progress else 1)
         share_out(form, chunks, threads, progress or bool)
 
+    def _row_loop(self, operands: Operands, b_rows: SortedRows, triplets: int) -> Callable[[Array, Page, Array], int]:
+        """With one thread's scratch space, for rows of at most so many triplets."""
+        a, columns, terms = self.a, self.b.pattern.columns, self.terms
+        targets = triplets + 1 + sum(int(np.diff(part.start).max(initial=0)) for part in (operands.d, operands.mask))
+        pairs = triplets * (outer.MOST_LINES if terms.by_orbitals else 1)
+        memory.require(_SCRATCH_BYTES * targets + 16 * pairs, f"listing a row's {triplets:,} triplets")
+        block_bytes = a.pattern.rows.classes[-1] * columns.classes[-1] * a.dtype.itemsize
+        work = loops.scratch(triplets, pairs, targets, block_bytes)
+        if not terms.by_orbitals:
+            return partial(loops.screen_rows, operands, work)
+        lines = by_orbitals.Lines(
+            threshold=_ORBITAL_SHARE * terms.threshold / abs(terms.alpha),
+            a_norms=a.norms(),
+            b_norms=b_rows.norms,
+            b_shares=b_rows.shares,
+            kernels=outer.addresses(tuple(columns.classes.tolist()), a.dtype),
+            is_large=max(a.pattern.value_count, self.b.pattern.value_count) * a.dtype.itemsize > _IN_LAST_CACHE,
+        )
+        packed = by_orbitals.packed(int(np.diff(a.pattern.start).max()), block_bytes)
+        return partial(by_orbitals.screen_rows, operands, lines, work, packed)
+
     def _reach(self, rows: Array, b_rows: SortedRows, b_row: Array) -> tuple[Array, Array]:
         """How many blocks of B each block in these rows of A meets, and each row."""
         reach, visits = np.zeros(len(self._factors), np.int64), np.empty(len(rows), np.int64)
         start, threads = self.a.pattern.start, self.options.threads
-        screen = b_row[self._b_of_block], self._factors, b_rows.start, b_rows.norms, self.terms.threshold, reach
+        screen = b_row[self._b_of_block], self._factors, b_rows.start, b_rows.norms, self.terms.for_triplets, reach
 
         def find(part: tuple[int, int], _: int) -> None:
             loops.find_reach_by_row(rows[slice(*part)], start, *screen, visits[slice(*part)])
@@ -194,17 +223,21 @@ class _Product:
             factors=np.array([terms.alpha, terms.beta, terms.gamma], a.dtype),
             real=real_of(a.dtype),
             widths=blockings[2].size_at,
-            kernels=lists.addresses(*(tuple(blocking.classes.tolist()) for blocking in blockings), a.dtype, rare),
+            kernels=_NOTHING
+            if terms.by_orbitals
+            else lists.addresses(*(tuple(blocking.classes.tolist()) for blocking in blockings), a.dtype, rare),
             classes=np.array([blocking.class_of_size for blocking in blockings]),
         )
 
-    def blocks(self) -> tuple[CooBlocks, Array]:
-        """With their norms."""
+    def blocks(self) -> tuple[CooBlocks, Array, Array]:
+        """With their norms, and their rows' shares."""
         pages = [page for own in self._pages for page in own.pages]
         self.tally.arithmetic = sum(page.state[loops.NANOSECONDS] for page in pages) / 1e9 / len(self._pages)
-        *names, norms = (np.concatenate([page[n][: page.state[loops.BLOCKS]] for page in pages]) for n in (1, 2, 3, 4))
+        *names, norms, shares = (
+            np.concatenate([page[n][: page.state[loops.BLOCKS]] for page in pages]) for n in range(1, 6)
+        )
         places, keys, addresses = names
-        return CooBlocks.plain(places, keys, addresses, *(page.values for page in pages)), norms
+        return CooBlocks.plain(places, keys, addresses, *(page.values for page in pages)), norms, shares
 
 
 def _multiply_in_rounds(product: _Product) -> None:
@@ -233,18 +266,23 @@ def _screened_product(a: Stored, b: Stored, terms: Terms, options: Options) -> t
     terms = replace(terms, plus=terms.plus and terms.plus.converted(dtype))
     product = _Product(a.converted(dtype), b.converted(dtype), terms, options)
     _multiply_in_rounds(product)
-    (coo, norms), tally = product.blocks(), product.tally
+    (coo, norms, shares), tally = product.blocks(), product.tally
     del product
     if terms.hermitian and distribution.team.size > 1:
         images = coo[~columns.is_own_at[sites.places(coo.keys)]].mirrored(conjugate=True)
         arrived, their_norms = to_owners(images, distribution, rows, columns, dtype)
         coo, norms = CooBlocks.joined(coo, arrived), np.concatenate([norms, their_norms])
-    c: Stored = Assembly(rows, columns, coo.places, coo.keys).in_place(distribution, coo, norms)
+        if terms.by_orbitals:
+            shapes = rows.size_at[arrived.places], columns.size_at[sites.places(arrived.keys)]
+            shares = np.concatenate([shares, outer.row_shares(arrived.sources.addresses, *shapes, their_norms, dtype)])
+    c: Stored = Assembly(rows, columns, coo.places, coo.keys).in_place(
+        distribution, coo, norms, shares if terms.by_orbitals else None
+    )
     del coo
     if options.cutoff is not None and distribution.tiled:
         c = algebra.without_small_blocks(algebra.within(c, options.cutoff), terms.threshold)
     elif c.pattern.value_count * dtype.itemsize < PAGE_BYTES / 4:  # too small to keep a page for
-        c = Stored(distribution, c.pattern, c.values, c.known_norms)
+        c = Stored(distribution, c.pattern, c.values, c.known_norms, known_shares=c.known_shares)
     return c, tally
 
 

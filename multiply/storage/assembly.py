@@ -89,10 +89,14 @@ class Assembly:
             return Scattered(distribution, self.pattern, *_placed_in_pages(sources, targets, dtype, threads))
         return Stored(distribution, self.pattern, *_placed(sources, targets, dtype, threads))
 
-    def in_place(self, distribution: Distribution, coo: CooBlocks, norms: Array) -> Scattered:
+    def in_place(
+        self, distribution: Distribution, coo: CooBlocks, norms: Array, shares: Array | None = None
+    ) -> Scattered:
         """Without a copy, for plain blocks that are all at different positions."""
         addresses = coo.sources.addresses[self._order]
-        return Scattered(distribution, self.pattern, addresses, norms[self._order], coo.buffers)
+        result = Scattered(distribution, self.pattern, addresses, norms[self._order], coo.buffers)
+        result.known_shares = None if shares is None else shares.take(self._order, axis=0)
+        return result
 
 
 class Route:

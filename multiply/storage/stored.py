@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from multiply.kernels import blockwise, placing
+from multiply.kernels import blockwise, outer, placing
 from multiply.kernels.buffers import allocate, real_of, recycled
 from multiply.storage.distribution import Distribution
 from multiply.storage.pattern import Pattern
@@ -27,6 +27,7 @@ class Stored:
     values: Array
     known_norms: Array | None = None
     exposed: bool = False  # someone else may write to the values at any time
+    known_shares: Array | None = None
     pattern_name: tuple[int, bytes] | None = None  # an epoch and a digest, the same on every rank
 
     @classmethod
@@ -60,6 +61,14 @@ class Stored:
         norms = placing.norms(self.values, self.pattern.block_offsets(), real_of(self.dtype))
         self.known_norms = None if self.exposed else norms
         return norms
+
+    def shares(self) -> Array:
+        """Of each tile's rows in its squared norm. Only for the solver's matrices, which never change."""
+        if self.known_shares is None:
+            self.known_shares = outer.row_shares(
+                self.addresses(), *self.pattern.block_shapes(), self.norms(), self.dtype
+            )
+        return self.known_shares
 
     def addresses(self) -> Array:
         """Of each block."""

@@ -1,0 +1,89 @@
+"""The solver's product of tiles, which screens the inner orbitals of each triplet."""
+
+import numpy as np
+import pytest
+import reference
+from mpi4py import MPI
+from reference import assert_same, collect, distribute, scattered_bundles
+from test_screening import DTYPES, decaying
+
+from multiply import Layout
+from multiply.kernels import outer, target
+from multiply.matrix import stored_of, wrapped
+from multiply.options import Options
+from multiply.screened import product as screened
+
+WORLD = MPI.COMM_WORLD
+
+
+def brute_force(a, b, threshold, alpha, beta, d):
+    """The result, the flops of the outer products that pass, and those of their whole triplets."""
+    c, flops, whole = {key: beta * block.astype(complex) for key, block in d.items()}, 0, 0
+    for left, right, key in reference.triplets(a, b):
+        columns, rows = alpha * a[left].astype(complex), b[right].astype(complex)
+        if np.linalg.norm(columns) * np.linalg.norm(rows) >= 0.4 * threshold:
+            kept = np.linalg.norm(columns, axis=0) * np.linalg.norm(rows, axis=1) > 0.08 * threshold
+            c[key] = c.get(key, 0) + columns[:, kept] @ rows[kept]
+            flops += 2 * len(columns) * kept.sum() * rows.shape[1]
+            whole += 2 * columns.size * rows.shape[1]
+    return {key: block for key, block in c.items() if np.linalg.norm(block) >= threshold}, flops, whole
+
+
+def on_tiles(seed, dtype, scale=1.0):
+    random = np.random.default_rng(900 + seed)
+    atoms = reference.random_atoms(random).repeat((2, 1, 1))
+    sizes = random.integers(2, 7, len(atoms))
+    blocks = [decaying(random, atoms, radius, sizes, sizes, dtype) for radius in random.uniform(2, 4, 2)]
+    layout = Layout(atoms, scattered_bundles(random, WORLD.size), sizes)
+    return [(scale * distribute(layout, own)).redistribute(layout.tiled(dtype=dtype)) for own in blocks]
+
+
+def by_orbitals(a, b, threshold, alpha=1, beta=0, plus=None, hermitian=False, threads=1):
+    terms = screened.Terms(threshold, alpha, beta, plus and stored_of(plus), hermitian=hermitian, by_orbitals=True)
+    c, tally = screened.screened_product(stored_of(a), stored_of(b), terms, Options(threads))
+    return wrapped(a.layout, c), WORLD.allreduce(tally.flops.sum())
+
+
+def check(seed, dtype):
+    (x, y), tolerance = on_tiles(seed, dtype), 1e3 * np.finfo(dtype).eps
+    expected, flops, whole = brute_force(collect(x), collect(y), 0.03, -3, 0.5, collect(x))
+    found, counted = by_orbitals(x, y, 0.03, -3, 0.5, x, threads=2)
+    assert_same(collect(found), expected, tolerance=tolerance)
+    assert counted == flops < whole
+
+    # The second square uses the shares that the first one left.
+    found = x.symmetrised()
+    for threshold in (0.01, 0.3):
+        expected = brute_force(collect(found), collect(found), threshold, 1, 0, {})[0]
+        found = by_orbitals(found, found, threshold, hermitian=True)[0]
+        assert_same(collect(found), expected, tolerance=tolerance)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_inner_orbitals_are_screened_as_by_brute_force(seed, monkeypatch):
+    monkeypatch.setattr(screened, "_IN_LAST_CACHE", 0 if seed % 2 == 0 else 1 << 40)
+    check(seed, np.dtype(DTYPES[seed]))
+
+
+@pytest.mark.parametrize("other", [target.AVX512, target.NEON])
+def test_other_vector_widths_screen_alike(other, monkeypatch):
+    monkeypatch.setattr(target, "host", lambda: other)
+    monkeypatch.setattr(outer, "addresses", outer.addresses.__wrapped__)
+    check(1, np.dtype("float32"))
+
+
+def test_the_unit_does_not_matter():
+    """In joules, the squares of H's values are under the least float32."""
+    (x, y), (tiny, _) = on_tiles(1, "float32"), on_tiles(1, "float32", 2.0**-70)
+    assert by_orbitals(tiny, y, 0.03 * 2.0**-70)[1] == by_orbitals(x, y, 0.03)[1]
+    assert by_orbitals(y, tiny, 0.03 * 2.0**-70)[1] == by_orbitals(y, x, 0.03)[1]
+
+
+def test_many_tiny_terms_are_not_lost_beside_a_large_one():
+    """Each is a quarter of the last bit of 1 in float32."""
+    pairs, (large, tiny) = np.zeros((4096 + outer.PART, 2), np.int64), np.ones((2, 32), np.float32)
+    tiny *= 2.0**-12.5
+    pairs[:], pairs[0] = tiny.ctypes.data, large.ctypes.data
+    c, kernel = np.zeros(64, np.float32), outer._products(outer.Shape(8, 1, 8, 4, False), target.host())
+    kernel.ctypes(c.ctypes.data, pairs.ctypes.data, 4096, 8, *[0] * 6)
+    assert c == pytest.approx(1 + 4095 * 2.0**-25, abs=1e-5)
