@@ -7,7 +7,7 @@ from multiply.kernels.buffers import PAGE_BYTES, page_bytes, real_of, recycled
 from multiply.kernels.placing import Sources, Targets
 from multiply.ranks.neighbours import Message
 from multiply.ranks.team import Team
-from multiply.ranks.threads import by_rows, share_out
+from multiply.ranks.threads import by_rows
 from multiply.storage.blocking import Blocking
 from multiply.storage.coo import CooBlocks
 from multiply.storage.distribution import Distribution
@@ -19,44 +19,67 @@ from shared.space import sites
 from shared.space.neighbours import Neighbours
 
 
-def _placed(sources: Sources, targets: Targets, dtype: np.dtype, threads: int) -> tuple[Array, Array]:
-    """The values of the target blocks, and their norms."""
-    count, blocks = int(targets.offsets[-1]), len(targets.heights)
-    memory.require(count * dtype.itemsize, f"a matrix of {blocks:,} blocks")
-    # An odd-sized block comes first, so the end says better than the start how the bulk is aligned.
-    values, norms, real = recycled(count, dtype, align_end=True), np.empty(blocks), real_of(dtype)
-    addresses = values.ctypes.data + dtype.itemsize * targets.offsets[:-1]
+def _place(sources: Sources, targets: Targets, addresses: Array, dtype: np.dtype, threads: int) -> Array:
+    """Form the target blocks at these addresses. Returns their norms."""
+    norms, like, real = np.empty(len(addresses)), np.empty(0, dtype), real_of(dtype)
     by_rows(
-        lambda first, end: placing.place(first, end, sources, targets, addresses, norms, values, real),
+        lambda first, end: placing.place(first, end, sources, targets, addresses, norms, like, real),
         targets.offsets,
         threads,
     )
-    return values, norms
+    return norms
 
 
-def _placed_in_pages(
-    sources: Sources, targets: Targets, dtype: np.dtype, threads: int
-) -> tuple[Array, Array, tuple[Array, ...]]:
-    """The addresses of the target blocks, their norms, and the pages."""
-    offsets, blocks = targets.offsets * dtype.itemsize, len(targets.heights)
+def _one_buffer(offsets: Array, dtype: np.dtype) -> tuple[Array, Array]:
+    """Room for blocks at these offsets, and their addresses."""
+    memory.require(int(offsets[-1]) * dtype.itemsize, f"a matrix of {len(offsets) - 1:,} blocks")
+    # An odd-sized block comes first, so the end says better than the start how the bulk is aligned.
+    values = recycled(offsets[-1], dtype, align_end=True)
+    return values, values.ctypes.data + dtype.itemsize * offsets[:-1]
+
+
+def _pages(offsets: Array, dtype: np.dtype) -> tuple[tuple[Array, ...], Array]:
+    """The same in pages, which a later matrix of any size can use again."""
+    offsets, blocks = offsets * dtype.itemsize, len(offsets) - 1
     memory.require(offsets[-1], f"a matrix of {blocks:,} blocks")
-    addresses, norms, pages, parts = np.empty(blocks, np.int64), np.empty(blocks), [], [(0, 0)]
-    largest = np.diff(offsets).max()
-    while (first := parts[-1][1]) < blocks:
+    addresses, pages, first, largest = np.empty(blocks, np.int64), [], 0, np.diff(offsets).max()
+    while first < blocks:
         pages.append(page := recycled(page_bytes(offsets[first], largest) // dtype.itemsize, dtype))
         end = int(np.searchsorted(offsets, offsets[first] + page.nbytes, side="right")) - 1
-        # As in `_placed`, the end says better than the start how the bulk is aligned.
         spare = min(-(offsets[end] - offsets[first]) % 64, page.nbytes - (offsets[end] - offsets[first]))
         addresses[first:end] = page.ctypes.data + spare + offsets[first:end] - offsets[first]
-        parts.append((first, end))
-    like, real = np.empty(0, dtype), real_of(dtype)
-    share_out(lambda part, _: placing.place(*part, sources, targets, addresses, norms, like, real), parts[1:], threads)
-    return addresses, norms, tuple(pages)
+        first = end
+    return tuple(pages), addresses
 
 
-def _one_after_another(heights: Array, widths: Array) -> Targets:
-    each = np.arange(len(heights) + 1)
-    return Targets(each, each, starts(heights * widths), heights, widths)
+def _placed(sources: Sources, targets: Targets, dtype: np.dtype, threads: int) -> tuple[Array, Array]:
+    """The values of the target blocks, and their norms."""
+    values, addresses = _one_buffer(targets.offsets, dtype)
+    return values, _place(sources, targets, addresses, dtype, threads)
+
+
+class _Leaving:
+    """Blocks of other ranks' rows, in the order of their owners and one after another."""
+
+    def __init__(self, team: Team, rows: Blocking, columns: Blocking, places: Array, keys: Array) -> None:
+        owners = rows.owner_at[places]
+        leaving = np.flatnonzero(owners != team.rank)
+        self.staying, self._order = owners == team.rank, leaving[np.argsort(owners[leaving], kind="stable")]
+        self.names = np.column_stack([places[self._order], keys[self._order]])
+        self.counts = np.bincount(owners[leaving], minlength=team.size)
+        heights, widths = _shapes(rows, columns, self.names)
+        each = np.arange(len(heights) + 1)
+        self._packing = Targets(each, each, starts(heights * widths), heights, widths)
+        self.value_counts = np.diff(self._packing.offsets[starts(self.counts)])
+
+    def packed(self, sources: Sources, dtype: np.dtype) -> tuple[Array, Array]:
+        """Their values and norms, given the sources of all the blocks."""
+        return _placed(sources.selected(self._order), self._packing, dtype, 1)
+
+
+def _shapes(rows: Blocking, columns: Blocking, names: Array) -> tuple[Array, Array]:
+    """`names` has a place and a key in each line."""
+    return rows.size_at[names[:, 0]], columns.size_at[sites.places(names[:, 1])]
 
 
 class Assembly:
@@ -86,7 +109,9 @@ class Assembly:
     def __call__(self, distribution: Distribution, sources: Sources, dtype: np.dtype, threads: int = 1) -> Stored:
         targets = Targets(self._start, self._order, self.pattern.block_offsets(), *self.pattern.block_shapes())
         if distribution.tiled and targets.offsets[-1] * dtype.itemsize > PAGE_BYTES:
-            return Scattered(distribution, self.pattern, *_placed_in_pages(sources, targets, dtype, threads))
+            pages, addresses = _pages(targets.offsets, dtype)
+            norms = _place(sources, targets, addresses, dtype, threads)
+            return Scattered(distribution, self.pattern, addresses, norms, pages)
         return Stored(distribution, self.pattern, *_placed(sources, targets, dtype, threads))
 
     def in_place(
@@ -104,22 +129,13 @@ class Route:
 
     def __init__(self, team: Team, rows: Blocking, columns: Blocking, places: Array, keys: Array) -> None:
         if team.size > 1:
-            owners = rows.owner_at[places]
-            self._staying, leaving = np.flatnonzero(owners == team.rank), np.flatnonzero(owners != team.rank)
-            self._leaving = leaving = leaving[np.argsort(owners[leaving], kind="stable")]
-            counts = np.bincount(owners[leaving], minlength=team.size)
-            arrived, arrived_counts = team.exchange(np.column_stack([places[leaving], keys[leaving]]), counts)
-
-            heights, widths = rows.size_at[places[leaving]], columns.size_at[sites.places(keys[leaving])]
-            self._packing = _one_after_another(heights, widths)
-            self._offsets = starts(rows.size_at[arrived[:, 0]] * columns.size_at[sites.places(arrived[:, 1])])
-            self._counts = (
-                np.diff(self._packing.offsets[starts(counts)]),
-                np.diff(self._offsets[starts(arrived_counts)]),
-            )
+            self._leaving = leaving = _Leaving(team, rows, columns, places, keys)
+            arrived, arrived_counts = team.exchange(leaving.names, leaving.counts)
+            self._offsets = starts(np.multiply(*_shapes(rows, columns, arrived)))
+            self._arrived_counts = np.diff(self._offsets[starts(arrived_counts)])
             places, keys = (
-                np.append(places[self._staying], arrived[:, 0]),
-                np.append(keys[self._staying], arrived[:, 1]),
+                np.append(places[leaving.staying], arrived[:, 0]),
+                np.append(keys[leaving.staying], arrived[:, 1]),
             )
         with team.together():
             self.assembly = Assembly(rows, columns, places, keys)
@@ -133,11 +149,13 @@ class Route:
         team = distribution.team
         if team.size > 1:
             with team.together():
-                sent, _ = _placed(sources.selected(self._leaving), self._packing, dtype, 1)
+                sent, _ = self._leaving.packed(sources, dtype)
                 memory.require(self._offsets[-1] * dtype.itemsize, "the blocks from other ranks")
                 arrived = recycled(self._offsets[-1], dtype)
-            team.swap(sent, self._counts[0], arrived, self._counts[1])
-            sources = Sources.joined(sources.selected(self._staying), Sources.within(arrived, self._offsets[:-1]))
+            team.swap(sent, self._leaving.value_counts, arrived, self._arrived_counts)
+            sources = Sources.joined(
+                sources.selected(self._leaving.staying), Sources.within(arrived, self._offsets[:-1])
+            )
         with team.together():
             return self.assembly(distribution, sources, dtype, threads)
 
@@ -145,20 +163,18 @@ class Route:
 def to_owners(
     coo: CooBlocks, distribution: Distribution, rows: Blocking, columns: Blocking, dtype: np.dtype
 ) -> tuple[CooBlocks, Array]:
-    """Send blocks of other ranks' rows, with their names, in one step. Returns those that arrive, and their norms.
+    """Send the blocks of other ranks' rows, with their names, in one step. Returns those that arrive, and their norms.
 
     Errors must be deferred.
     """
-    owners = rows.owner_at[coo.places]
-    coo, counts = coo[np.argsort(owners, kind="stable")], np.bincount(owners, minlength=distribution.team.size)
-    packing = _one_after_another(rows.size_at[coo.places], columns.size_at[sites.places(coo.keys)])
-    sent, norms = _placed(coo.sources, packing, dtype, 1)
+    leaving = _Leaving(distribution.team, rows, columns, coo.places, coo.keys)
+    sent, norms = leaving.packed(coo.sources, dtype)
     (names, _), (values, _) = distribution.neighbours.exchange(
-        Message(np.column_stack([coo.places, coo.keys, norms.view(np.int64)]), counts),
-        Message(sent, np.diff(packing.offsets[starts(counts)])),
+        Message(np.column_stack([leaving.names, norms.view(np.int64)]), leaving.counts),
+        Message(sent, leaving.value_counts),
     )
     places, keys, norms = names.T.copy()
-    offsets = starts(rows.size_at[places] * columns.size_at[sites.places(keys)])[:-1]
+    offsets = starts(np.multiply(*_shapes(rows, columns, names)))[:-1]
     return CooBlocks(places, keys, Sources.within(values, offsets), (values,)), norms.view(np.float64)
 
 
@@ -170,7 +186,7 @@ def assemble(
     with team.deferring_if_not_yet():
         if team.size > 1:
             is_own = rows.owner_at[coo.places] == team.rank
-            coo = CooBlocks.joined(coo[is_own], to_owners(coo[~is_own], distribution, rows, columns, dtype)[0])
+            coo = CooBlocks.joined(coo[is_own], to_owners(coo, distribution, rows, columns, dtype)[0])
         return assemble_own(coo, distribution, rows, columns, dtype, threads)
 
 

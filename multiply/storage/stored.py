@@ -93,8 +93,8 @@ class Scattered(Stored):
         self, distribution: Distribution, pattern: Pattern, addresses: Array, norms: Array, pages: tuple[Array, ...]
     ) -> None:
         self.distribution, self.pattern, self.known_norms = distribution, pattern, norms
-        self._addresses, self._pages, self._lock = addresses, pages, threading.Lock()
-        self._in_order: Array | None = None
+        self._addresses: Array | None = addresses  # None once the one page holds the values in order
+        self._pages, self._lock = pages, threading.Lock()
 
     @property
     def dtype(self) -> np.dtype:
@@ -103,20 +103,20 @@ class Scattered(Stored):
     @property
     def values(self) -> Array:
         with self._lock:
-            if self._in_order is None:
+            if self._addresses is not None:
                 count = self.pattern.value_count
                 memory.require(count * self.dtype.itemsize, f"a matrix of {len(self.pattern):,} blocks")
                 in_order = recycled(count, self.dtype, align_end=True)
                 placing.copy_from(self._addresses, self.pattern.block_offsets(), in_order)
-                self._in_order, self._pages, self._addresses = in_order, (in_order,), np.empty(0, np.int64)
-            return self._in_order
+                self.values = in_order
+            return self._pages[0]
 
     @values.setter
     def values(self, values: Array) -> None:
-        self._in_order, self._pages = values, (values,)
+        self._pages, self._addresses = (values,), None
 
     def addresses(self) -> Array:
-        return self._addresses if self._in_order is None else super().addresses()
+        return super().addresses() if self._addresses is None else self._addresses
 
     def buffers(self) -> tuple[Array, ...]:
         return self._pages
