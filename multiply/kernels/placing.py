@@ -13,7 +13,8 @@ from shared.base.jit import inner, jit, summing
 
 PLAIN, TRANSPOSED, ADJOINT = 0, 1, 2
 _SQUARE = 4  # real blocks are transposed in squares of this side
-_PREFETCHED = 1280  # bytes of a source, after which the processor sees the stream itself
+_PREFETCHED = 2560  # bytes of a source, after which the processor sees the stream itself
+_WORTH_STREAMING = 1024  # bytes of a block
 
 
 class Sources(NamedTuple):
@@ -108,19 +109,21 @@ def place(
     first: int, end: int, sources: Sources, targets: Targets, addresses: Array, sizes: Array, like: Array, real: Array
 ) -> None:
     """Form a range of the target blocks at their `addresses`, and put their norms in `sizes`."""
+    is_large = targets.offsets[-1] * like.itemsize > raw.IN_LAST_CACHE
     largest = 0
     for n in range(first, end):
         largest = max(largest, targets.heights[n] * targets.widths[n])
-    scratch, weight = np.empty(largest, like.dtype), np.empty(1, real.dtype)
+    scratch, summed, weight = np.empty(largest, like.dtype), np.empty(largest, like.dtype), np.empty(1, real.dtype)
     for n in range(first, end):
         height, width = targets.heights[n], targets.widths[n]
-        block = raw.at(addresses[n], height * width, like)
+        goal = raw.at(addresses[n], height * width, like)
+        is_streamed = is_large and len(goal) * like.itemsize >= _WORTH_STREAMING
+        block = raw.at(raw.address(summed, 0), len(goal), like) if is_streamed else goal
         for entry in range(targets.start[n], targets.start[n + 1]):
             source = targets.order[entry]
             where, weight[0] = sources.addresses[source], sources.weights[source]
             soon = sources.addresses[targets.order[min(entry + 2, len(targets.order) - 1)]]
-            for line in range(0, min(len(block) * like.itemsize, _PREFETCHED), 64):
-                raw.prefetch(soon + line)
+            raw.prefetch_bytes(soon, min(len(block) * like.itemsize, _PREFETCHED))
             if sources.turns[source] != PLAIN:
                 turn(raw.at(where, len(block), like), scratch, height, width, sources.turns[source], real)
                 where = raw.address(scratch, 0)
@@ -135,6 +138,9 @@ def place(
                 for m in range(len(block)):
                     block[m] = factor * values[m]
         sizes[n] = norm(block, real)
+        if is_streamed:
+            raw.copy(block, goal, True)
+    raw.finish_copies()
 
 
 @inner

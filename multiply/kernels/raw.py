@@ -15,6 +15,7 @@ from multiply.kernels.emit import I32, I64, Emitter, Value
 from shared.base.arrays import Array
 from shared.base.jit import c_function, inner
 
+IN_LAST_CACHE = 8 << 20  # bytes of a matrix that stay there beside the other operands
 _LINE = 64  # bytes
 
 

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from multiply.kernels import lists, outer
+from multiply.kernels import lists, outer, raw
 from multiply.kernels.buffers import PAGE_BYTES, real_of
 from multiply.options import Options
 from multiply.ranks.threads import even_ranges, share_out
@@ -35,7 +35,6 @@ _VALUE_WORK = 100  # the flops that take as long as finding, measuring and placi
 # Of the threshold, for a triplet and for one of its inner orbitals. In water, these give a product the same error as
 # the threshold does on whole triplets.
 _TRIPLET_SHARE, _ORBITAL_SHARE = 0.4, 0.08
-_IN_LAST_CACHE = 8 << 20  # bytes of a matrix that stay there beside the other operands
 _NOTHING = np.empty(0, np.int64)
 
 
@@ -176,7 +175,7 @@ class _Product:
             b_norms=b_rows.norms,
             b_shares=b_rows.shares,
             kernels=outer.addresses(tuple(columns.classes.tolist()), a.dtype),
-            is_large=max(a.pattern.value_count, self.b.pattern.value_count) * a.dtype.itemsize > _IN_LAST_CACHE,
+            is_large=max(a.pattern.value_count, self.b.pattern.value_count) * a.dtype.itemsize > raw.IN_LAST_CACHE,
         )
         packed = by_orbitals.packed(int(np.diff(a.pattern.start).max()), block_bytes)
         return partial(by_orbitals.screen_rows, operands, lines, work, packed)

@@ -8,7 +8,7 @@ from reference import assert_same, collect, distribute, scattered_bundles
 from test_screening import DTYPES, decaying
 
 from multiply import Layout
-from multiply.kernels import outer, target
+from multiply.kernels import outer, raw, target
 from multiply.matrix import stored_of, wrapped
 from multiply.options import Options
 from multiply.screened import product as screened
@@ -61,7 +61,7 @@ def check(seed, dtype):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_inner_orbitals_are_screened_as_by_brute_force(seed, monkeypatch):
-    monkeypatch.setattr(screened, "_IN_LAST_CACHE", 0 if seed % 2 == 0 else 1 << 40)
+    monkeypatch.setattr(raw, "IN_LAST_CACHE", 0 if seed % 2 == 0 else 1 << 40)
     check(seed, np.dtype(DTYPES[seed]))
 
 
