@@ -95,10 +95,11 @@ class TileAlgebra:
         half = convert.coo_tiles(stored_of(matrix), self._distribution, self.dtype).weighted(0.5)
         return self._assembled(CooBlocks.joined(half, half.mirrored(conjugate=True)))
 
-    def give(self, matrix: Matrix, layout: Layout, dtype: np.dtype) -> Matrix:
-        """To atom blocks."""
-        stored = convert.to_atoms(stored_of(matrix), dtype)
-        return wrapped(layout, Stored(distribution_of(layout), stored.pattern, stored.values))
+    def give(self, matrix: Matrix, dtype: np.dtype, threshold: float, h: Matrix, s: Matrix) -> Matrix:
+        """To atom blocks: those of H and S, and any others with a value over the threshold."""
+        always = stored_of(h).pattern.union(stored_of(s).pattern)
+        stored = convert.to_atoms(stored_of(matrix), dtype, float(threshold), always)
+        return wrapped(h.layout, Stored(distribution_of(h.layout), stored.pattern, stored.values))
 
     def identity(self) -> Matrix:
         return self._wrapped(algebra.identity(self._distribution, self._blocking, self.dtype))

@@ -98,6 +98,9 @@ BACK_THRESHOLDS = 0.4, 0.7
 SERIES_THRESHOLD = 0.6
 # All of Z's products. At 1, its errors biased the electron count, and both bases sometimes needed a second attempt.
 FACTOR_THRESHOLD = 0.5
+# In t: the values of K for which an atom block is kept where H and S have none. A tile that is just kept has values of
+# t/24 in the mean square, so this leaves out less than screening did.
+KEPT_OF_THRESHOLD = 0.02
 
 # ---- Products with vectors
 

@@ -61,6 +61,11 @@ class Pattern:
             Neighbours(np.arange(count + 1), np.arange(count, dtype=np.uint32), sites.keys(blocking.primary)),
         )
 
+    @classmethod
+    def empty(cls, blocking: Blocking) -> "Pattern":
+        start = np.zeros(len(blocking.primary) + 1, np.int64)
+        return cls(blocking, blocking, Neighbours(start, np.empty(0, np.uint32), np.empty(0, np.int64)))
+
     def __len__(self) -> int:
         return len(self.labels)
 

@@ -13,7 +13,7 @@ from multiply.storage.distribution import Distribution, Tiled
 from multiply.storage.pattern import Pattern
 from multiply.storage.stored import Stored
 from multiply.tiles import loops
-from multiply.tiles.loops import Pieces, TileRows
+from multiply.tiles.loops import Kept, Pieces, TileRows
 from shared import sizes
 from shared.base import labelset, memory
 from shared.base.arrays import Array, distinct, ranges, run_starts, starts
@@ -90,9 +90,10 @@ def to_tiles(a: Stored, distribution: Distribution) -> Stored:
     )
 
 
-def _cut(a: Stored, tiled: Tiled, fetched_rows: Halo, own: Array, counts: Array, dtype: np.dtype) -> Stored:
-    """`fetched_rows` has a row for each distinct tile of the pieces `own`, of which each primary atom has `counts`."""
+def _cut(a: Stored, tiled: Tiled, fetched_rows: Halo, dtype: np.dtype, threshold: float, always: Pattern) -> Stored:
+    """`fetched_rows` has a row for each distinct tile that the primary atoms have a piece in."""
     tiling, blocking, found = tiled.tiling, tiled.blocking, fetched_rows.rows
+    own, counts = _pieces_of(tiling, blocking.primary_atoms)
     # Atoms that their tile holds in different images see its row differently.
     row_of = fetched_rows.row_of[np.searchsorted(distinct(tiling.tile[own]), tiling.tile[own])]
     views, view_of = keyset.labelled(sites.keys(row_of) + tiling.moves(own))
@@ -103,39 +104,51 @@ def _cut(a: Stored, tiled: Tiled, fetched_rows: Halo, own: Array, counts: Array,
     tile_of = a.pattern.columns.order.atoms[sites.places(seen)]
     piece_counts, theirs = tiling.start[tile_of + 1] - tiling.start[tile_of], tiling.pieces_of(tile_of)
     translations = np.repeat(sites.translations(seen), piece_counts) + _moves(tiling, own, theirs, found.keys)[1]
-    halo, labels = keyset.labelled(sites.keys(blocking.order.places[tiling.atom[theirs]]) + translations)
+    keys = sites.keys(blocking.order.places[tiling.atom[theirs]]) + translations
+    halo, labels = keyset.labelled(np.concatenate([keys, always.halo]))
+    labels, kept = labels[: len(keys)], Kept(threshold, always.start, labels[len(keys) :][always.labels])
     widths = blocking.sizes[tiling.atom[theirs]]
     columns = _pieces(tiling, theirs, starts(piece_counts), labels, widths)
     tiles = TileRows(starts(lengths), site_of, found.addresses[blocks], tiling.sizes[tile_of], np.empty(0, a.dtype))
 
     # Room for every block that the tiles touch. What is not needed is never written, so it takes no memory.
     heights = blocking.size_at[blocking.primary]
-    most_blocks = row_sums(tiles.start, site_of, piece_counts)[view_of].sum()
+    most_blocks = row_sums(tiles.start, site_of, piece_counts)[view_of].sum() + len(always)
     most_widths = row_sums(tiles.start, site_of, np.diff(starts(widths)[columns.start]))[view_of]
     exact_widths = row_sums(tiles.start, site_of, tiles.site_widths)[view_of]
     memory.require(
         int(exact_widths @ tiling.count[own]) * dtype.itemsize + 4 * most_blocks, "the matrix in atom blocks"
     )
-    values = recycled(most_widths @ np.repeat(heights, counts), dtype)
+    values = recycled(most_widths @ np.repeat(heights, counts) + always.value_count, dtype)
     start, offset = np.zeros((2, len(heights) + 1), np.int64)
     table = Rows(start, np.empty(most_blocks, np.uint32), offset, heights, blocking.size_at[sites.places(halo)])
     rows = _pieces(tiling, own, starts(counts), view_of)
-    loops.cut_tiles(tiles, rows, columns, table, *labelset.empty(len(halo)), values)
+    loops.cut_tiles(tiles, rows, columns, kept, table, *labelset.empty(len(halo)), values)
     neighbours = Neighbours.trimmed(start, table.labels[: start[-1]], halo)
     return Stored(tiled.atoms, Pattern(blocking, blocking, neighbours), values[: offset[-1]])
 
 
-def to_atoms(a: Stored, dtype: np.dtype | None = None) -> Stored:
-    """Atom blocks that are wholly zero are left out. A matrix that is not on tiles is returned as it is."""
+def to_atoms(a: Stored, dtype: np.dtype | None = None, threshold: float = 0.0, always: Pattern | None = None) -> Stored:
+    """With the atom blocks that have a value over the threshold, and those of the pattern `always`.
+
+    A matrix that is not on tiles is returned as it is.
+    """
     tiled = a.distribution.tiled
     if not tiled:
         return a
-    own, counts = _pieces_of(tiled.tiling, tiled.blocking.primary_atoms)
+    own, _ = _pieces_of(tiled.tiling, tiled.blocking.primary_atoms)
     places = a.pattern.rows.order.places[distinct(tiled.tiling.tile[own])]
     with a.distribution.team.deferring_if_not_yet():
         request = HaloRequest(a, sorted_rows(a), places, np.ones(len(places)), 0.0)
         request.start()
-        return _cut(a, tiled, request.finish(), own, counts, dtype or a.dtype)
+        return _cut(
+            a,
+            tiled,
+            request.finish(),
+            dtype or a.dtype,
+            threshold,
+            Pattern.empty(tiled.blocking) if always is None else always,
+        )
 
 
 def moved(a: Stored, distribution: Distribution) -> Stored:

@@ -108,23 +108,31 @@ class TileRows(NamedTuple):
     like: Array  # any array of the tiles' dtype
 
 
+class Kept(NamedTuple):
+    """Which atom blocks are cut from the tiles: those with a value over the threshold, and those that are listed."""
+
+    threshold: float
+    start: Array
+    labels: Array
+
+
 @inner
-def _is_zero(source: int, stride: int, height: int, width: int, like: Array) -> bool:
+def _is_small(source: int, stride: int, height: int, width: int, threshold: float, like: Array) -> bool:
     values = raw.at(source, 0, like)
-    if values[0] != 0:
+    if not abs(values[0]) <= threshold:
         return False
+    is_small = True
     for r in range(height):
         for c in range(width):
-            if values[np.uint64(r * stride + c)] != 0:
-                return False
-    return True
+            is_small &= abs(values[np.uint64(r * stride + c)]) <= threshold
+    return is_small
 
 
 @jit
 def cut_tiles(
-    tiles: TileRows, rows: Pieces, columns: Pieces, atoms: Rows, bits: Array, words: Array, out: Array
+    tiles: TileRows, rows: Pieces, columns: Pieces, kept: Kept, atoms: Rows, bits: Array, words: Array, out: Array
 ) -> None:
-    """Fill the `start`, `labels` and `offset` of `atoms`, and `out`, with the atom blocks that are not zero.
+    """Fill the `start`, `labels` and `offset` of `atoms`, and `out`, with the atom blocks that are kept.
 
     `rows` are grouped by row of `atoms`, and link to rows of `tiles`. `columns` are grouped by site
     of `tiles`, and link to labels of `atoms`.
@@ -132,6 +140,8 @@ def cut_tiles(
     place, size = np.full(len(atoms.widths), -1), tiles.like.itemsize
     for row in range(len(atoms.heights)):
         used = 0
+        for label in kept.labels[kept.start[row] : kept.start[row + 1]]:
+            used = labelset.add(bits, words, used, label)
         for piece in range(rows.start[row], rows.start[row + 1]):
             for tile in range(tiles.start[rows.link[piece]], tiles.start[rows.link[piece] + 1]):
                 site = tiles.sites[tile]
@@ -142,7 +152,9 @@ def cut_tiles(
                     raw.prefetch(soon + ahead)
                 for column in range(np.uint64(columns.start[site]), np.uint64(columns.start[site + 1])):
                     source = line + size * columns.in_tile[column]
-                    if not _is_zero(source, stride, rows.length[piece], columns.length[column], tiles.like):
+                    if not _is_small(
+                        source, stride, rows.length[piece], columns.length[column], kept.threshold, tiles.like
+                    ):
                         used = labelset.add(bits, words, used, columns.link[column])
         labels = atoms.labels[atoms.start[row] :]
         count, offset = labelset.drain(bits, words, used, labels), atoms.offset[row]

@@ -38,11 +38,12 @@ class Prepared(Problem):
         h, s = (sandwiched(z.H, checked_hermitian(name, _in_double(m))) for name, m in (("H", given.h), ("S", given.s)))
         return replace(plain, h=h, s=s, on_site=z)
 
-    def as_given(self, algebra: TileAlgebra, matrix: Matrix) -> Matrix:
-        """A density matrix on tiles, in the caller's basis, layout and dtype."""
+    def as_given(self, algebra: TileAlgebra, matrix: Matrix, threshold: float) -> Matrix:
+        """A density matrix whose tiles were screened at this threshold, in the caller's basis, layout and dtype."""
+        kept = constants.KEPT_OF_THRESHOLD * threshold, self.h, self.s
         if not self.on_site:
-            return algebra.give(matrix, self.h.layout, self.given_dtype)
-        result = sandwiched(self.on_site, algebra.give(matrix, self.h.layout, self.dtype))
+            return algebra.give(matrix, self.given_dtype, *kept)
+        result = sandwiched(self.on_site, algebra.give(matrix, self.dtype, *kept))
         return result if result.dtype == self.given_dtype else result.astype(self.given_dtype)
 
     def given_factor_size(self, basis: "Orthonormal") -> float:

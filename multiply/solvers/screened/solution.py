@@ -48,4 +48,4 @@ class Solution:
         basis, algebra = self.basis, self.basis.algebra
         threshold = constants.POLISH_THRESHOLD * basis.threshold * algebra.norms(basis.f)[0]
         weighted = algebra.product(self.x, basis.f, threshold, hermitian=True)
-        return problem.as_given(algebra, basis.factor.out_of(algebra, weighted, threshold))
+        return problem.as_given(algebra, basis.factor.out_of(algebra, weighted, threshold), threshold)

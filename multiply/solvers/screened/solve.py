@@ -47,7 +47,7 @@ def _one_spin(given: Problem, accuracy: float, to_rounding: bool, start: object)
     with deferring(problem.h.layout):
         solution = route.solve(problem, goal, threshold, start if isinstance(start, Solution) else None)
 
-    k = problem.as_given(solution.basis.algebra, solution.k)
+    k = problem.as_given(solution.basis.algebra, solution.k, solution.basis.screen)
     density = density_of(given, k, filling.states, solution.chemical_potential, solution.idempotency)
     homo, lumo = _edges(solution, problem, density.electrons / problem.electrons_per_state)
     errors = solution.errors + solution.rounding(given, given.dtype, k, problem.given_factor_size(solution.basis))

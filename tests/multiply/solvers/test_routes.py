@@ -152,3 +152,13 @@ def test_a_basis_may_be_completely_filled(temperature, density_matrix):
     result = density_matrix(*case.matrices(), 96, temperature=temperature)
     assert np.allclose(np.asarray(result.matrix), np.linalg.inv(case.s), atol=1e-8) and result.lumo is None
     assert result.energy == pytest.approx(2 * case.exact.levels.sum())
+
+
+def test_k_has_the_blocks_of_h_and_s_and_few_that_do_not_matter(density_matrix):
+    case = hamiltonians.stored("water300")
+    h, s = case.matrices()
+    far = Matrix.from_scipy(h.layout, np.eye(600)[:, ::-1] * 1e-14)
+    result = density_matrix(h + far, s, case.electrons, accuracy=1e-5)
+    assert blocks_of(h + far + s) <= blocks_of(result.matrix) and len(blocks_of(result.matrix)) < 0.9 * 300**2
+    full = case.exact.vectors[:, : round(case.electrons / 2)]
+    assert np.abs(np.asarray(result.matrix) - full @ full.T).max() < 3e-4
