@@ -107,11 +107,17 @@ class EdgeSearch:
     def __init__(self, bands: Bands, axes: Array, tolerance: float, narrowest: float) -> None:
         self._bands, self._axes, self._tolerance, self._narrowest = bands, axes, tolerance, narrowest
         self._tops = np.full(2, -np.inf)  # the empty band is turned over, so that both edges are tops
+        self._bottoms = np.full(2, np.inf)
         self.places = np.zeros((2, 3))
 
     @property
     def edges(self) -> Edges:
         return Edges(float(self._tops[0]), float(-self._tops[1]))
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether both bands have been the same everywhere, to within the tolerance."""
+        return self._is_settled(self._tops - self._bottoms)
 
     def _is_settled(self, doubts: Array) -> bool:
         return self.edges.gap < self._narrowest or doubts.max() <= self._tolerance * self.edges.gap
@@ -119,6 +125,7 @@ class EdgeSearch:
     def note(self, points: Array, levels: Array) -> Array:
         """The levels of both bands, at the same points or at some for each. Returns them as heights."""
         points, heights = np.broadcast_to(points, (2, *points.shape[-2:])), levels * [[1], [-1]]
+        self._bottoms = np.minimum(self._bottoms, heights.min(axis=1))
         for edge, best in enumerate(heights.argmax(axis=1)):
             if heights[edge, best] > self._tops[edge]:
                 self._tops[edge], self.places[edge] = heights[edge, best], points[edge, best]

@@ -117,10 +117,11 @@ def gap_edges(
     else:
         search.look(np.concatenate([known_places, zone.corners(axes)[[0, -1]]]))
     edges = search.edges
-    if not axes.any() or not projected.narrowest < edges.gap < constants.NARROW_GAP * spectrum.width:
+    if not axes.any() or search.is_flat or not projected.narrowest < edges.gap < constants.NARROW_GAP * spectrum.width:
         return edges, search.places
 
-    # The edges of a narrow gap take up so little of the zone that X may be rough there at no cost in energy.
+    # Unless the bands are flat, the edges of a narrow gap take up so little of the zone that X may be rough
+    # there at no cost in energy.
     closer = _from_f_alone(basis, spectrum, edges, axes).climb(search.places[:, None], _FIRST_RADIUS)
     if projected.narrowest < closer.edges.gap < (1 - constants.EDGE_TOLERANCE) * edges.gap:
         # X may then have put the valleys in the wrong order too.
