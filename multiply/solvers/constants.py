@@ -174,9 +174,10 @@ SERIES_GROWTH = 3
 
 # ---- The promise: diagonalising
 
-# The shifted grid's error over its difference from the grid through Γ. It is ½ if the shortest vectors are all that
-# count, and was at most 0.68 in 195 grids on the chains of seeds 100 to 119.
-GRID_DIFFERENCE = 0.7
+# By dimension, the shifted grid's error over its difference from the grid through Γ. It is ½ if only the shortest
+# vectors count, and was at most 0.68 in 195 grids on the chains of seeds 100 to 119. In more dimensions a vector such
+# as a + b adds to the error and not to the difference, and the ratio reached 0.83 on the sheets of seeds 48 to 59.
+GRID_DIFFERENCE = 0.7, 1.0, 1.0
 # By dimension, on the extrapolated Fourier terms. With the difference, these covered 99 in 100 of 342 grids of those
 # seeds.
 EXTRAPOLATION_MARGIN = 0, 10, 2

@@ -104,7 +104,10 @@ def _energy_error(
 
     if not dimensions:
         return 0.0, 0.0
-    energy, is_dear = constants.GRID_DIFFERENCE * difference(np.zeros(3)), bands.orbitals > constants.CHEAP_ORBITALS
+    energy, is_dear = (
+        constants.GRID_DIFFERENCE[dimensions - 1] * difference(np.zeros(3)),
+        bands.orbitals > constants.CHEAP_ORBITALS,
+    )
     # In one dimension the difference sees the shortest vector. In more, a vector such as a + b can hide from it.
     if counts[bands.axes].min() >= _EXTRAPOLATED_FROM:
         sizes = [grid.fourier_sizes(filled.energies_by_point) for grid, filled in zip(grids, fillings, strict=True)]
