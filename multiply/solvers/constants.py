@@ -149,8 +149,9 @@ POLISH_REMAINDER, DEFECT_NOISE = 0.2, 30
 
 # ---- Metals, and gaps that are too narrow
 
-# In orbitals: the fill at which a step, of N·fill² flops, costs as much as F's levels at 60 k-points, of 25·N³ each.
-FILL_FOR_BANDS = 40
+# In orbitals: the fill at which a step, of up to N·fill² flops, costs as much as F's levels at 60 k-points, of 25·N³
+# each. X must also have spread beyond F by the second factor, which it does not in a large basis with a wide gap.
+FILL_FOR_BANDS, SPREAD_FOR_BANDS = 40, 2
 # The fill at which 2,000 Lanczos steps cost about ten products, provided that X has also spread so many times F's fill.
 FILL_FOR_LANCZOS, SPREAD = 5000, 10
 # A row of this many values makes each product take seconds for every atom.

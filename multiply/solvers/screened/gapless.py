@@ -79,7 +79,9 @@ class GapCheck:
         self._basis, self._filling = basis, filling
         self._narrowest = max(constants.NARROWEST_GAP * spectrum.width, least_gap)
         self._first_fill = basis.algebra.mean_fill(basis.f)
-        self._fill_for_bands: float = constants.FILL_FOR_BANDS * basis.algebra.orbitals
+        self._fill_for_bands: float = max(
+            constants.FILL_FOR_BANDS * basis.algebra.orbitals, constants.SPREAD_FOR_BANDS * self._first_fill
+        )
         self._fill_for_lanczos = max(constants.FILL_FOR_LANCZOS, constants.SPREAD * self._first_fill)
 
     def __call__(self, moments: Moments) -> None:
