@@ -98,7 +98,8 @@ def judged(problem: Problem, solution: Solution, goal: Errors) -> Solution:
     columns = audit.usual_columns(basis.algebra.orbitals)
     if columns <= constants.MOST_AUDIT_COLUMNS / 2 and 1 < solution.errors.charge / goal.charge < constants.NEAR_MISS:
         columns = constants.MOST_AUDIT_COLUMNS
-        if solution.errors.energy <= goal.energy:  # or else a polish comes first
+        is_polish_first = solution.errors.energy > goal.energy and solution.rotation_errors.over(goal) < _MOST_ROTATION
+        if not is_polish_first:
             solution, _, bias = _audited(problem, solution, goal, None, columns)
 
     threshold, last_excess = basis.screen, math.inf
