@@ -42,6 +42,13 @@ class Moments(NamedTuple):
     cells: int  # how many away its farthest block lies
 
 
+class Norms(NamedTuple):
+    """Of a matrix's rows."""
+
+    mean: float  # the RMS of them all
+    largest: float  # that of the tile where it is largest
+
+
 class TileAlgebra:
     """Square matrices of one dtype on one set of tiles."""
 
@@ -157,14 +164,13 @@ class TileAlgebra:
     def mean_fill(self, matrix: Matrix) -> float:
         return float(total(self.tiles, stored_of(matrix).pattern.value_count) / self.orbitals)
 
-    def norms(self, matrix: Matrix) -> tuple[float, float]:
-        """The RMS of the norms of the rows, and the largest such RMS within a tile."""
+    def norms(self, matrix: Matrix) -> Norms:
         stored = stored_of(matrix)
         squares = algebra.row_moments(stored)[1]
         (whole,), (largest,) = self._distribution.team.sums_and_maxima(
             [squares.sum()], [(squares / stored.pattern.table.heights).max(initial=0)]
         )
-        return float(np.sqrt(whole / self.orbitals)), float(np.sqrt(largest))
+        return Norms(float(np.sqrt(whole / self.orbitals)), float(np.sqrt(largest)))
 
     def reach(self, matrix: Matrix) -> Array:
         """By axis, the most cells between the centres of a block's two tiles; 0 if no block crosses a face."""
@@ -189,7 +195,7 @@ class TileAlgebra:
 
     def operator(self, matrix: Matrix, dtype: np.dtype, k: Array, roughness: float = 0) -> Apply:
         """For vectors of this dtype, a column at each k. It passes over tiles under `roughness` times a typical row."""
-        stored, threshold = stored_of(matrix), roughness * self.norms(matrix)[0] if roughness else 0
+        stored, threshold = stored_of(matrix), roughness * self.norms(matrix).mean if roughness else 0
         if k.any():
             kept = stored.pattern.block_sizes()[stored.norms() >= threshold].sum()
             if total(self.tiles, kept) > _FOLDED_IMAGES * self.orbitals**2:

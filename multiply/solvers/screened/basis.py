@@ -48,7 +48,7 @@ class Prepared(Problem):
 
     def given_factor_size(self, basis: "Orthonormal") -> float:
         """A bound on the longest row of Z in the caller's basis."""
-        return basis.factor.size * (basis.algebra.norms(self.on_site)[1] if self.on_site else 1)
+        return basis.factor.size * (basis.algebra.norms(self.on_site).largest if self.on_site else 1)
 
     @cached_property
     def overlap_checksum(self) -> bytes:
@@ -62,7 +62,7 @@ class Prepared(Problem):
 
 def _hermitian_tiles(algebra: TileAlgebra, name: str, matrix: Matrix, norm: float) -> Matrix:
     tiles = algebra.hermitian_part(matrix)
-    if 1 - (algebra.norms(tiles)[0] / norm) ** 2 * algebra.orbitals > ASYMMETRY**2 / 2:  # perhaps only rounding
+    if 1 - (algebra.norms(tiles).mean / norm) ** 2 * algebra.orbitals > ASYMMETRY**2 / 2:  # perhaps only rounding
         checked_hermitian(name, matrix)
     return tiles
 
@@ -91,7 +91,7 @@ class Orthonormal:
             s = _hermitian_tiles(algebra, "S", problem.s, checked_norm("S", problem.s))
             start = Factor.of(algebra, algebra.carried(earlier.factor.z)) if earlier else None
             factor = inverse_factor(algebra, s, threshold, problem.progress, start)
-        f = factor.into(algebra, h, factor.tightened(threshold) * algebra.norms(h)[0])
+        f = factor.into(algebra, h, factor.tightened(threshold) * algebra.norms(h).mean)
         problem.progress.step("transform", threshold, f)
         return cls(algebra, threshold, h, s, problem.overlap_checksum, factor, f)
 
@@ -113,7 +113,7 @@ class Orthonormal:
             return new, algebra.sum((1, new.f), (-1, algebra.carried(self.f)))
         h = _hermitian_tiles(algebra, "H", problem.h, problem.norm)
         change = algebra.sum((1, h), (-1, self.h))
-        screen = min(self.screen * problem.scale, constants.RESOLUTION * algebra.norms(change)[1])
+        screen = min(self.screen * problem.scale, constants.RESOLUTION * algebra.norms(change).largest)
         change = self.factor.into(algebra, change, max(screen, float(np.finfo(algebra.dtype).eps) * problem.scale))
         return replace(self, algebra=algebra, h=h, f=algebra.sum((1, self.f), (1, change))), change
 

@@ -6,6 +6,7 @@ The method is Niklasson's, doi:10.1103/PhysRevB.70.193102.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.polynomial import polynomial
@@ -40,18 +41,21 @@ class TooCoarse(ConvergenceError):
 @dataclass(frozen=True)
 class Factor:
     z: Matrix
-    adjoint: Matrix
     size: float  # the largest norm of a row, by which errors in S·Z and H·Z grow
 
     @classmethod
     def of(cls, algebra: TileAlgebra, z: Matrix) -> "Factor":
-        return cls(z, z.H, algebra.norms(z)[1])
+        return cls(z, algebra.norms(z).largest)
+
+    @cached_property
+    def adjoint(self) -> Matrix:
+        """Made late, so that it can take the memory of the refinement's other matrices."""
+        return self.z.H
 
     def tightened(self, threshold: float) -> float:
         """The way back from the orthonormal basis magnifies errors by about Z's size squared."""
-        return max(
-            threshold * min((constants.POLARISED_BASIS_SIZE / self.size) ** 2, 1), min(threshold, constants.TIGHTEST)
-        )
+        share = min((constants.POLARISED_BASIS_SIZE / self.size) ** 2, 1)
+        return max(threshold * share, min(threshold, constants.TIGHTEST))
 
     def into(
         self, algebra: TileAlgebra, matrix: Matrix, threshold: float, alpha: float = 1, shift: float = 0

@@ -144,7 +144,7 @@ def polished(
         progress.step("polish", size, x)
 
         # What is left is 10·D³. How much 3D² added to D says how large D's eigenvalues are.
-        eigenvalue = max((algebra.norms(series)[0] / mean_size - 1) / 3, size) if mean_size else 0
+        eigenvalue = max((algebra.norms(series).mean / mean_size - 1) / 3, size) if mean_size else 0
         del series
         is_idempotent = eigenvalue**2 * size <= constants.POLISH_REMAINDER * threshold
         has_stalled = last_size / 2 < size < noise
