@@ -31,7 +31,7 @@ class Transfer:
         for rank in targets.tolist():
             self._requests += team.send(counts[rank], rank)
             for (lines, _), end, count in zip(messages, ends[rank], counts[rank], strict=True):
-                self._requests += team.send(lines[end - count : end], rank)
+                self._requests += team.send(np.ascontiguousarray(lines[end - count : end]), rank)
         team.wait(sizes)
 
         self._arriving = [_room_for(m.lines, own, what) for m, own in zip(messages, heard.T, strict=True)]
