@@ -32,6 +32,11 @@ def total(layout: Layout, values: ArrayLike, operation: str = "SUM") -> Array:
     return distribution_of(layout).team.reduce(values, operation)
 
 
+def sums_and_maxima(layout: Layout, summed: list[float], compared: list[float]) -> tuple[Array, Array]:
+    """Over the ranks, in one step."""
+    return distribution_of(layout).team.sums_and_maxima(summed, compared)
+
+
 def on_atoms(matrix: Matrix) -> Matrix:
     stored = stored_of(matrix)
     return (
@@ -78,13 +83,15 @@ def trace_products(*pairs: tuple[Matrix, Matrix]) -> Array:
     return team.reduce(own)
 
 
-def traces_by_atom(a: Matrix, b: Matrix) -> Array:
-    """Each atom's share of Tr(AB), for a Hermitian B."""
-    left, team = stored_of(a), distribution_of(a.layout).team
+def populations_and_energy(k: Matrix, s: Matrix, h: Matrix) -> tuple[Array, float]:
+    """Each atom's share of Tr(KS), and Tr(KH), for Hermitian matrices."""
+    stored, team = stored_of(k), distribution_of(k.layout).team
     with team.together():
-        result = np.zeros(len(a.layout))
-        result[left.pattern.rows.primary_atoms] = algebra.row_dots(stored_of(b), left, conjugate=True).real
-    return team.reduce(result)
+        own = np.zeros(len(k.layout) + 1)
+        own[stored.pattern.rows.primary_atoms] = algebra.row_dots(stored_of(s), stored, conjugate=True).real
+        own[-1] = algebra.row_dots(stored_of(h), stored, conjugate=True).sum().real
+    summed = team.reduce(own)
+    return summed[:-1], float(summed[-1])
 
 
 def diagonal_factor(s: Matrix) -> tuple[Matrix, float]:

@@ -3,8 +3,10 @@
 None of it is promised to users. Every call is collective unless it says otherwise.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -19,11 +21,13 @@ from multiply.storage.assembly import Assembly, assemble, assemble_own
 from multiply.storage.coo import CooBlocks
 from multiply.storage.stored import Stored
 from multiply.tiles import convert
-from multiply.vectors import FoldedOperator, Operator, column_dots
+from multiply.vectors import Chosen, FoldedOperator, Operator, column_dots
+from multiply.vectors import VectorHalo as VectorHalo
 from shared.base.arrays import Array
 from shared.space import sites
 
 _FOLDED_IMAGES = 10  # of a block, from which a dense matrix for each k is quicker to apply
+_FOLDED_ORBITALS = 5000  # beyond this, so many images would not fit in memory
 # Thresholds are given for tiles of this size. Smaller ones leave out more: in water, tiles of 16 had the same errors
 # at two thirds of the threshold.
 _USUAL_TILE = 24
@@ -33,20 +37,15 @@ Apply = Callable[[Array], Array]
 
 
 class Moments(NamedTuple):
-    """Of a Hermitian X."""
+    """Of a matrix X. The first three have their meaning if it is Hermitian."""
 
     trace: float
     square: float  # Tr(X²)
     worst: float  # the largest |X − X²| on the diagonal, averaged over a tile
+    mean_row: float  # the RMS of the norms of the rows
+    longest_row: float  # that within the tile where it is largest
     fill: float  # values stored for each orbital
     cells: int  # how many away its farthest block lies
-
-
-class Norms(NamedTuple):
-    """Of a matrix's rows."""
-
-    mean: float  # the RMS of them all
-    largest: float  # that of the tile where it is largest
 
 
 class TileAlgebra:
@@ -58,6 +57,7 @@ class TileAlgebra:
         self.orbitals = int(self._blocking.sizes.sum())
         self._tightening = target.tile_size(dtype) / _USUAL_TILE
         self.is_single = np.finfo(dtype).bits == 32
+        self._moments, self._reaches = WeakKeyDictionary[Stored, Moments](), WeakKeyDictionary[Stored, Array]()
 
     def following(self, matrix: Matrix) -> "TileAlgebra | None":
         """The same tiles for the atoms of another matrix, if those are these atoms moved a little."""
@@ -152,36 +152,42 @@ class TileAlgebra:
         )
 
     def moments(self, x: Matrix) -> Moments:
+        """They take one reduction for each matrix on tiles, as those never change."""
         stored = stored_of(x)
+        return self._moments[stored] if stored in self._moments else self._measured(stored)[0]
+
+    def _measured(self, stored: Stored, *compared: float) -> tuple[Moments, Array]:
+        """With the maxima of some more values, from the same reduction."""
         pattern, heights = stored.pattern, stored.pattern.table.heights
         traces, squares = algebra.row_moments(stored)
         worst = np.nan_to_num(np.abs(traces - squares) / heights, nan=np.inf).max(initial=0)
-        (trace, square, values), (worst, cells) = self._distribution.team.sums_and_maxima(
-            [traces.sum(), squares.sum(), pattern.value_count], [worst, sites.farthest(pattern.halo)]
+        sums, maxima = self._distribution.team.sums_and_maxima(
+            [traces.sum(), squares.sum(), pattern.value_count],
+            [worst, (squares / heights).max(initial=0), sites.farthest(pattern.halo), *compared],
         )
-        return Moments(float(trace), float(square), float(worst), float(values / self.orbitals), int(cells))
-
-    def mean_fill(self, matrix: Matrix) -> float:
-        return float(total(self.tiles, stored_of(matrix).pattern.value_count) / self.orbitals)
-
-    def norms(self, matrix: Matrix) -> Norms:
-        stored = stored_of(matrix)
-        squares = algebra.row_moments(stored)[1]
-        (whole,), (largest,) = self._distribution.team.sums_and_maxima(
-            [squares.sum()], [(squares / stored.pattern.table.heights).max(initial=0)]
-        )
-        return Norms(float(np.sqrt(whole / self.orbitals)), float(np.sqrt(largest)))
+        (trace, square, values), (worst, longest, cells) = sums.tolist(), maxima[:3].tolist()
+        mean_row, fill = math.sqrt(square / self.orbitals), values / self.orbitals
+        moments = Moments(trace, square, worst, mean_row, math.sqrt(longest), fill, int(cells))
+        if stored.distribution.tiled:
+            self._moments[stored] = moments
+        return moments, maxima[3:]
 
     def reach(self, matrix: Matrix) -> Array:
         """By axis, the most cells between the centres of a block's two tiles; 0 if no block crosses a face."""
-        pattern, geometry = stored_of(matrix).pattern, self._distribution.geometry
+        stored = stored_of(matrix)
+        if stored not in self._reaches:
+            self._reaches[stored] = self._reach(stored)
+        return self._reaches[stored]
+
+    def _reach(self, stored: Stored) -> Array:
+        pattern, geometry = stored.pattern, self._distribution.geometry
         if not geometry.pbc.any():
             return np.zeros(3)
         images = sites.images(pattern.halo)
         ends = geometry.fractional[pattern.columns.order.atoms[sites.places(pattern.halo)]] + images
         beginnings = np.repeat(geometry.fractional[pattern.rows.primary_atoms], np.diff(pattern.start), axis=0)
         own = [np.abs(spans).max(axis=0, initial=0) for spans in (ends[pattern.labels] - beginnings, images)]
-        farthest, crossed = total(self.tiles, own, "MAX")
+        farthest, crossed = self._measured(stored, *np.ravel(own).tolist())[1].reshape(2, 3)
         return np.where(crossed > 0, np.maximum(farthest, 1e-9), 0)
 
     @property
@@ -189,18 +195,35 @@ class TileAlgebra:
         """Which orbital each line of this rank's share of a vector is. Sends no messages."""
         return self._distribution.own_orbitals(self._blocking)
 
-    def dots(self, *pairs: tuple[Array, Array]) -> Array:
-        """For each pair of arrays of vectors, the real part of each column's inner product; in one reduction."""
-        return total(self.tiles, [column_dots(left, right) for left, right in pairs])
+    def own_dots(self, *pairs: tuple[Array, Array]) -> Array:
+        """For each pair of arrays of vectors, this rank's share of the real part of each column's inner product."""
+        return np.array([column_dots(left, right) for left, right in pairs])
 
-    def operator(self, matrix: Matrix, dtype: np.dtype, k: Array, roughness: float = 0) -> Apply:
-        """For vectors of this dtype, a column at each k. It passes over tiles under `roughness` times a typical row."""
-        stored, threshold = stored_of(matrix), roughness * self.norms(matrix).mean if roughness else 0
-        if k.any():
-            kept = stored.pattern.block_sizes()[stored.norms() >= threshold].sum()
-            if total(self.tiles, kept) > _FOLDED_IMAGES * self.orbitals**2:
-                return FoldedOperator(stored, dtype, k)
-        return Operator(stored, len(k), dtype, k if k.any() else None, threshold)
+    def dots(self, *pairs: tuple[Array, Array]) -> Array:
+        """Their sums over the ranks."""
+        return total(self.tiles, self.own_dots(*pairs))
+
+    def operators(self, dtype: np.dtype, k: Array, *matrices: tuple[Matrix, float]) -> tuple[VectorHalo, list[Apply]]:
+        """For vectors of this dtype, a column at each k, which one halo extends for all.
+
+        Each matrix comes with a roughness: its tiles under that share of a typical row are passed over.
+        """
+        chosen = [
+            Chosen.over(stored_of(matrix), roughness and roughness * self.moments(matrix).mean_row)
+            for matrix, roughness in matrices
+        ]
+        halo = VectorHalo(self._distribution, *(blocks.pattern for blocks in chosen))
+        return halo, [
+            FoldedOperator(blocks.whole, dtype, k)
+            if k.any() and self._has_many_images(blocks)
+            else Operator(blocks, halo, len(k), dtype, k if k.any() else None)
+            for blocks in chosen
+        ]
+
+    def _has_many_images(self, blocks: Chosen) -> bool:
+        if self.orbitals > _FOLDED_ORBITALS:  # which saves a large system the reduction
+            return False
+        return bool(total(self.tiles, blocks.pattern.value_count) > _FOLDED_IMAGES * self.orbitals**2)
 
 
 def _scaled_blocks(weight: float, matrix: Matrix, threshold: float) -> CooBlocks:

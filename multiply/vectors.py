@@ -1,14 +1,17 @@
 """A matrix times vectors that are spread over the ranks as its rows are."""
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 
 from multiply.kernels import blockwise, lists
 from multiply.kernels.buffers import allocate
 from multiply.ranks.neighbours import Message
+from multiply.ranks.team import traffic
 from multiply.ranks.threads import by_rows
-from multiply.storage.blocking import Blocking
+from multiply.storage.distribution import Distribution
+from multiply.storage.pattern import Pattern
 from multiply.storage.stored import Stored
 from shared.base.arrays import Array, distinct, ranges, run_starts, run_totals, starts
 from shared.space import sites
@@ -30,21 +33,83 @@ def column_dots(left: Array, right: Array) -> Array:
     return blockwise.column_dots(*reals).reshape(left.shape[1], -1).sum(axis=1)
 
 
+class VectorHalo:
+    """The lines of other ranks that some matrices need. An *extended* array has this rank's lines, and then those."""
+
+    def __init__(self, distribution: Distribution, *patterns: Pattern) -> None:
+        self._team, self._blocking = team, blocking = distribution.team, patterns[0].columns
+        sizes = blocking.size_at
+        self._own_start = starts(sizes[blocking.primary])
+        places = distinct(np.concatenate([sites.places(pattern.halo) for pattern in patterns]))
+        self._remote = remote = places[blocking.owner_at[places] != team.rank]
+        by_owner = np.argsort(blocking.owner_at[remote], kind="stable")
+        counts = np.bincount(blocking.owner_at[remote], minlength=team.size)
+        asked, asked_counts = remote, counts
+        if team.size > 1:
+            with team.deferring_if_not_yet():
+                ((asked, asked_counts),) = distribution.neighbours.exchange(Message(remote[by_owner], counts))
+        self._sent = ranges(self._own_start[blocking.row_of(asked)], sizes[asked])
+        remote_start = starts(sizes[remote[by_owner]])
+        self._counts = run_totals(sizes[asked], asked_counts), np.diff(remote_start[starts(counts)])
+        self._remote_first = np.zeros(len(remote) + 1, np.int64)
+        self._remote_first[by_owner] = self._own_start[-1] + remote_start[:-1]
+
+    def lines_of(self, places: Array) -> Array:
+        """In an extended array."""
+        rows, remote_first = self._blocking.row_of(places), self._remote_first[np.searchsorted(self._remote, places)]
+        first = np.where(rows < len(self._blocking.primary), self._own_start[rows], remote_first)
+        return ranges(first, self._blocking.size_at[places])
+
+    def own(self, extended: Array) -> Array:
+        return extended[: self._own_start[-1]]
+
+    def extended(self, *arrays: Array) -> list[Array]:
+        """In one step. They have the same shape and dtype."""
+        if self._team.size == 1:
+            return [*arrays]
+        sent = np.stack([own[self._sent] for own in arrays], axis=1)
+        received = np.empty((self._counts[1].sum(), *sent.shape[1:]), sent.dtype)
+        self._team.swap(sent, self._counts[0], received, self._counts[1])
+        return [np.concatenate([own, received[:, n]]) for n, own in enumerate(arrays)]
+
+    def extended_beside_sums(self, vectors: Array, terms: Array) -> tuple[Array, Array]:
+        """With the sums of these terms over the ranks, in the same step."""
+        if self._team.size == 1:
+            return vectors, terms
+        with self._team.reducing(terms, "SUM") as sums:
+            (extended,) = self.extended(vectors)
+        traffic.overlapped += 1
+        return extended, sums
+
+
+class Chosen(NamedTuple):
+    """Some blocks of a matrix."""
+
+    whole: Stored
+    pattern: Pattern
+    addresses: Array
+    buffers: tuple[Array, ...]  # what those point into
+
+    @classmethod
+    def over(cls, a: Stored, threshold: float = 0) -> "Chosen":
+        if not threshold:
+            return cls(a, a.pattern, a.addresses(), a.buffers())
+        kept = ~(a.norms() < threshold)
+        return cls(a, a.pattern.selected(kept), a.addresses()[kept], a.buffers())
+
+
 class Operator:
-    """Takes and gives arrays with a line for each orbital of this rank's rows, in their order.
+    """Takes an extended array of vectors, and gives one with a line for each orbital of this rank's rows.
 
     With `k`, a point for each column, a column is multiplied by Σ exp(2πi k·image) block. The vectors
     are then complex, unless the phases are all ±1. A real matrix takes complex vectors as twice as many real
-    ones. Blocks under the threshold are passed over.
+    ones. It sends no messages.
     """
 
-    def __init__(self, a: Stored, columns: int, dtype: np.dtype, k: Array | None = None, threshold: float = 0) -> None:
-        pattern, addresses = a.pattern, a.addresses()
-        if threshold:
-            kept = ~(a.norms() < threshold)
-            pattern, addresses = pattern.selected(kept), addresses[kept]
-        self._a, self._dtype, self._pattern, self._buffers = a, dtype, pattern, a.buffers()
-        self._plan_exchange(pattern.columns, sites.places(pattern.halo))
+    def __init__(self, blocks: Chosen, halo: VectorHalo, columns: int, dtype: np.dtype, k: Array | None = None) -> None:
+        a, pattern, addresses, self._buffers = blocks
+        self._a, self._dtype, self._pattern = a, dtype, pattern
+        self._lines = halo.lines_of(sites.places(pattern.halo))
         widths = pattern.table.widths
         self._phases = None if k is None else np.repeat(_phases(pattern.halo, k, dtype), widths, axis=0)
         self._at_sites = allocate(len(self._lines) * columns, dtype).reshape(-1, columns)
@@ -59,34 +124,9 @@ class Operator:
         rare = (pattern.rows.rare_sizes | pattern.columns.rare_sizes) - {self._width}
         self._kernels = lists.addresses(heights, depths, (self._width,), a.dtype, rare)
 
-    def _plan_exchange(self, blocking: Blocking, site_places: Array) -> None:
-        """Which of its own lines this rank sends, and where each site's lines are among own and received ones."""
-        team, sizes = self._a.distribution.team, blocking.size_at
-        own_start, remote = starts(sizes[blocking.primary]), distinct(site_places)
-        remote = remote[blocking.owner_at[remote] != team.rank]
-        by_owner = np.argsort(blocking.owner_at[remote], kind="stable")
-        counts = np.bincount(blocking.owner_at[remote], minlength=team.size)
-        asked, asked_counts = remote, counts
-        if team.size > 1:
-            with team.deferring_if_not_yet():
-                ((asked, asked_counts),) = self._a.distribution.neighbours.exchange(Message(remote[by_owner], counts))
-        self._sent = ranges(own_start[blocking.row_of(asked)], sizes[asked])
-        remote_start = starts(sizes[remote[by_owner]])
-        self._counts = run_totals(sizes[asked], asked_counts), np.diff(remote_start[starts(counts)])
-
-        first = np.zeros(len(remote) + 1, np.int64)
-        first[by_owner] = own_start[-1] + remote_start[:-1]
-        rows = blocking.row_of(site_places)
-        first = np.where(rows < len(blocking.primary), own_start[rows], first[np.searchsorted(remote, site_places)])
-        self._lines = ranges(first, sizes[site_places])
-
     def __call__(self, vectors: Array) -> Array:
         team, pattern = self._a.distribution.team, self._pattern
         vectors = vectors.astype(self._dtype, copy=False)
-        if team.size > 1:
-            received = np.empty((self._counts[1].sum(), vectors.shape[1]), self._dtype)
-            team.swap(vectors[self._sent], self._counts[0], received, self._counts[1])
-            vectors = np.concatenate([vectors, received])
         np.take(vectors, self._lines, axis=0, out=self._at_sites, mode="clip")
         if self._phases is not None:
             self._at_sites *= self._phases
@@ -102,7 +142,10 @@ class Operator:
 
 
 class FoldedOperator:
-    """An `Operator` that sums over the images once, for a cell so short that each block has many."""
+    """An `Operator` that sums over the images once, for a cell so short that each block has many.
+
+    Every rank needs all of the vectors, which takes a step.
+    """
 
     def __init__(self, a: Stored, dtype: np.dtype, k: Array) -> None:
         pattern, self._team = a.pattern, a.distribution.team
@@ -121,7 +164,7 @@ class FoldedOperator:
 
     def __call__(self, vectors: Array) -> Array:
         whole = np.zeros((vectors.shape[1], self._sums.shape[2], 1), self._sums.dtype)
-        whole[:, self._own, 0] = vectors.T
+        whole[:, self._own, 0] = vectors[: len(self._own)].T
         return np.ascontiguousarray((self._sums @ self._team.reduce(whole))[:, :, 0].T)
 
 
@@ -133,7 +176,8 @@ def times_whole_vectors(a: Stored, vectors: Array) -> Array:
         dtype = np.result_type(a.dtype, np.complex64) if vectors.dtype.kind == "c" else a.dtype
         own, rows = vectors[distribution.own_orbitals(pattern.columns)], distribution.own_orbitals(pattern.rows)
         result = np.zeros((pattern.rows.sizes.sum(), vectors.shape[1]), dtype)
+    halo = VectorHalo(distribution, pattern)
     for first in range(0, vectors.shape[1], MOST_COLUMNS):
-        part = np.ascontiguousarray(own[:, first : first + MOST_COLUMNS])
-        result[rows, first : first + MOST_COLUMNS] = Operator(a, part.shape[1], dtype)(part)
+        (part,) = halo.extended(np.ascontiguousarray(own[:, first : first + MOST_COLUMNS], dtype))
+        result[rows, first : first + MOST_COLUMNS] = Operator(Chosen.over(a), halo, part.shape[1], dtype)(part)
     return distribution.team.reduce(result)

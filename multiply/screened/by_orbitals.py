@@ -68,8 +68,9 @@ def _list_triplets(operands: Operands, lines: Lines, row: int, triplets: Array, 
         turn(tile, raw.at(columns, size, like), depth, height, TRANSPOSED, operands.real)
         outer.find_shares(lines.kernels.shares[height], columns, depth, lines.a_norms[block], own_shares)
         limit, present = lines.threshold / lines.a_norms[block], (1 << depth) - 1
-        for n in range(np.uint64(first), np.uint64(first + a.reach[block])):
-            shares = raw.address(lines.b_shares, np.int64(n) * MOST_LINES)
+        for met in range(a.reach[block]):
+            n = np.uint64(first + met)
+            shares = raw.address(lines.b_shares, (first + met) * MOST_LINES)
             orbitals = outer.passing(own_shares, shares, (limit / lines.b_norms[n]) ** 2) & present
             key, at = b.keys[n] + translation, np.uint64(count)
             triplets[at, 0], triplets[at, 1], triplets[at, 2], triplets[at, 3] = key, columns, b.addresses[n], orbitals
@@ -90,16 +91,16 @@ def _sort_outer_products(operands: Operands, row: int, triplets: int, targets: i
 
     column_bytes = operands.a.heights[row] * like.itemsize
     for n in range(triplets):
-        target, columns, rows = np.uint64(work.triplets[n, 0]), work.triplets[n, 1], work.triplets[n, 2]
-        row_bytes = operands.widths[work.targets.keys[target] >> IMAGE_BITS] * like.itemsize
-        orbitals, at = work.triplets[n, 3], work.end[target]
+        own, columns, rows = np.uint64(work.triplets[n, 0]), work.triplets[n, 1], work.triplets[n, 2]
+        row_bytes = operands.widths[work.targets.keys[own] >> IMAGE_BITS] * like.itemsize
+        orbitals, at = work.triplets[n, 3], work.end[own]
         while orbitals:
             k = raw.lowest_one(orbitals)
             work.pairs[np.uint64(at), 0] = columns + k * column_bytes
             work.pairs[np.uint64(at), 1] = rows + k * row_bytes
             orbitals &= orbitals - 1
             at += 1
-        work.end[target] = at
+        work.end[own] = at
 
 
 @inner

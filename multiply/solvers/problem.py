@@ -49,6 +49,10 @@ class Problem:
         return checked_norm("H", self.h)
 
     @cached_property
+    def overlap_norm(self) -> float:
+        return checked_norm("S", self.s)
+
+    @cached_property
     def orbitals(self) -> int:
         return self.h.shape[0]
 

@@ -4,8 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
 from multiply import Matrix
-from multiply.primitives import rescale, traces_by_atom
+from multiply.primitives import populations_and_energy, rescale
 from multiply.solvers.common import trace_product
 from multiply.solvers.problem import Errors, Problem
 from shared.base.arrays import Array
@@ -85,12 +87,14 @@ def density_of(
 ) -> Density:
     """With K's energy and populations. If a number of states is given, K is first scaled to hold just so many."""
     weight = problem.electrons_per_state
-    populations = weight * traces_by_atom(k, problem.s)
+    by_atom, energy = populations_and_energy(k, problem.s, problem.h)
+    populations, energy = weight * by_atom, weight * energy
     if states:
         factor = weight * states / populations.sum()
         rescale(k, factor)
-        populations *= factor
-    energy = weight * trace_product(problem.h, k)
+        populations, energy = factor * populations, float(factor * energy)
+        if np.finfo(k.dtype).bits == 32:  # the scaled values have been rounded
+            energy = weight * trace_product(problem.h, k)
     return Density(k, k, energy, float(populations.sum()), chemical_potential, idempotency, populations=populations)
 
 

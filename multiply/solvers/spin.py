@@ -5,9 +5,9 @@ import math
 from dataclasses import replace
 
 from multiply import InputError, product
-from multiply.primitives import deferring, traces_by_atom
+from multiply.primitives import deferring, populations_and_energy
 from multiply.solvers import constants, routes
-from multiply.solvers.common import ConvergenceError, Monitor, checked_hermitian, require_cutoff, trace_product
+from multiply.solvers.common import ConvergenceError, Monitor, checked_hermitian, require_cutoff
 from multiply.solvers.problem import Errors, Problem
 from multiply.solvers.result import Density
 from multiply.solvers.screened import solve as screened
@@ -64,11 +64,12 @@ def within_cutoff(problem: Problem, settings: truncated.Settings, monitor: Monit
         raise InputError("a spin with no electrons needs the default solver: leave out cutoff= and method=")
     with deferring(h.layout):
         found = truncated.solve(h, s, problem.filling.states, weight, settings, monitor)
-    populations = weight * traces_by_atom(found.k, s)
+    by_atom, energy = populations_and_energy(found.k, s, h)
+    populations = weight * by_atom
     density = Density(
         matrix=found.k,
         auxiliary=found.auxiliary,
-        energy=weight * trace_product(found.k, h),
+        energy=weight * energy,
         electrons=float(populations.sum()),
         chemical_potential=found.chemical_potential,
         idempotency=found.idempotency,

@@ -197,7 +197,8 @@ def _cases(data: Path) -> Iterator[tuple[str, Case]]:
     for name, electrons in (("Si_pdos", 8), ("SrTiO3", 40)):
         yield name, _from_files(f"{siesta / name}.TSHS:H", f"{siesta / name}.TSHS:S", electrons, _IN_EV)
     abacus = data / "programs/abacus/Si2"
-    yield "Si2", _from_files(*(abacus / f"data-{name}R-sparse_SPIN0.csr.gz" for name in "HS"), 8, _IN_RYDBERG)
+    h, s = (abacus / f"data-{name}R-sparse_SPIN0.csr.gz" for name in "HS")
+    yield "Si2", _from_files(h, s, 8, _IN_RYDBERG)
     yield "a two-atom metal at 1000 K", _metal()
     yield (
         "water-dzvp 2×2×2",

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from multiply import Matrix
-from multiply.primitives import total
+from multiply.primitives import sums_and_maxima
 from multiply.solvers import constants
 from multiply.solvers.screened.basis import Orthonormal
 from multiply.solvers.screened.lanczos import Lanczos, Probes
@@ -40,31 +40,33 @@ class Residuals:
 
 
 class _Samples(NamedTuple):
-    by_column: Array  # Tr((K − P)H), Tr((K − P)S), ‖[K, H]‖² and ‖K − K²‖²
+    by_column: Array  # this rank's share of Tr((K − P)H), Tr((K − P)S), ‖[K, H]‖² and ‖K − K²‖²
     by_row: Array  # the last two
     levels: Array  # the empty ones that the commutator leads to, by Gauss's quadrature
     weights: Array
 
 
 def _sampled(basis: Orthonormal, k: Matrix, x: Matrix, probes: Probes) -> _Samples:
-    times_h, times_s, times_k, times_z, times_adjoint = map(
-        probes.operator, (basis.h, basis.s, k, basis.factor.z, basis.factor.adjoint)
+    exact = basis.h, basis.s, k, basis.factor.z, basis.factor.adjoint
+    halo, (times_h, times_s, times_k, times_z, times_adjoint, times_x, times_f) = probes.operators(
+        *((matrix, 0) for matrix in exact), (x, constants.ROUGHNESS), (basis.f, constants.ROUGHNESS)
     )
-    u = times_z(probes.vectors)
-    su = times_s(u)
-    ksu, khu = times_k(su), times_k(times_h(u))
+    (u,) = halo.extended(times_z(*halo.extended(probes.vectors)))
+    su, hu = halo.extended(times_s(u), times_h(u))
+    ksu, khu = halo.extended(times_k(su), times_k(hu))
     sksu, skhu = times_s(ksu), times_s(khu)
-    defect, weighted_defect = ksu - times_k(sksu), khu - times_k(skhu)  # (K − KSK) times S·u and H·u
-    reflected = su - 2 * sksu  # K − P is (I − 2KS)(K − KSK), to second order
-    commutator = times_adjoint(skhu - times_h(ksu))
-    pairs = (reflected, weighted_defect), (reflected, defect), (commutator, commutator), (defect, times_s(defect))
-    by_row = [(np.abs(rows) ** 2).mean(axis=1) for rows in (times_z(commutator), defect)]
+    sksu, skhu, difference = halo.extended(sksu, skhu, skhu - times_h(ksu))
+    # (K − KSK) times S·u and H·u; and K − P is (I − 2KS)(K − KSK), to second order.
+    defect, weighted_defect = halo.own(ksu) - times_k(sksu), halo.own(khu) - times_k(skhu)
+    reflected, commutator = halo.own(su - 2 * sksu), times_adjoint(difference)
+    whole_defect, whole_commutator = halo.extended(defect, commutator)
+    pairs = (reflected, weighted_defect), (reflected, defect), (commutator, commutator), (defect, times_s(whole_defect))
+    by_row = [(np.abs(rows) ** 2).mean(axis=1) for rows in (times_z(whole_commutator), defect)]
 
-    empty_part = commutator - probes.operator(x, constants.ROUGHNESS)(commutator)
-    lanczos = Lanczos(probes, probes.operator(basis.f, constants.ROUGHNESS), empty_part)
-    levels, shares, _ = lanczos.run(_LANCZOS_STEPS).ritz()
+    lanczos = Lanczos(probes, halo, times_f, commutator - times_x(whole_commutator))
+    levels, shares = lanczos.run(_LANCZOS_STEPS).quadrature()
     weights = shares * lanczos.lengths[0][:, None] ** 2
-    return _Samples(basis.algebra.dots(*pairs), np.array(by_row), levels, weights)
+    return _Samples(basis.algebra.own_dots(*pairs), np.array(by_row), levels, weights)
 
 
 def _transition_energies(batches: list[_Samples], homo: float, gap: float) -> tuple[float, float]:
@@ -82,9 +84,11 @@ def usual_columns(orbitals: int) -> int:
 def residuals(basis: Orthonormal, k: Matrix, x: Matrix, homo: float, gap: float, columns: int) -> Residuals:
     algebra = basis.algebra
     batches = [_sampled(basis, k, x, probes) for probes in Probes.for_averages(algebra, k, 2, columns)]
-    energies, states, commutators, defects = np.concatenate([batch.by_column for batch in batches], axis=1)
+    by_column = np.concatenate([batch.by_column for batch in batches], axis=1)
     by_row = np.mean([batch.by_row for batch in batches], axis=0)
-    worst_commutator, worst_defect = np.sqrt(total(algebra.tiles, by_row.max(axis=1, initial=0), "MAX")).tolist()
+    sums, maxima = sums_and_maxima(algebra.tiles, by_column.ravel().tolist(), by_row.max(axis=1, initial=0).tolist())
+    energies, states, commutators, defects = sums.reshape(by_column.shape)
+    worst_commutator, worst_defect = np.sqrt(maxima).tolist()
     for_energy, for_angle = _transition_energies(batches, homo, gap)
     return Residuals(
         energies,

@@ -10,7 +10,7 @@ import numpy as np
 from multiply import Matrix
 from multiply.primitives import checksum, diagonal_factor, total
 from multiply.solvers import constants
-from multiply.solvers.common import ASYMMETRY, checked_hermitian, checked_norm, sandwiched
+from multiply.solvers.common import ASYMMETRY, checked_hermitian, sandwiched
 from multiply.solvers.problem import Problem
 from multiply.solvers.screened.factor import Factor, TooCoarse, inverse_factor
 from multiply.tile_algebra import TileAlgebra
@@ -30,8 +30,8 @@ class Prepared(Problem):
     @classmethod
     def of(cls, given: Problem) -> "Prepared":
         """The zetas of one atom are nearly dependent. Mending that is exact, and changes no population."""
-        checked_norm("S", given.s)
         plain = cls(given.h, given.s, given.filling, given.electrons_per_state, given.progress, given.dtype)
+        vars(plain).update(norm=given.norm, overlap_norm=given.overlap_norm)  # each took a reduction
         z, distance = diagonal_factor(_in_double(given.s))
         if not constants.NEARLY_ORTHONORMAL < distance < math.inf:
             return plain
@@ -48,7 +48,7 @@ class Prepared(Problem):
 
     def given_factor_size(self, basis: "Orthonormal") -> float:
         """A bound on the longest row of Z in the caller's basis."""
-        return basis.factor.size * (basis.algebra.norms(self.on_site).largest if self.on_site else 1)
+        return basis.factor.size * (basis.algebra.moments(self.on_site).longest_row if self.on_site else 1)
 
     @cached_property
     def overlap_checksum(self) -> bytes:
@@ -62,7 +62,7 @@ class Prepared(Problem):
 
 def _hermitian_tiles(algebra: TileAlgebra, name: str, matrix: Matrix, norm: float) -> Matrix:
     tiles = algebra.hermitian_part(matrix)
-    if 1 - (algebra.norms(tiles).mean / norm) ** 2 * algebra.orbitals > ASYMMETRY**2 / 2:  # perhaps only rounding
+    if 1 - (algebra.moments(tiles).mean_row / norm) ** 2 * algebra.orbitals > ASYMMETRY**2 / 2:  # perhaps only rounding
         checked_hermitian(name, matrix)
     return tiles
 
@@ -88,10 +88,10 @@ class Orthonormal:
         if earlier and earlier.serves(problem, algebra, threshold):
             s, factor = earlier.s, earlier.factor
         else:
-            s = _hermitian_tiles(algebra, "S", problem.s, checked_norm("S", problem.s))
+            s = _hermitian_tiles(algebra, "S", problem.s, problem.overlap_norm)
             start = Factor.of(algebra, algebra.carried(earlier.factor.z)) if earlier else None
             factor = inverse_factor(algebra, s, threshold, problem.progress, start)
-        f = factor.into(algebra, h, factor.tightened(threshold) * algebra.norms(h).mean)
+        f = factor.into(algebra, h, factor.tightened(threshold) * algebra.moments(h).mean_row)
         problem.progress.step("transform", threshold, f)
         return cls(algebra, threshold, h, s, problem.overlap_checksum, factor, f)
 
@@ -113,7 +113,7 @@ class Orthonormal:
             return new, algebra.sum((1, new.f), (-1, algebra.carried(self.f)))
         h = _hermitian_tiles(algebra, "H", problem.h, problem.norm)
         change = algebra.sum((1, h), (-1, self.h))
-        screen = min(self.screen * problem.scale, constants.RESOLUTION * algebra.norms(change).largest)
+        screen = min(self.screen * problem.scale, constants.RESOLUTION * algebra.moments(change).longest_row)
         change = self.factor.into(algebra, change, max(screen, float(np.finfo(algebra.dtype).eps) * problem.scale))
         return replace(self, algebra=algebra, h=h, f=algebra.sum((1, self.f), (1, change))), change
 

@@ -76,23 +76,24 @@ class _ProjectedBands:
     def _lanczos(self, probes: Probes) -> Lanczos:
         basis, start, share = self._basis, probes.vectors, self._origins.gap / self._spectrum.width
         roughness = min(constants.ROUGHNESS * share, constants.EDGE_ROUGHNESS * basis.screen)
-        times_f, times_x = probes.operator(basis.f, roughness), probes.operator(self._x, roughness)
+        halo, (times_f, times_x) = probes.operators((basis.f, roughness), (self._x, roughness))
         origin, is_empty = np.repeat(np.array([self._origins, (0, 1)], start.real.dtype), probes.columns // 2, axis=1)
 
         def project(vectors: Array) -> Array:
-            return times_x(vectors) - is_empty * vectors  # X, or X − I
+            return times_x(vectors) - is_empty * halo.own(vectors)  # X, or X − I
 
         def apply(vectors: Array) -> Array:
-            inside = vectors if self._commutes else project(vectors) * (1 - 2 * is_empty)
-            return project(times_f(inside) - origin * inside)
+            if not self._commutes:
+                (vectors,) = halo.extended(project(vectors) * (1 - 2 * is_empty))
+            return project(*halo.extended(times_f(vectors) - origin * halo.own(vectors)))
 
-        return Lanczos(probes, apply, project(start))
+        return Lanczos(probes, halo, apply, project(*halo.extended(start)))
 
 
 def _interior_levels(basis: Orthonormal, spectrum: Spectrum, estimate: Edges, points: Array) -> Array:
     """The levels next to the middle of a gap, from F alone. That takes many more steps than it does with X."""
     probes, share = _probes(basis, points, 0), estimate.gap / spectrum.width
-    lanczos = Lanczos(probes, probes.operator(basis.f, constants.ROUGHNESS * share), probes.vectors)
+    lanczos = probes.lanczos(basis.f, constants.ROUGHNESS * share)
     steps = min(math.ceil(constants.INTERIOR_STEPS / share), 3 * basis.algebra.orbitals + 2, _MOST_INTERIOR_STEPS)
     under, over = np.clip(lanczos.run(steps).harmonic_values(estimate.middle), spectrum.low, spectrum.high)
     return np.array([under[: points.shape[1]], over[probes.columns // 2 :][: points.shape[1]]])

@@ -45,7 +45,7 @@ class Factor:
 
     @classmethod
     def of(cls, algebra: TileAlgebra, z: Matrix) -> "Factor":
-        return cls(z, algebra.norms(z).largest)
+        return cls(z, algebra.moments(z).longest_row)
 
     @cached_property
     def adjoint(self) -> Matrix:
@@ -131,7 +131,7 @@ def _spectrum_of(algebra: TileAlgebra, delta: Matrix, is_careful: bool) -> Spect
 def _loose_threshold(algebra: TileAlgebra, factor: Factor, delta: Matrix, least: float, left: float) -> float:
     """For a step that will leave the residual `left` anyway, and must keep the `least` eigenvalue positive."""
     harmless = min(left, 1 / factor.size**2, 3 * max(least, constants.UNRESOLVED_EIGENVALUE))
-    long_rows = min(constants.USUAL_FILL / max(algebra.mean_fill(delta), 1), 1)  # they skip more triplets
+    long_rows = min(constants.USUAL_FILL / max(algebra.moments(delta).fill, 1), 1)  # they skip more triplets
     return constants.LOOSE_REFINEMENT * harmless * long_rows
 
 

@@ -104,7 +104,7 @@ class _Window:
     def expand(self, f: Matrix, progress: Progress) -> None:
         """Make the short terms, and find the traces of their products with the long ones."""
         algebra, x = self.algebra, turned_over(self.algebra, f, self.spectrum)
-        first_fill = algebra.mean_fill(f)
+        first_fill = algebra.moments(f).fill
         for fold, width in zip(self._folds, self._widths, strict=True):
             x = fold.applied(algebra, x, self.threshold * width)
             progress.step("stretching", 1 - width, x)

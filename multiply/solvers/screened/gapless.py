@@ -9,7 +9,7 @@ from multiply.solvers import constants, zone
 from multiply.solvers.common import ConvergenceError, NoGap
 from multiply.solvers.problem import Filling
 from multiply.solvers.screened.basis import Orthonormal
-from multiply.solvers.screened.lanczos import Lanczos, Probes
+from multiply.solvers.screened.lanczos import Probes
 from multiply.solvers.screened.spectrum import Spectrum
 from multiply.tile_algebra import Moments
 from shared.base.arrays import Array
@@ -62,7 +62,7 @@ def _levels_are_dense(basis: Orthonormal, filling: Filling) -> bool:
     """Whether the Ritz values go on closing up wherever the Fermi level may lie."""
     algebra = basis.algebra
     probes = Probes(algebra, zone.survey(algebra.reach(basis.f) > 0, zone.POINTS_AT_ONCE), seed=4)
-    lanczos = Lanczos(probes, probes.operator(basis.f), probes.vectors).run(_LANCZOS_STEPS[0])
+    lanczos = probes.lanczos(basis.f).run(_LANCZOS_STEPS[0])
     window, last = Spectrum.from_run(lanczos, algebra.orbitals, 0).outer_edges(filling), math.inf
     for steps in _LANCZOS_STEPS:
         bound = _widest_gap(lanczos.run(steps).values(), *window)
@@ -78,7 +78,7 @@ class GapCheck:
     def __init__(self, basis: Orthonormal, spectrum: Spectrum, filling: Filling, least_gap: float) -> None:
         self._basis, self._filling = basis, filling
         self._narrowest = max(constants.NARROWEST_GAP * spectrum.width, least_gap)
-        self._first_fill = basis.algebra.mean_fill(basis.f)
+        self._first_fill = basis.algebra.moments(basis.f).fill
         self._fill_for_bands: float = max(
             constants.FILL_FOR_BANDS * basis.algebra.orbitals, constants.SPREAD_FOR_BANDS * self._first_fill
         )

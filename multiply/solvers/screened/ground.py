@@ -47,7 +47,7 @@ def _afresh(
 def _corrected(basis: Orthonormal, earlier: Solution, theta: Matrix, problem: Prepared) -> tuple[Matrix, Matrix]:
     """X and K, given the first-order change θ of the earlier X."""
     algebra, factor, threshold = basis.algebra, basis.factor, basis.threshold
-    x, size = algebra.sum((1, algebra.carried(earlier.x)), (1, theta)), algebra.norms(theta).mean
+    x, size = algebra.sum((1, algebra.carried(earlier.x)), (1, theta)), algebra.moments(theta).mean_row
     if size**2 > constants.RESOLUTION * threshold:  # the second order shows
         x = polished(algebra, x, basis.screen, problem.progress)
     elif factor is earlier.basis.factor:  # only the small change needs the way back

@@ -7,7 +7,7 @@ import numpy as np
 
 from multiply import Matrix
 from multiply.solvers import constants, zone
-from multiply.tile_algebra import Apply, TileAlgebra
+from multiply.tile_algebra import Apply, TileAlgebra, VectorHalo
 from shared.base.arrays import Array
 
 _COLUMNS, _MOST_COLUMNS = 8, 32  # at once
@@ -54,8 +54,14 @@ class Probes:
         for batch, k in enumerate(np.split(zone.scattered(axes, batches * columns), batches)):
             yield cls(algebra, k, seed + 8 * batch)
 
-    def operator(self, matrix: Matrix, roughness: float = 0) -> Apply:
-        return self.algebra.operator(matrix, self.vectors.dtype, self.k, roughness)
+    def operators(self, *matrices: tuple[Matrix, float]) -> tuple[VectorHalo, list[Apply]]:
+        """See `TileAlgebra.operators`."""
+        return self.algebra.operators(self.vectors.dtype, self.k, *matrices)
+
+    def lanczos(self, matrix: Matrix, roughness: float = 0) -> "Lanczos":
+        """Runs that start from these vectors."""
+        halo, (apply,) = self.operators((matrix, roughness))
+        return Lanczos(self, halo, apply, self.vectors)
 
     def dots(self, left: Array, right: Array) -> Array:
         """The real part of the inner product of each pair of columns."""
@@ -68,12 +74,14 @@ class Lanczos:
     See Golub and Meurant, Matrices, Moments and Quadrature with Applications, doi:10.1515/9781400833887.
     """
 
-    def __init__(self, probes: Probes, apply: Apply, start: Array) -> None:
-        self._probes, self._apply, self._start = probes, apply, start
+    def __init__(self, probes: Probes, halo: VectorHalo, apply: Apply, start: Array) -> None:
+        """`apply` takes vectors that this halo has extended."""
+        self._probes, self._halo, self._apply = probes, halo, apply
+        (self._start,) = halo.extended(start)
         self._real = start.real.dtype
         self.diagonal: list[Array] = []
         self.lengths: list[Array] = []  # of the start, and then the off-diagonal
-        self._previous, self._next = np.zeros_like(start), start
+        self._previous, self._next = np.zeros_like(self._start), self._start
 
     def _is_spent(self, length: Array) -> Array:
         return length < np.sqrt(np.finfo(self._real).tiny)
@@ -84,24 +92,25 @@ class Lanczos:
     def run(self, steps: int) -> "Lanczos":
         """Until there have been so many steps.
 
-        A step takes one reduction, as the operator is applied before the vector's length is known.
+        The operator is applied before the vector's length is known, and a rank follows the recurrence on its halo too.
+        So a step has one reduction, and that runs beside the exchange.
         """
-        if self.lengths and len(self.diagonal) >= steps:
-            return self
-        self.lengths = self.lengths[:-1]
         while len(self.diagonal) < steps:
             scaled, applied = self._next, self._apply(self._next)
-            square, along, back = self._probes.algebra.dots(
-                (scaled, scaled), (scaled, applied), (scaled, self._previous)
-            )
+            own, previous = self._halo.own(scaled), self._halo.own(self._previous)
+            dots = self._probes.algebra.own_dots((own, own), (own, applied), (own, previous))
+            applied, (square, along, back) = self._halo.extended_beside_sums(applied, dots)
             length = np.sqrt(square)
             is_spent = self._is_spent(length)
             alpha = np.where(is_spent, 0, along / np.where(is_spent, 1, square) - back)
             self.lengths.append(length)
             self.diagonal.append(np.where(is_spent, self.diagonal[0], alpha) if self.diagonal else alpha)
             self._previous, self._next = self._step(self._previous, scaled, applied, alpha, length)
-        self.lengths.append(np.sqrt(self._probes.dots(self._next, self._next)))
         return self
+
+    def _next_length(self) -> Array:
+        own = self._halo.own(self._next)
+        return np.sqrt(self._probes.dots(own, own))
 
     def _step(self, previous: Array, scaled: Array, applied: Array, alpha: Array, length: Array) -> tuple[Array, Array]:
         """The Lanczos vector of which `scaled` is `length` times, and that multiple of the next."""
@@ -114,13 +123,14 @@ class Lanczos:
         """The sum of the Lanczos vectors with these weights, by step and column. The vectors are made again."""
         result, previous, following = np.zeros_like(self._start), np.zeros_like(self._start), self._start
         for weight, alpha, length in zip(weights, self.diagonal, self.lengths, strict=False):
-            previous, following = self._step(previous, following, self._apply(following), alpha, length)
+            (applied,) = self._halo.extended(self._apply(following))
+            previous, following = self._step(previous, following, applied, alpha, length)
             result += weight.astype(self._real) * previous
-        return result
+        return self._halo.own(result)
 
     def _tridiagonals(self) -> tuple[Array, Array]:
         """By column."""
-        beside = np.reshape(self.lengths[1:-1], (-1, self._probes.columns))
+        beside = np.reshape(self.lengths[1:], (-1, self._probes.columns))
         return np.nan_to_num(np.transpose(self.diagonal)), np.nan_to_num(beside.T)
 
     def values(self) -> Array:
@@ -138,8 +148,8 @@ class Lanczos:
 
         diagonals, beside = self._tridiagonals()
         # Once a run has used up its space, its further steps stand for no level, and must not seem to be near.
-        diagonals[self._is_spent(np.transpose(self.lengths[:-1]))] = _FAR
-        beside, pivots = np.column_stack([beside, self.lengths[-1]]), diagonals[:, 0] - energy
+        diagonals[self._is_spent(np.transpose(self.lengths))] = _FAR
+        beside, pivots = np.column_stack([beside, self._next_length()]), diagonals[:, 0] - energy
         for step in range(1, diagonals.shape[1]):
             pivots = diagonals[:, step] - energy - beside[:, step - 1] ** 2 / pivots
         diagonals = np.column_stack([diagonals, energy + beside[:, -1] ** 2 / pivots])
@@ -149,10 +159,18 @@ class Lanczos:
             found.append(nodes[np.abs(nodes - energy).argmin() + np.array([-1, 1])])
         return np.transpose(found)
 
-    def ritz(self) -> tuple[Array, Array, Array]:
-        """By column: the values, ascending; their weights in the start; and bounds on their errors."""
+    def _eigenpairs(self) -> tuple[Array, Array]:
         steps = np.arange(len(self.diagonal))
         matrices = np.zeros((self._probes.columns, len(steps), len(steps)))
         matrices[:, steps, steps], matrices[:, steps[1:], steps[:-1]] = self._tridiagonals()
-        values, vectors = np.linalg.eigh(matrices)
-        return values, vectors[:, 0] ** 2, np.abs(vectors[:, -1]) * self.lengths[-1][:, None]
+        return np.linalg.eigh(matrices)
+
+    def quadrature(self) -> tuple[Array, Array]:
+        """Gauss's, by column: Ritz's values, ascending, and their weights in the start."""
+        values, vectors = self._eigenpairs()
+        return values, vectors[:, 0] ** 2
+
+    def ritz(self) -> tuple[Array, Array, Array]:
+        """The same, and bounds on the errors of the values."""
+        values, vectors = self._eigenpairs()
+        return values, vectors[:, 0] ** 2, np.abs(vectors[:, -1]) * self._next_length()[:, None]

@@ -37,7 +37,7 @@ def response(
 ) -> Response | None:
     """None if it would take too many steps."""
     gap, mu = edges.gap, edges.middle
-    size = algebra.norms(change).largest
+    size = algebra.moments(change).longest_row
     if size == 0:
         return Response(change, 0.0)
     low, high = gap, 2 * max(spectrum.high - mu, mu - spectrum.low)
@@ -64,4 +64,4 @@ def response(
         step = algebra.product(distance, theta, threshold, -2 / node, (1, theta))
         theta = algebra.plus_adjoint(step, 0.5, (-1 / node, coupling))
     progress.step("response", size / gap, theta)
-    return Response(theta, 2 * rate**steps * algebra.norms(theta).largest)
+    return Response(theta, 2 * rate**steps * algebra.moments(theta).longest_row)

@@ -41,11 +41,11 @@ class Solution:
 
     def rounding(self, problem: Problem, dtype: np.dtype, k: Matrix, factor_size: float) -> Errors:
         """For K in the problem's basis, where Z has this size."""
-        return problem.rounding(dtype, self.basis.algebra.norms(k).largest, factor_size, self.resolution)
+        return problem.rounding(dtype, self.basis.algebra.moments(k).longest_row, factor_size, self.resolution)
 
     def energy_weighted(self, problem: Prepared) -> Matrix:
         """Z·X·F·Zᴴ, as the caller has it."""
         basis, algebra = self.basis, self.basis.algebra
-        threshold = constants.POLISH_THRESHOLD * basis.threshold * algebra.norms(basis.f).mean
+        threshold = constants.POLISH_THRESHOLD * basis.threshold * algebra.moments(basis.f).mean_row
         weighted = algebra.product(self.x, basis.f, threshold, hermitian=True)
         return problem.as_given(algebra, basis.factor.out_of(algebra, weighted, threshold), threshold)

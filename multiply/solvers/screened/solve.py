@@ -41,11 +41,15 @@ def _edges(solution: Solution, problem: Problem, states: float) -> tuple[float |
 
 
 def _one_spin(given: Problem, accuracy: float, to_rounding: bool, start: object) -> Answer:
+    with deferring(given.h.layout):
+        return _answer(given, accuracy, to_rounding, start)
+
+
+def _answer(given: Problem, accuracy: float, to_rounding: bool, start: object) -> Answer:
     problem = Prepared.of(given)
     filling, goal, threshold = problem.filling, problem.goal(accuracy), threshold_for(problem, accuracy, to_rounding)
     route = thermal if filling.temperature else ground
-    with deferring(problem.h.layout):
-        solution = route.solve(problem, goal, threshold, start if isinstance(start, Solution) else None)
+    solution = route.solve(problem, goal, threshold, start if isinstance(start, Solution) else None)
 
     k = problem.as_given(solution.basis.algebra, solution.k, solution.basis.screen)
     density = density_of(given, k, filling.states, solution.chemical_potential, solution.idempotency)

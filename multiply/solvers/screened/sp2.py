@@ -135,7 +135,7 @@ def polished(
     noise = constants.DEFECT_NOISE * max(threshold, precision(x))
     for _ in range(_MOST_POLISHES):
         defect = algebra.product(x, x, threshold, -1, (1, x), hermitian=True)
-        mean_size, size = algebra.norms(defect)
+        mean_size, size = algebra.moments(defect).mean_row, algebra.moments(defect).longest_row
         if not size < 1:
             raise OutOfBounds("the purification diverged")
         series = algebra.product(defect, defect, threshold / 3, 3, (1, defect), hermitian=True)
@@ -144,7 +144,7 @@ def polished(
         progress.step("polish", size, x)
 
         # What is left is 10·D³. How much 3D² added to D says how large D's eigenvalues are.
-        eigenvalue = max((algebra.norms(series).mean / mean_size - 1) / 3, size) if mean_size else 0
+        eigenvalue = max((algebra.moments(series).mean_row / mean_size - 1) / 3, size) if mean_size else 0
         del series
         is_idempotent = eigenvalue**2 * size <= constants.POLISH_REMAINDER * threshold
         has_stalled = last_size / 2 < size < noise

@@ -29,7 +29,7 @@ class Spectrum:
     @classmethod
     def of(cls, algebra: TileAlgebra, matrix: Matrix, steps: int, roughness: float = constants.ROUGHNESS) -> "Spectrum":
         probes = Probes.for_extremes(algebra, matrix)
-        lanczos = Lanczos(probes, probes.operator(matrix, roughness), probes.vectors).run(steps)
+        lanczos = probes.lanczos(matrix, roughness).run(steps)
         is_short_cell = probes.columns > 8
         return cls.from_run(lanczos, algebra.orbitals, constants.MARGIN_WITH_K if is_short_cell else constants.MARGIN)
 

@@ -17,7 +17,7 @@ from multiply.solvers.common import trace_product
 from multiply.solvers.problem import Errors, Problem
 from multiply.solvers.screened.audit import upper_bound
 from multiply.solvers.screened.basis import Orthonormal
-from multiply.solvers.screened.lanczos import Lanczos, Probes
+from multiply.solvers.screened.lanczos import Probes
 from multiply.solvers.screened.solution import Solution
 from shared.base.arrays import Array, starts
 
@@ -50,18 +50,20 @@ class _Batch:
     """For random vectors r and u = Z·r, K·S·u should be Z·f(F)·r."""
 
     def __init__(self, reference: Orthonormal, solution: Solution, mending: float, probes: Probes) -> None:
-        self._probes, self._times_z = probes, probes.operator(reference.factor.z)
+        matrices = reference.factor.z, reference.s, reference.h, solution.k
+        halo, (times_z, times_s, times_h, times_k) = probes.operators(*((matrix, 0) for matrix in matrices))
+        self._probes, self._halo, self._times_z = probes, halo, times_z
         self._temperature, self._spectrum = solution.filling.temperature, solution.spectrum
-        u = self._times_z(probes.vectors)
-        self._su, self._hu = probes.operator(reference.s)(u), probes.operator(reference.h)(u)
-        self._found = mending * probes.operator(solution.k)(self._su)
+        (u,) = halo.extended(times_z(*halo.extended(probes.vectors)))
+        self._su, self._hu = times_s(u), times_h(u)
+        self._found = mending * times_k(*halo.extended(self._su))
         self._found_states = probes.dots(self._su, self._found)
-        self._lanczos = Lanczos(probes, probes.operator(reference.f), probes.vectors)
+        self._lanczos = probes.lanczos(reference.f)
 
     def _weights(self, mu: float) -> Array:
         """Of the Lanczos vectors in f(F)·r, over the length of r."""
         lanczos, span = self._lanczos, 1.1 * max(self._spectrum.high - mu, mu - self._spectrum.low)
-        diagonal, beside = np.array(lanczos.diagonal) - mu, np.array(lanczos.lengths[1:-1])
+        diagonal, beside = np.array(lanczos.diagonal) - mu, np.array(lanczos.lengths[1:])
         return fermi_function(diagonal / self._temperature, beside / self._temperature, span / self._temperature)
 
     def converge(self, mu: float, tolerance: float) -> None:
@@ -78,8 +80,8 @@ class _Batch:
 
     def differences(self, mu: float) -> tuple[Array, Array, Array]:
         """Samples of K's error: in the energy, in the count, and in each of this rank's orbitals' populations."""
-        exact = self._times_z(self._lanczos.combined(self._weights(mu) * self._lanczos.lengths[0]))
-        error = self._found - exact
+        occupied = self._lanczos.combined(self._weights(mu) * self._lanczos.lengths[0])
+        error = self._found - self._times_z(*self._halo.extended(occupied))
         return self._probes.dots(self._hu, error), self._probes.dots(self._su, error), (self._su.conj() * error).real
 
 

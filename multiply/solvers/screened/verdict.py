@@ -5,8 +5,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from multiply import Matrix
+from multiply.primitives import trace_products
 from multiply.solvers import constants
-from multiply.solvers.common import trace_product
 from multiply.solvers.problem import Errors, Problem
 from multiply.solvers.screened import audit
 from multiply.solvers.screened.basis import Orthonormal
@@ -32,14 +32,14 @@ def _audited(
     """With a goal, K's count is going to be mended by a factor. Without one, K is judged as it is."""
     assert solution.edges
     basis, k = solution.basis, solution.k
-    energy, states = trace_product(basis.h, k), trace_product(basis.s, k)
+    energy, states = trace_products((basis.h, k), (basis.s, k)).tolist()
     columns = columns or audit.usual_columns(basis.algebra.orbitals)
     found = audit.residuals(basis, k, solution.x, solution.edges.homo, solution.resolution, columns)
     surplus = float(found.states.mean())
     bias = surplus if bias is None else bias
 
     per_state, per_atom = problem.electrons_per_state, problem.electrons_per_state / problem.atoms
-    near_share = min(constants.NEAR_ORBITALS / max(basis.algebra.mean_fill(solution.x), 1), 1)
+    near_share = min(constants.NEAR_ORBITALS / max(basis.algebra.moments(solution.x).fill, 1), 1)
     per_row = per_state * near_share**constants.NEAR_POWER
     of_rotation = Errors(
         per_atom * found.rotation_energy,

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import reference
-from ase.build import bulk
+from ase.build import bulk, molecule
 from mpi4py import MPI
 from reference import assert_same, collect, distribute, pairs_within, random_matrix
 from support import data
@@ -16,6 +16,8 @@ from multiply import InputError, Layout, Matrix, Plan, product
 from multiply.primitives import deferring
 from multiply.ranks.team import Team, traffic
 from multiply.solvers import ConvergenceError, density_matrix
+from multiply.solvers.screened.lanczos import Probes
+from multiply.tile_algebra import TileAlgebra
 from shared.base import memory
 from shared.formats import dump
 
@@ -215,3 +217,14 @@ def test_the_memory_of_what_every_rank_holds_is_checked(monkeypatch):
     monkeypatch.setenv("HALOMUL_MEMORY", "20MB")
     with pytest.raises(InputError, match="every rank holds"):
         Layout(atoms)
+
+
+def test_a_lanczos_step_is_one_step_of_messages():
+    """And the halo that each rank keeps up by itself gives the levels that eigvalsh does."""
+    layout = Layout(molecule("C60"), block_size=2)
+    random = np.random.default_rng(3).normal(size=(120, 120))
+    algebra = TileAlgebra(layout.tiled(), np.dtype(float))
+    tiles = algebra.hermitian_part(Matrix.from_scipy(layout, random + random.T))
+    lanczos, before = Probes(algebra, np.zeros((8, 3)), 0).lanczos(tiles), traffic.steps
+    assert lanczos.run(60).values()[:, -1] == pytest.approx(np.linalg.eigvalsh(random + random.T)[-1])
+    assert traffic.steps - before == (60 if WORLD.size > 1 else 0)
