@@ -184,8 +184,8 @@ class TileAlgebra:
         if not geometry.pbc.any():
             return np.zeros(3)
         images = sites.images(pattern.halo)
-        ends = geometry.fractional[pattern.columns.order.atoms[sites.places(pattern.halo)]] + images
-        beginnings = np.repeat(geometry.fractional[pattern.rows.primary_atoms], np.diff(pattern.start), axis=0)
+        ends = geometry.fractional(pattern.columns.order.atoms[sites.places(pattern.halo)]) + images
+        beginnings = np.repeat(geometry.fractional(pattern.rows.primary_atoms), np.diff(pattern.start), axis=0)
         own = [np.abs(spans).max(axis=0, initial=0) for spans in (ends[pattern.labels] - beginnings, images)]
         farthest, crossed = self._measured(stored, *np.ravel(own).tolist())[1].reshape(2, 3)
         return np.where(crossed > 0, np.maximum(farthest, 1e-9), 0)

@@ -115,11 +115,11 @@ def _truncated(a_rows: Neighbours, atoms: Array, b: Operand, cutoff: float, part
     needed = distinct(k)
     memory.require(80 * len(needed) * b.blocks_per_row(partitions), "counting the triplets")
     b_rows = b.rows(partitions, needed)
-    steps = site_positions(geometry, order, b_rows.halo)[b_rows.labels] - geometry.wrapped[needed][b_rows.rows()]
+    steps = site_positions(geometry, order, b_rows.halo)[b_rows.labels] - geometry.wrapped(needed)[b_rows.rows()]
     return _kept_products(
         a_rows.start,
         a_rows.labels,
-        geometry.wrapped[atoms],
+        geometry.wrapped(atoms),
         site_positions(geometry, order, a_rows.halo),
         b.heights[k],
         np.searchsorted(needed, k),

@@ -88,9 +88,9 @@ def _sphere(a: Stored, b: Stored, cutoff: float | None) -> Sphere:
         cutoff,
         geometry.cell,
         geometry.summed_images,
-        geometry.wrapped[rows],
+        geometry.wrapped(rows),
         radii[rows],
-        geometry.wrapped[columns],
+        geometry.wrapped(columns),
         radii[columns],
     )
 

@@ -148,14 +148,14 @@ def _unfolded_blocks(distribution: Distribution, supercell: Supercell, kept: _Pl
     shift = np.zeros((len(kept.i), 3), np.int64)
     if supercell.axes.any():
         cells = np.stack(np.meshgrid(*supercell.cells, indexing="ij"), axis=-1).reshape(-1, 3)
-        separations = geometry.wrapped[kept.j] - geometry.wrapped[kept.i] + (cells @ geometry.cell)[kept.layers]
+        separations = geometry.wrapped(kept.j) - geometry.wrapped(kept.i) + (cells @ geometry.cell)[kept.layers]
         ties, moves = nearest_images(
             Lattice.of(geometry.frame * supercell.counts[:, None], supercell.axes), separations
         )
         kept = _Placed(kept.i.repeat(ties), kept.j.repeat(ties), kept.layers.repeat(ties), kept.first)
         weights = (1 - 2 * (moves.sum(axis=1) % 2)) / np.repeat(ties, ties)
         shift = cells[kept.layers] + moves * supercell.counts
-    if geometry.wraps.any():
+    if not geometry.is_wrapped:
         shift -= geometry.image_offsets(kept.i, kept.j)
     values = np.empty(int(sizes[kept.i] @ sizes[kept.j]), dtype)
     _take_blocks(kept, weights, supercell.stack, values)

@@ -22,7 +22,7 @@ from shared.space.partitions import Counts, Partitions, automatic_grid
 from shared.space.tiles import Tiling, alone, tile
 from shared.system import System
 
-_LAYOUT_BYTES, _TILING_BYTES = 200, 200  # on every rank, for each atom of the whole system, at the peak
+_LAYOUT_BYTES, _TILING_BYTES = 160, 100  # on every rank, for each atom of the whole system, at the peak
 _SPREAD_FROM = 1000  # tiles; fewer take less time to make than to share out
 
 
@@ -64,7 +64,7 @@ class Distribution:
         self.tilings: dict[tuple[bytes, int, int], Tiling] = {}
         self.account: Account = tiled.atoms.account if tiled else Account(len(self.geometry))
         self.neighbours: Neighbourhood = tiled.atoms.neighbours if tiled else Neighbourhood(team)
-        self.default = self.blocking(system.sizes)
+        self.default = self._blocking_of(system.sizes)
 
     def blocking(self, block_size: sizes.BlockSize | None) -> Blocking:
         if block_size is None:
@@ -72,6 +72,9 @@ class Distribution:
         by_atom = sizes.per_atom(block_size, self.geometry.numbers)
         if self.tiled and not np.array_equal(by_atom, self.system.sizes):
             raise InputError("blocks on tiles have the tiles' sizes: make the matrix on the atoms' layout")
+        return self._blocking_of(by_atom)
+
+    def _blocking_of(self, by_atom: Array) -> Blocking:
         key = digest(by_atom)
         return self._blockings.get(key) or self._blockings.setdefault(key, Blocking(self.domain, by_atom))
 
@@ -148,7 +151,7 @@ class Distribution:
         owners = self.domain.owners[self.domain.partitions.of_atom[middles]]
         domain = Domain(partitions, owners, self.team.rank, (tiling.atom, tiling.first, tiling.count))
         system = System(geometry, (1, 1, 1), geometry, tiling.sizes, True, self.system.name)
-        return Distribution(self.team, system, domain, Tiled(tiling, self, self.blocking(tiling.atom_sizes)))
+        return Distribution(self.team, system, domain, Tiled(tiling, self, self._blocking_of(tiling.atom_sizes)))
 
     def same_as(self, other: "Distribution") -> bool:
         return self is other or (self.team is other.team and self.domain.fingerprint == other.domain.fingerprint)

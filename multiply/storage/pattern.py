@@ -129,7 +129,7 @@ class Pattern:
     def positions(self) -> tuple[Array, Array]:
         """Of the row atoms and of the halo's sites."""
         geometry = self.rows.domain.partitions.geometry
-        return geometry.wrapped[self.rows.primary_atoms], site_positions(geometry, self.columns.order, self.halo)
+        return geometry.wrapped(self.rows.primary_atoms), site_positions(geometry, self.columns.order, self.halo)
 
     def relabelling(self, other: "Pattern") -> Array:
         """The other's label for each of this one's; `len(other.halo)` where it has none."""

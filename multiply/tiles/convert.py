@@ -24,8 +24,10 @@ from shared.space.tiles import Tiling
 
 
 def _pieces(tiling: Tiling, chosen: Array, start: Array, link: Array, other: Array | None = None) -> Pieces:
-    orbitals = tiling.first[chosen], tiling.within_tile[chosen], tiling.count[chosen]
-    return Pieces(start, link, *orbitals, link if other is None else other)
+    in_atom, in_tile, length = (
+        own[chosen].astype(np.int64) for own in (tiling.first, tiling.within_tile, tiling.count)
+    )
+    return Pieces(start, link, in_atom, in_tile, length, link if other is None else other)
 
 
 def _pieces_of(tiling: Tiling, atoms: Array) -> tuple[Array, Array]:
@@ -48,20 +50,25 @@ def _coo_tiles(a: Stored, distribution: Distribution, tiling: Tiling, dtype: np.
     own, counts = _pieces_of(tiling, pattern.rows.primary_atoms)
     by_tile = np.argsort(own)
     own, atom_rows = own[by_tile], np.repeat(np.arange(len(counts)), counts)[by_tile]
-    rows = _pieces(tiling, own, run_starts(tiling.tile[own]), atom_rows)
+    rows = _pieces(tiling, own, run_starts(tiling.tile_of(own)), atom_rows)
 
     theirs, counts = _pieces_of(tiling, pattern.columns.order.atoms[sites.places(pattern.halo)])
     own_moves, their_moves = _moves(tiling, own, theirs, pattern.halo)
     keys = (
-        sites.keys(tile_places[tiling.tile[theirs]]) + np.repeat(sites.translations(pattern.halo), counts) - their_moves
+        sites.keys(tile_places[tiling.tile_of(theirs)])
+        + np.repeat(sites.translations(pattern.halo), counts)
+        - their_moves
     )
-    columns = _pieces(tiling, theirs, starts(counts), keys, tiling.sizes[tiling.tile[theirs]])
+    columns = _pieces(tiling, theirs, starts(counts), keys, tiling.sizes[tiling.tile_of(theirs)])
 
     visits = starts(row_sums(pattern.start, pattern.labels, counts)[atom_rows])[rows.start]
     walk = rows, own_moves, columns, keyset.empty(int(np.diff(visits).max(initial=0)))
     start, keys = np.zeros(len(rows.start), np.int64), np.empty(visits[-1], np.int64)  # mostly never touched
     loops.find_tiles(pattern.table, *walk, start, keys)
-    keys, places = keys[: start[-1]].copy(), np.repeat(tile_places[tiling.tile[own[rows.start[:-1]]]], np.diff(start))
+    keys, places = (
+        keys[: start[-1]].copy(),
+        np.repeat(tile_places[tiling.tile_of(own[rows.start[:-1]])], np.diff(start)),
+    )
     offsets = starts(distribution.default.size_at[places] * distribution.default.size_at[sites.places(keys)])
     memory.require(2 * offsets[-1] * dtype.itemsize, f"a matrix of {len(keys):,} tiles, and its sorted copy,")
     values = recycled(offsets[-1], dtype)
@@ -95,7 +102,7 @@ def _cut(a: Stored, tiled: Tiled, fetched_rows: Halo, dtype: np.dtype, threshold
     tiling, blocking, found = tiled.tiling, tiled.blocking, fetched_rows.rows
     own, counts = _pieces_of(tiling, blocking.primary_atoms)
     # Atoms that their tile holds in different images see its row differently.
-    row_of = fetched_rows.row_of[np.searchsorted(distinct(tiling.tile[own]), tiling.tile[own])]
+    row_of = fetched_rows.row_of[np.searchsorted(distinct(tiling.tile_of(own)), tiling.tile_of(own))]
     views, view_of = keyset.labelled(sites.keys(row_of) + tiling.moves(own))
     first, lengths = found.start[sites.places(views)], np.diff(found.start)[sites.places(views)]
     blocks = ranges(first, lengths)
@@ -137,7 +144,7 @@ def to_atoms(a: Stored, dtype: np.dtype | None = None, threshold: float = 0.0, a
     if not tiled:
         return a
     own, _ = _pieces_of(tiled.tiling, tiled.blocking.primary_atoms)
-    places = a.pattern.rows.order.places[distinct(tiled.tiling.tile[own])]
+    places = a.pattern.rows.order.places[distinct(tiled.tiling.tile_of(own))]
     with a.distribution.team.deferring_if_not_yet():
         request = HaloRequest(a, sorted_rows(a), places, np.ones(len(places)), 0.0)
         request.start()

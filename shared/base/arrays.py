@@ -53,3 +53,13 @@ def find(table: Array, keys: Array) -> Array:
     if len(table):
         place[table[np.minimum(place, len(table) - 1)] != keys] = len(table)
     return place
+
+
+def in_parts(count: int, part: int = 1 << 14) -> list[slice]:
+    """Of so many atoms. Every rank works through all atoms of the system, and its temporaries should stay small."""
+    return [slice(first, first + part) for first in range(0, count, part)]
+
+
+def narrowed(cells: Array) -> Array:
+    """Small integers in a byte each. Widen them before any arithmetic."""
+    return cells.astype(np.int8) if np.abs(cells).max(initial=0) < 128 else cells

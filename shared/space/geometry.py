@@ -7,12 +7,29 @@ from functools import cached_property
 import numpy as np
 
 from shared.base import memory
-from shared.base.arrays import Array
+from shared.base.arrays import Array, in_parts, narrowed
 from shared.base.errors import InputError, triple
+from shared.base.jit import jit
 from shared.space.lattice import Lattice
 
 FACE_TOLERANCE = 1e-10  # an atom this far below a face, in cell vectors, counts as on it
 _BYTES_PER_ATOM = 400  # positions, orderings and the temporaries that make them
+
+_ALL = slice(None)
+
+Atoms = Array | slice
+
+
+@jit
+def _times(vectors: Array, matrix: Array) -> Array:
+    """Unlike BLAS, this gives an atom the same bits whichever others it is taken with, and so on every rank."""
+    result = np.empty(vectors.shape)
+    for n in range(len(vectors)):
+        for axis in range(3):
+            result[n, axis] = (
+                vectors[n, 0] * matrix[0, axis] + vectors[n, 1] * matrix[1, axis] + vectors[n, 2] * matrix[2, axis]
+            )
+    return result
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,26 +89,44 @@ class Geometry:
         return 1 / np.linalg.norm(np.linalg.inv(self.frame), axis=0)
 
     @cached_property
-    def wraps(self) -> Array:
-        """How many cells each atom lies from the fundamental cell."""
-        fractional = self.positions @ np.linalg.inv(self.frame)
-        wraps = np.floor(fractional + FACE_TOLERANCE).astype(np.int64)
-        wraps[:, ~self.pbc] = 0
-        return wraps if wraps.any() else np.zeros(wraps.shape, np.int64)  # untouched zeros take no memory
+    def _to_fractional(self) -> Array:
+        return np.linalg.inv(self.frame)
 
     @cached_property
-    def wrapped(self) -> Array:
-        return self.positions - self.wraps @ self.cell if self.wraps.any() else self.positions
+    def _wraps(self) -> Array:
+        parts = (self.positions[part] @ self._to_fractional for part in in_parts(len(self)))
+        return np.concatenate([narrowed(np.floor(part + FACE_TOLERANCE).astype(np.int64) * self.pbc) for part in parts])
 
     @cached_property
-    def fractional(self) -> Array:
-        """Wrapped positions in units of the frame."""
-        return self.wrapped @ np.linalg.inv(self.frame)
+    def is_wrapped(self) -> bool:
+        """Whether every atom lies in the fundamental cell."""
+        return not self._wraps.any()
+
+    def wraps(self, atoms: Atoms = _ALL) -> Array:
+        """How many cells each of these atoms lies from the fundamental cell."""
+        return self._wraps[atoms].astype(np.int64)
+
+    def wrapped(self, atoms: Atoms = _ALL) -> Array:
+        """Their positions in that cell. Nothing is kept, as every rank would pay for every atom."""
+        positions = self.positions[atoms]
+        return positions if self.is_wrapped else positions - self.translations(self._wraps[atoms])
+
+    def translations(self, cells: Array) -> Array:
+        """In Å."""
+        return _times(cells, self.cell)
+
+    def fractional(self, atoms: Atoms = _ALL) -> Array:
+        """The same in units of the frame."""
+        return _times(self.wrapped(atoms), self._to_fractional)
 
     @cached_property
     def span(self) -> Array:
         """Lowest and highest fractional coordinate: the cell where periodic, the atoms where open."""
-        low, high = np.transpose([(along.min(), along.max()) for along in self.fractional.T])
+        if self.pbc.all():
+            return np.array([[0.0] * 3, [1.0] * 3])
+        parts = map(self.fractional, in_parts(len(self)))
+        lows, highs = np.transpose([[(along.min(), along.max()) for along in part.T] for part in parts])
+        low, high = lows.min(axis=1), highs.max(axis=1)
         pad = np.maximum(0.5 / self.heights - (high - low) / 2, 0)  # a flat molecule gets 1 Å of depth
         return np.where(self.pbc, [[0.0], [1.0]], [low - pad, high + pad])
 
@@ -112,7 +147,7 @@ class Geometry:
 
     def image_offsets(self, i: Array, j: Array) -> Array:
         """What a block's image between the wrapped atoms exceeds its shift by."""
-        return np.zeros((len(i), 3), np.int64) if self.gamma else self.wraps[j] - self.wraps[i]
+        return np.zeros((len(i), 3), np.int64) if self.gamma else self.wraps(j) - self.wraps(i)
 
     def separations(self, i: Array, j: Array, shift: Array) -> Array:
         return self.positions[j] + shift @ self.cell - self.positions[i]

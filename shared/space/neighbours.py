@@ -109,7 +109,7 @@ def site_positions(geometry: Geometry, order: Order, keys: Array) -> Array:
     image = sites.images(keys)
     # Not a matrix product, whose rounding could depend on how many sites a rank has.
     moved = sum(image[:, axis, None] * geometry.cell[axis] for axis in range(3))
-    return geometry.wrapped[order.atoms[sites.places(keys)]] + moved
+    return geometry.wrapped(order.atoms[sites.places(keys)]) + moved
 
 
 def expected_neighbours(geometry: Geometry, cutoff: float) -> float:
@@ -143,7 +143,7 @@ def covering_set(partitions: Partitions, order: Order, rows: Array, cutoff: floa
 
     # Large partitions overshoot the cut-off by far.
     margin = cutoff / geometry.heights + 1e-6
-    inside, fractional = geometry.fractional[rows], geometry.fractional[atoms] + images
+    inside, fractional = geometry.fractional(rows), geometry.fractional(atoms) + images
     near = ((fractional >= inside.min(axis=0) - margin) & (fractional <= inside.max(axis=0) + margin)).all(axis=1)
     return np.sort(sites.keys(order.places[atoms[near]], images[near]))
 
@@ -161,7 +161,7 @@ def find_neighbours(partitions: Partitions, order: Order, rows: Array, cutoff: f
     what = f"the neighbour lists of a {cutoff:g} Å cut-off"
     memory.require(expected_neighbours(geometry, cutoff) * (4 * len(rows) + 200), what)
     cover = covering_set(partitions, order, rows, cutoff)
-    points, centres = site_positions(geometry, order, cover), geometry.wrapped[rows]
+    points, centres = site_positions(geometry, order, cover), geometry.wrapped(rows)
 
     # With the images laid out, the search is over cubic bins and knows nothing of the cell.
     low, size = points.min(axis=0), np.ptp(points, axis=0).max()

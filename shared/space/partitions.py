@@ -8,7 +8,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from shared.base import memory
-from shared.base.arrays import Array, distinct, find, inverse, ranges, run_starts
+from shared.base.arrays import Array, distinct, find, in_parts, inverse, ranges, run_starts
 from shared.base.errors import InputError, triple
 from shared.space.geometry import FACE_TOLERANCE, Geometry
 from shared.space.splits import hilbert_index
@@ -108,10 +108,12 @@ class Partitions:
 
 def _located(geometry: Geometry, grid: Grid, span: Array) -> tuple[Array, Array]:
     """Each atom's partition, by its label, and which of that partition's 8×8×8 boxes it is in."""
-    labels, corners = np.zeros((2, len(geometry)), np.int64)
-    for fractional, low, high, count in zip(geometry.fractional.T, *span, grid, strict=True):
-        eighths = (np.clip((fractional - low) / (high - low) + FACE_TOLERANCE, 0, 1 - 1e-12) * (8 * count)).astype(int)
-        labels, corners = labels * count + (eighths >> 3), corners * 8 + (eighths & 7)
+    labels, corners = np.zeros(len(geometry), np.int64), np.zeros(len(geometry), np.int16)
+    for part in in_parts(len(geometry)):
+        for fractional, low, high, count in zip(geometry.fractional(part).T, *span, grid, strict=True):
+            share = np.clip((fractional - low) / (high - low) + FACE_TOLERANCE, 0, 1 - 1e-12)
+            eighths = (share * (8 * count)).astype(int)
+            labels[part], corners[part] = labels[part] * count + (eighths >> 3), corners[part] * 8 + (eighths & 7)
     return labels, corners
 
 

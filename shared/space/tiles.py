@@ -6,12 +6,12 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from shared.base.arrays import Array, ranges, run_starts, starts
+from shared.base.arrays import Array, in_parts, narrowed, ranges, run_starts, starts
 from shared.space import sites
 from shared.space.geometry import Geometry
 from shared.space.groups import compact_order
 from shared.space.neighbours import find_neighbours, site_positions
-from shared.space.partitions import Partitions
+from shared.space.partitions import Order, Partitions
 
 _BOND_TO_HYDROGEN = 1.6  # Å
 _TILES_IN_A_REGION = 1024
@@ -26,17 +26,19 @@ class Tiling:
 
     atoms: Geometry
     atom_sizes: Array
-    tile: Array  # by piece, like the rest
-    atom: Array
+    start: Array  # the first piece of each tile
+    atom: Array  # by piece, like the rest. Every rank holds these, so they are narrow integers
     first: Array  # the first orbital, within its atom
     count: Array
-    points: Array  # where the tile has the atom, which may be in another image than it was given in
+    cells: Array  # from the wrapped atom to the image of it that the tile has
     made_with: float | None = None  # the mean radius before the atoms moved, if they have
 
-    @cached_property
-    def start(self) -> Array:
-        """The first piece of each tile."""
-        return run_starts(self.tile)
+    def tile_of(self, pieces: Array) -> Array:
+        return np.searchsorted(self.start, pieces, side="right") - 1
+
+    def points(self, pieces: Array | slice) -> Array:
+        """Where their tiles have these pieces."""
+        return self.atoms.wrapped(self.atom[pieces]) + self.atoms.translations(self.cells[pieces])
 
     @cached_property
     def by_atom(self) -> tuple[Array, Array]:
@@ -45,12 +47,13 @@ class Tiling:
 
     @cached_property
     def sizes(self) -> Array:
-        return np.add.reduceat(self.count, self.start[:-1])
+        return np.add.reduceat(self.count, self.start[:-1]).astype(np.int64)
 
     @cached_property
     def within_tile(self) -> Array:
         """The first orbital of each piece, within its tile."""
-        return starts(self.count)[:-1] - starts(self.sizes)[self.tile]
+        before = starts(self.count)
+        return (before[:-1] - np.repeat(before[self.start[:-1]], np.diff(self.start))).astype(np.int16)
 
     def pieces_of(self, tiles: Array) -> Array:
         return ranges(self.start[tiles], self.start[tiles + 1] - self.start[tiles])
@@ -67,26 +70,27 @@ class Tiling:
     @cached_property
     def geometry(self) -> Geometry:
         """The centres of the tiles, as if they were atoms."""
-        centres = np.add.reduceat(self.points, self.start[:-1]) / np.diff(self.start)[:, None]
+        centres = np.empty((len(self.sizes), 3))
+        for part in in_parts(len(centres), _TILES_IN_A_REGION):
+            start = self.start[part.start : part.stop + 1]
+            points = self.points(slice(start[0], start[-1]))
+            centres[part] = np.add.reduceat(points, start[:-1] - start[0]) / np.diff(start)[:, None]
         return replace(self.atoms, positions=centres, numbers=np.zeros(len(centres), np.int64))
 
     @cached_property
     def arms(self) -> Array:
         """From its tile's centre to each piece."""
-        return self.points - self.geometry.positions[self.tile]
+        return self.points(slice(None)) - np.repeat(self.geometry.positions, np.diff(self.start), axis=0)
 
     @cached_property
     def radii(self) -> Array:
-        return np.maximum.reduceat(
-            np.linalg.norm(self.points - self.geometry.positions[self.tile], axis=1), self.start[:-1]
-        )
+        return np.maximum.reduceat(np.linalg.norm(self.arms, axis=1), self.start[:-1])
 
     def moves(self, pieces: Array) -> Array:
         """What it adds to a key to go from each piece's atom, wrapped, to its place in the wrapped tile."""
         if self.atoms.gamma:
             return np.zeros(len(pieces), np.int64)
-        cells = _cells(self.atoms, self.points[pieces] - self.atoms.wrapped[self.atom[pieces]])
-        cells -= self.geometry.wraps[self.tile[pieces]]
+        cells = self.cells[pieces] - self.geometry.wraps(self.tile_of(pieces))
         sites.check_reach(2 * int(np.abs(cells).max(initial=0)))
         return sites.translation(cells)
 
@@ -96,13 +100,9 @@ class Tiling:
 
     def following(self, moved: Geometry) -> "Tiling":
         """The same groups of orbitals, once the atoms have moved a little, however they have been wrapped."""
-        positions = moved.positions[self.atom]
-        points = positions + _cells(moved, self.points - positions) @ moved.cell
-        return Tiling(moved, self.atom_sizes, self.tile, self.atom, self.first, self.count, points, self.first_radius)
-
-
-def _cells(geometry: Geometry, separations: Array) -> Array:
-    return np.rint(separations @ np.linalg.inv(geometry.frame)).astype(np.int64) * geometry.pbc
+        separations = self.points(slice(None)) - moved.wrapped(self.atom)
+        cells = np.rint(separations @ np.linalg.inv(moved.frame)).astype(np.int64) * moved.pbc
+        return replace(self, atoms=moved, cells=narrowed(cells), made_with=self.first_radius)
 
 
 def alone(work: Callable[[int, int], Array]) -> Array:
@@ -116,7 +116,7 @@ def _bonds_to_hydrogen(partitions: Partitions, is_light: Array, part: int, parts
     light = atoms[is_light[atoms]]
     found = find_neighbours(partitions, partitions.order, light, _BOND_TO_HYDROGEN)
     atoms, partners = light[found.rows()], partitions.order.atoms[sites.places(found.halo)][found.labels]
-    bonds = site_positions(geometry, partitions.order, found.halo)[found.labels] - geometry.wrapped[atoms]
+    bonds = site_positions(geometry, partitions.order, found.halo)[found.labels] - geometry.wrapped(atoms)
     heavy = np.flatnonzero(~is_light[partners])
     heavy = heavy[np.lexsort((np.linalg.norm(bonds[heavy], axis=1), atoms[heavy]))]
     nearest = heavy[run_starts(atoms[heavy])[:-1]]
@@ -131,7 +131,7 @@ def _anchors(partitions: Partitions, sizes: Array, spread: Spread) -> tuple[Arra
     are not known, the atoms with the fewest orbitals are taken for hydrogens.
     """
     geometry = partitions.geometry
-    anchors, cells = np.arange(len(geometry)), np.zeros((len(geometry), 3), np.int32)
+    anchors, cells = np.arange(len(geometry), dtype=np.int32), np.zeros((len(geometry), 3), np.int16)
     is_light = geometry.numbers == 1 if geometry.numbers.any() else sizes == sizes.min()
     if geometry.placed and is_light.any() and not is_light.all():
         if geometry.gamma:  # a bond needs its image
@@ -141,14 +141,24 @@ def _anchors(partitions: Partitions, sizes: Array, spread: Spread) -> tuple[Arra
     return anchors, cells
 
 
+def _beside_anchors(order: Order, anchors: Array) -> Array:
+    """The atoms in this order, but with each hydrogen just after its anchor."""
+    ranking = order.places[anchors[order.atoms]]
+    ranking *= 2
+    ranking += anchors[order.atoms] != order.atoms
+    ranking = np.argsort(ranking, kind="stable")
+    return order.atoms.astype(np.int32)[ranking]
+
+
 def _cut(geometry: Geometry, sizes: Array, size: int, atoms: Array, anchors: Array, part: int, parts: int) -> Array:
     """The atom, first orbital and count of each piece in a share of the regions. `atoms` follows the curve."""
-    first, region = starts(sizes[atoms]), size * _TILES_IN_A_REGION
+    first, region = np.zeros(len(atoms) + 1, np.int64), size * _TILES_IN_A_REGION
+    np.cumsum(sizes.take(atoms, out=first[1:], mode="clip"), out=first[1:])
     regions, pieces = -(-int(first[-1]) // region), [np.empty((0, 3), np.int32)]
     for number in range(regions * part // parts, regions * (part + 1) // parts):
         orbitals = np.arange(number * region, min((number + 1) * region, first[-1]))
         along = np.searchsorted(first, orbitals, side="right") - 1
-        order = compact_order(geometry.wrapped[anchors[atoms[along]]], size)
+        order = compact_order(geometry.wrapped(anchors[atoms[along]]), size)
         own, within, count = atoms[along[order]], (orbitals - first[along])[order], np.arange(len(order))
         runs = run_starts(count // size, own, within - count)
         pieces.append(np.column_stack([own[runs[:-1]], within[runs[:-1]], np.diff(runs)]).astype(np.int32))
@@ -161,12 +171,11 @@ def tile(partitions: Partitions, sizes: Array, size: int, spread: Spread = alone
     The Hilbert curve through the automatic `partitions` is cut into regions of whole tiles. Each region is tiled by
     itself, so `spread` can share them out, and the result does not depend on how it does.
     """
-    geometry, order = partitions.geometry, partitions.order
+    geometry = partitions.geometry
     anchors, cells = _anchors(partitions, sizes, spread)
-    beside_anchors = (2 * order.places[anchors] + (anchors != np.arange(len(anchors))))[order.atoms]
-    atoms = order.atoms[np.argsort(beside_anchors, kind="stable")]
-    atom, first, count = spread(partial(_cut, geometry, sizes, size, atoms, anchors)).T.astype(np.int64, order="C")
-    points = geometry.wrapped.take(atom, axis=0)
-    moved = np.flatnonzero(((cells[:, 0] | cells[:, 1] | cells[:, 2]) != 0)[atom])
-    points[moved] += cells[atom[moved]] @ geometry.cell
-    return Tiling(geometry, sizes, starts(count)[:-1] // size, atom, first, count, points)
+    pieces = spread(partial(_cut, geometry, sizes, size, _beside_anchors(partitions.order, anchors), anchors))
+    atom, first, count = pieces[:, 0].copy(), pieces[:, 1].astype(np.int16), pieces[:, 2].astype(np.int16)
+    del anchors, pieces
+    orbitals = starts(count)
+    start = np.append(np.searchsorted(orbitals, np.arange(0, orbitals[-1], size)), len(count))
+    return Tiling(geometry, sizes, start, atom, first, count, narrowed(cells[atom]))

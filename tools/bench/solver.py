@@ -78,13 +78,13 @@ def droplet(folder: Path, molecules: int) -> Molecule:
     h, s = water(folder, 3)
     geometry, sizes = distribution_of(h.layout).geometry, h.row_sizes
     edges, oxygens = np.diag(geometry.cell), np.flatnonzero(sizes > 1)
-    owner = KDTree(geometry.wrapped[oxygens] % edges, boxsize=edges).query(geometry.wrapped % edges)[1]
-    is_whole = np.bincount(owner, np.linalg.norm(geometry.wrapped - geometry.wrapped[oxygens][owner], axis=1)) < 3
-    distance = np.linalg.norm(geometry.wrapped[oxygens] - edges / 2, axis=1)
+    owner = KDTree(geometry.wrapped(oxygens) % edges, boxsize=edges).query(geometry.wrapped() % edges)[1]
+    is_whole = np.bincount(owner, np.linalg.norm(geometry.wrapped() - geometry.wrapped(oxygens)[owner], axis=1)) < 3
+    distance = np.linalg.norm(geometry.wrapped(oxygens) - edges / 2, axis=1)
     kept = np.flatnonzero(np.isin(owner, np.argsort(np.where(is_whole, distance, np.inf))[:molecules]))
     orbitals = ranges(starts(sizes)[kept], sizes[kept])
     h_part, s_part = (matrix.to_scipy()[orbitals][:, orbitals].toarray() for matrix in (h, s))
-    atoms = Atoms(numbers=np.where(sizes[kept] > 1, 8, 1), positions=geometry.wrapped[kept])
+    atoms = Atoms(numbers=np.where(sizes[kept] > 1, 8, 1), positions=geometry.wrapped(kept))
     return Molecule(atoms, sizes[kept], (h_part + h_part.T) / 2, (s_part + s_part.T) / 2, 8 * molecules)
 
 

@@ -102,7 +102,7 @@ def test_tiles_depend_on_the_structure_alone_and_follow_the_bundles():
     every = np.arange(len(tiling.sizes))
     assert np.array_equal(tiling.orbitals_of(every), distribution_of(alone.tiled(12)).tiled.tiling.orbitals_of(every))
     assert tiles.block_sizes.tolist() == [12] * 150 and "150 tiles" in repr(tiles)
-    here = np.isin(tiling.tile, tiles.primary) & np.isin(tiling.atom, layout.primary)
+    here = np.isin(tiling.tile_of(np.arange(len(tiling.atom))), tiles.primary) & np.isin(tiling.atom, layout.primary)
     assert WORLD.allreduce(tiling.count[here].sum()) > 0.75 * 1800
 
 

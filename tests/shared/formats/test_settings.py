@@ -26,7 +26,7 @@ def test_a_space_groups_name_gives_its_origin():
 @pytest.mark.parametrize("name", ["p21n.cif", "p21n_name_only.cif"])
 def test_a_space_groups_name_gives_its_setting(name):
     found = read_structure(AWKWARD / name)
-    assert len(found) == 4 and np.abs(found.fractional - [0.39, 0.67, 0.29]).max(axis=1).min() < 1e-9
+    assert len(found) == 4 and np.abs(found.fractional() - [0.39, 0.67, 0.29]).max(axis=1).min() < 1e-9
 
 
 def test_a_dot_for_a_coordinate_is_named():

@@ -22,7 +22,7 @@ def found_pairs(atoms, cutoff, grid, rows, span=None):
         zip(
             i.tolist(),
             j.tolist(),
-            map(tuple, (sites.images(keys) - geometry.wraps[j] + geometry.wraps[i]).tolist()),
+            map(tuple, (sites.images(keys) - geometry.wraps(j) + geometry.wraps(i)).tolist()),
             strict=True,
         )
     )
