@@ -135,8 +135,8 @@ class OldReader(_Either):
 
     def _share(self, part: int, parts: int) -> tuple[Array, Array, Array]:
         with datasets.opened(self.path) as file:
-            names = list(file)[part::parts]
-            return datasets.numbers_in(names) - [0, 0, 0, 1, 1], *datasets.read(file, names)
+            names, values, shapes, _ = datasets.read(self.path, file["/"], part, parts)
+        return names - [0, 0, 0, 1, 1], values, shapes
 
 
 def _in_order_of(names: Array, overlap: Path) -> Array:
@@ -158,7 +158,6 @@ def write(scratch: Path, blocks: Blocks, target: Path, is_old: bool) -> None:
     shapes, edges = np.column_stack([blocks.heights[blocks.i], blocks.widths[blocks.j]]), starts(blocks.sizes)
     with scratch.open("w+b") as stream, h5py.File(stream, "w") as file:
         if is_old:
-            for name, shape, first, end in zip(names[order] + [0, 0, 0, 1, 1], shapes, edges, edges[1:], strict=False):
-                file[str(name.tolist())] = blocks.values[first:end].reshape(shape)
+            datasets.write(file, list(map(str, (names[order] + [0, 0, 0, 1, 1]).tolist())), blocks)
         else:
             file.update(atom_pairs=names[order], chunk_shapes=shapes, chunk_boundaries=edges, entries=blocks.values)

@@ -1,13 +1,14 @@
 """DeePTB's data sets, in eV: a group for each frame, with a dataset i_j_Rx_Ry_Rz for each block."""
 
 import ast
+import bisect
 import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from shared.base.arrays import Array
+from shared.base.arrays import Array, find
 from shared.blocks import Blocks
 from shared.formats import text
 from shared.formats.base import Atoms, Header, say_several_frames
@@ -15,6 +16,8 @@ from shared.formats.elements import HEAVIEST
 from shared.formats.programs import datasets
 from shared.formats.programs.base import ProgramReader, check_shapes, table_in, understanding
 from shared.space.geometry import Geometry
+
+_MOST_ATOMS = 1 << 30
 
 
 def _orbitals(shells: str | list[str]) -> int:
@@ -29,6 +32,18 @@ def _orbitals(shells: str | list[str]) -> int:
 
 def _last_frame(file: Any) -> Any:
     return file[max(file, key=int)]
+
+
+def _count_atoms(frame: Any) -> int:
+    """Each has its on-site block."""
+    return bisect.bisect(range(_MOST_ATOMS), False, key=lambda atom: f"{atom}_{atom}_0_0_0" not in frame)
+
+
+def _is_among(names: Array, known: Array) -> Array:
+    both = np.concatenate([names, known])
+    both -= both.min(axis=0, initial=0)
+    keys = np.ravel_multi_index(tuple(both.T), tuple(both.max(axis=0, initial=0) + 1))
+    return find(np.sort(keys[len(names) :]), keys[: len(names)]) < len(known)
 
 
 class Reader(ProgramReader):
@@ -51,27 +66,25 @@ class Reader(ProgramReader):
             vectors = table_in(cell, 9)[-1].reshape(3, 3) if cell else np.zeros((3, 3))
             return Geometry(table_in(positions, 3 * count)[-1].reshape(-1, 3), vectors, pbc, numbers)
 
-    def _sizes(self, geometry: Geometry | None, frame: Any, count: int) -> Array:
+    def _sizes(self, geometry: Geometry | None) -> Array | None:
         from ase.data import chemical_symbols
 
         if geometry is None or not (path := self.companion("basis.dat")):
-            return np.array([frame[f"{atom}_{atom}_0_0_0"].shape[0] for atom in range(count)])
+            return None
         with understanding(path):
-            basis, (kinds, of_atom) = (
-                ast.literal_eval(text.read_text(path).strip()),
-                np.unique(geometry.numbers, return_inverse=True),
-            )
+            basis = ast.literal_eval(text.read_text(path).strip())
+            kinds, of_atom = np.unique(geometry.numbers, return_inverse=True)
             return np.array([_orbitals(basis[chemical_symbols[z]]) for z in kinds])[of_atom]
 
     def header(self) -> Header:
         with datasets.opened(self.path) as file:
             if len(file) > 1:
                 say_several_frames(self.path)
-            frame, count = _last_frame(file), 0
-            while f"{count}_{count}_0_0_0" in frame:
-                count += 1
+            frame = _last_frame(file)
+            count = _count_atoms(frame)
             geometry = self._geometry(max(count, 1))
-            sizes = self._sizes(geometry, frame, count)
+            if (sizes := self._sizes(geometry)) is None:
+                sizes = np.array([frame[f"{atom}_{atom}_0_0_0"].shape[0] for atom in range(count)])
         overlap = self.renamed(".+", "overlaps.h5")
         return self.described(
             geometry, sizes, int(sizes.sum()), "positions.dat and atomic_numbers.dat", energy_unit="eV", overlap=overlap
@@ -79,11 +92,9 @@ class Reader(ProgramReader):
 
     def blocks(self, atoms: Atoms, part: int, parts: int) -> Blocks:
         with datasets.opened(self.path) as file:
-            frame = _last_frame(file)
-            every = list(frame)
-            names, (values, shapes) = datasets.numbers_in(every[part::parts]), datasets.read(frame, every[part::parts])
+            names, values, shapes, all_names = datasets.read(self.path, _last_frame(file), part, parts)
+            # A file may hold one triangle only.
+            is_alone = ~_is_among(np.column_stack([names[:, 1], names[:, 0], -names[:, 2:]]), all_names)
         check_shapes(names[:, 0], names[:, 1], shapes, atoms.heights)
-        blocks, known = Blocks(names[:, 0], names[:, 1], names[:, 2:], values, atoms.heights, atoms.widths), set(every)
-        # A file may hold one triangle only.
-        is_alone = [f"{j}_{i}_{-a}_{-b}_{-c}" not in known for i, j, a, b, c in names.tolist()]
+        blocks = Blocks(names[:, 0], names[:, 1], names[:, 2:], values, atoms.heights, atoms.widths)
         return Blocks.joined([blocks, blocks.selected(np.flatnonzero(is_alone)).adjoint()])

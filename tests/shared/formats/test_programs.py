@@ -5,6 +5,7 @@ import json
 import shutil
 import tarfile
 from pathlib import Path
+from unittest import mock
 
 import h5py
 import numpy as np
@@ -17,6 +18,7 @@ from support import data, refuses, succeeds
 from multiply import InputError, Layout, Matrix
 from multiply.solvers import density_matrix
 from shared.formats.matrices import MatrixFile
+from shared.formats.programs import datasets
 
 ABACUS = "data-HR-sparse_SPIN0.csr.gz"
 # The file; electrons, if the run's files have them and in any case; the unit; a grid; the band energy on it; the reach.
@@ -198,3 +200,66 @@ def test_both_triangles_of_cp2k_give_what_the_upper_one_does(tmp_path):
     lower = [f"{c} {r} {value}\n" for r, c, value in map(str.split, path.read_text().splitlines()) if r != c]
     (both := path.with_name("both.csr")).write_text(path.read_text() + "".join(lower))
     assert (Matrix.read(Layout(both), both) - Matrix.read(Layout(path), path)).norm() == 0
+
+
+def blocks_by_h5py(path, **options):
+    """DeepH's older layout for 300 atoms, which is enough for three levels of HDF5's tree."""
+    random, sizes = np.random.default_rng(0), np.resize([1, 4, 2], 300)
+    pairs = [(i, j) for i in range(300) for j in range(max(i - 2, 0), min(i + 3, 300))]
+    dense, first = np.zeros((700, 700), options.pop("dtype", "<f8")), np.r_[0, np.cumsum(sizes)]
+    with h5py.File(path, "w", libver=options.pop("libver", None)) as file:
+        for i, j in random.permutation(pairs):
+            block = dense[first[i] : first[i + 1], first[j] : first[j + 1]]
+            block[:] = random.normal(size=block.shape) * (1 + 2j if dense.dtype.kind == "c" else 1)
+            file.create_dataset(f"[0, 0, 0, {i + 1}, {j + 1}]", data=block, **options)
+    return Layout(Atoms("H300", np.outer(range(300), [1, 0, 0])), block_size=sizes), dense
+
+
+@pytest.mark.parametrize(
+    ("options", "is_usual"),
+    [
+        ({}, True),
+        ({"dtype": ">f4", "track_times": True}, True),
+        ({"dtype": "<c16"}, True),
+        ({"compression": "gzip"}, False),
+        ({"libver": "latest"}, False),
+    ],
+)
+def test_datasets_are_read_at_once_or_else_one_by_one(tmp_path, monkeypatch, options, is_usual):
+    layout, dense = blocks_by_h5py(path := tmp_path / "hamiltonians.h5", **options)
+    monkeypatch.setattr(datasets, "_one_by_one", spy := mock.Mock(wraps=datasets._one_by_one))
+    assert np.array_equal(np.asarray(Matrix.read(layout, path)), dense) and spy.called != is_usual
+
+
+def test_the_shares_of_a_file_fit_together_though_one_dataset_is_unusual(tmp_path):
+    blocks_by_h5py(path := tmp_path / "hamiltonians.h5")
+    with h5py.File(path, "a") as file:
+        file.create_dataset("[1, 0, 0, 1, 1]", data=[[7.0]], compression="gzip")
+    with datasets.opened(path) as file:
+        shares = [datasets.read(path, file["/"], part, 3) for part in range(3)]
+        assert sorted(str(name.tolist()) for share in shares for name in share.names) == sorted(file)
+        assert sum(share.values.sum() for share in shares) == pytest.approx(sum(file[n][:].sum() for n in file))
+
+
+def test_damaged_tables_of_datasets_give_an_error_or_the_librarys_answer(tmp_path):
+    layout, _ = blocks_by_h5py(path := tmp_path / "hamiltonians.h5")
+    whole, refused = path.read_bytes(), 0
+    for mark in (b"TREE", b"SNOD", b"HEAP"):
+        for offset in (0, 6, 9, 25, 35):
+            at = whole.rindex(mark) + offset
+            path.write_bytes(whole[:at] + b"\xff" + whole[at + 1 :])
+            try:
+                assert Matrix.read(layout, path).shape == (700, 700)
+            except InputError:
+                refused += 1
+    assert refused >= 6
+
+
+def test_deeptb_may_hold_one_triangle(tmp_path):
+    with h5py.File(path := tmp_path / "hamiltonians.h5", "w") as file:
+        blocks = {"0_0_0_0_0": 0.0, "1_1_0_0_0": 0.0, "0_1_0_0_0": -0.5, "0_1_-1_0_0": -0.1}
+        file.create_group("0").update({name: [[value]] for name, value in blocks.items()})
+    for name, table in (("positions", CHAIN.positions), ("cell", CHAIN.cell), ("atomic_numbers", CHAIN.numbers)):
+        np.savetxt(tmp_path / f"{name}.dat", table)
+    h = Matrix.read(Layout(path), path).to_scipy((0.25, 0, 0)).toarray()
+    assert h == pytest.approx(np.array([[0, -0.5 + 0.1j], [-0.5 - 0.1j, 0]]))
