@@ -33,6 +33,7 @@ SUITES = {
     "bases": "solver.bases",
     "crystals": "solver.crystals",
     "large": "solver.large",
+    "reading": "reading.run",
     "traffic": "traffic.run",
     "forecast": "forecast.run",
     "speedup": "solver.speedup",
