@@ -3,11 +3,11 @@
 import sys
 
 from multiply.commands import density, launch, product
-from multiply.storage.opening import remembering_surveys
+from multiply.storage.opening import remembering_files
 
 
 def main() -> None:
-    with remembering_surveys():
+    with remembering_files():
         if sys.argv[1:2] == ["density"]:
             density.main(sys.argv[2:])
         else:

@@ -13,7 +13,7 @@ from shared.base.output import PathLike
 from shared.bundles import Bundles
 from shared.formats.base import Conventions
 from shared.formats.conquest_input import RunInput
-from shared.formats.matrices import MatrixFile, is_matrix_file
+from shared.formats.matrices import MatrixFile, is_matrix_file, open_matrix
 from shared.formats.structures import Read, from_atoms, read
 from shared.space.geometry import Geometry
 from shared.space.partitions import Counts, Grid
@@ -81,7 +81,7 @@ def load_system(
     usual_size, own = job.get("block_size"), None
     name = os.fspath(source) if isinstance(source, str | os.PathLike) else "atoms"
     if is_matrix_file(source) and not (conventions and conventions.format):
-        found, own = _from_matrix(MatrixFile(name), usual_size if block_size is None else block_size)
+        found, own = _from_matrix(open_matrix(name), usual_size if block_size is None else block_size)
     elif isinstance(source, str | os.PathLike):
         found = read(source, conventions)
         own = _sizes_from_ions(found) if block_size is None and usual_size is None else None

@@ -10,7 +10,7 @@ from ase import units
 
 from shared.base.errors import InputError
 from shared.formats.base import Header
-from shared.formats.matrices import MatrixFile, split_name
+from shared.formats.matrices import open_matrix, split_name
 
 SPINS = "up", "down"
 IN_EV = {
@@ -51,7 +51,7 @@ class Sources:
 
     @classmethod
     def of(cls, options: argparse.Namespace) -> "Sources":
-        file, hamiltonians = MatrixFile(options.hamiltonian), [options.hamiltonian]
+        file, hamiltonians = open_matrix(options.hamiltonian), [options.hamiltonian]
         header = file.header
         if down := options.spin_down or header.spin_down:
             hamiltonians.append(down)

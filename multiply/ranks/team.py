@@ -230,7 +230,8 @@ class Team:
         if self._watch:
             self.meet()
         with _collective(0):
-            return cast(T, self._objects.bcast(result))
+            received = self._objects.bcast(result)
+        return cast(T, received if self.rank else result)  # rank 0 keeps what a copy would leave behind
 
     def funnel(self, pieces: Iterator[T], consume: Callable[[T], object]) -> None:
         """Hand every rank's pieces to `consume` on rank 0, in rank order and one at a time."""

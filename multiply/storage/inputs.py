@@ -23,7 +23,7 @@ from shared.blocks import Blocks, block_name, images_between_wrapped
 from shared.formats import market, text
 from shared.formats.base import Atoms
 from shared.formats.elements import HEAVIEST
-from shared.formats.matrices import MatrixFile
+from shared.formats.matrices import open_matrix
 from shared.sizes import DTYPES, checked_dtype
 from shared.space import sites
 
@@ -184,7 +184,7 @@ def from_file(distribution: Distribution, spec: PathLike) -> Stored:
     team, system = distribution.team, distribution.system
     with team.together() as same:
         same["the file"] = str(spec)
-    file = opened_on_first(team, spec, lambda: MatrixFile(spec))
+    file = opened_on_first(team, spec, lambda: open_matrix(spec))
     with team.together():
         if not file.header.has_values:
             raise InputError(f"{file.path} holds a pattern with no values, which only `balance` can use")

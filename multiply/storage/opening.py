@@ -12,7 +12,7 @@ from typing import TypeVar
 from multiply.ranks.team import Team
 from shared.base.errors import InputError
 from shared.formats import dump
-from shared.formats.matrices import split_name
+from shared.formats.matrices import remembering_last_file, split_name
 
 T = TypeVar("T")
 
@@ -36,11 +36,12 @@ def _surveys(team: Team, path: Path) -> dict[Path, dump.Survey]:
 
 
 @contextlib.contextmanager
-def remembering_surveys() -> Iterator[None]:
-    """For a command, whose files do not change while it runs: each dump is then surveyed once."""
+def remembering_files() -> Iterator[None]:
+    """For a command, whose files do not change while it runs: each is then surveyed or parsed once."""
     token = _remembered.set({})
     try:
-        yield
+        with remembering_last_file():
+            yield
     finally:
         _remembered.reset(token)
 

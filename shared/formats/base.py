@@ -2,7 +2,8 @@
 
 import argparse
 from dataclasses import dataclass
-from typing import Protocol
+from pathlib import Path
+from typing import Any
 
 from shared.base.arrays import Array
 from shared.base.errors import InputError, doubt, remedy
@@ -59,11 +60,25 @@ class Atoms:
     widths: Array
 
 
-class Reader(Protocol):
-    def header(self) -> Header: ...
+class Reader:
+    """Of one matrix file. Attributes with a leading underscore hold what was parsed, and stay on the rank that did."""
+
+    IS_READ_IN_SHARES = False  # otherwise part 0 has all the blocks
+    path: Path
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if not key.startswith("_")}
+
+    def header(self) -> Header:
+        raise NotImplementedError
 
     def blocks(self, atoms: Atoms, part: int, parts: int) -> Blocks | None:
         """One of `parts` disjoint shares of the blocks. `atoms` is the header's, where it has them."""
+        raise NotImplementedError
+
+    def files_of(self, part: int, parts: int) -> list[Path]:
+        """Those that this share is read from."""
+        return [self.path] if self.IS_READ_IN_SHARES or part == 0 else []
 
 
 def pick(name: str | None, choices: list[str]) -> str:

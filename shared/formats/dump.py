@@ -18,7 +18,7 @@ from shared import sizes
 from shared.base.arrays import Array, ranges, run_totals, starts
 from shared.base.errors import InputError
 from shared.blocks import Blocks
-from shared.formats import conquest, text
+from shared.formats import base, conquest, text
 from shared.formats.base import Atoms, Header, pick
 from shared.space.geometry import Geometry
 from shared.space.partitions import Grid
@@ -170,10 +170,15 @@ def rank_files(path: Path, ranks: int) -> list[Path]:
 surveyed: ContextVar[Mapping[Path, Survey]] = ContextVar("surveyed", default=MappingProxyType({}))
 
 
-class Reader:
+class Reader(base.Reader):
+    IS_READ_IN_SHARES = True
+
     def __init__(self, path: Path, name: str | None) -> None:
         self.path, self.info, self.name = path, paths(path)[1], name
         self.files: list[Path] = []
+
+    def files_of(self, part: int, parts: int) -> list[Path]:
+        return self.files[part::parts]
 
     def header(self) -> Header:
         geometry, ranks = read_info(self.info)

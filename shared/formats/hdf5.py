@@ -16,7 +16,7 @@ from shared.base.arrays import Array
 from shared.base.ending import last_of_all
 from shared.base.errors import InputError, one_of
 from shared.blocks import Blocks
-from shared.formats import images, text
+from shared.formats import base, images, text
 from shared.formats.base import Atoms, Header, pick
 from shared.formats.elements import HEAVIEST
 from shared.space.geometry import Geometry
@@ -37,7 +37,9 @@ def library() -> Any:
     return h5py
 
 
-class Reader:
+class Reader(base.Reader):
+    IS_READ_IN_SHARES = True
+
     def __init__(self, path: Path, name: str | None) -> None:
         self.path, self.name = path, name
 

@@ -12,7 +12,7 @@ from shared.base import memory
 from shared.base.arrays import Array, run_starts
 from shared.base.errors import InputError, one_of
 from shared.blocks import Blocks
-from shared.formats import images, text
+from shared.formats import base, images, text
 from shared.formats.base import Atoms, Header, pick
 
 SUFFIXES = (".mtx", ".mm")
@@ -26,13 +26,10 @@ def blocks_of(rows: Array, columns: Array, values: Array, atoms: Atoms) -> Block
     return images.unfolded(atoms.geometry, blocks, np.ones(3, bool), remedy)
 
 
-class Reader:
+class Reader(base.Reader):
     def __init__(self, path: Path, name: str | None) -> None:
         self.path = path
         pick(name, [path.stem])
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"path": self.path}
 
     @functools.cached_property
     def _parsed(self) -> tuple[Header, Array, Array, Array]:

@@ -1,8 +1,11 @@
 """A matrix file of any format, named as FILE or FILE:NAME."""
 
+import contextlib
+import contextvars
+import copy
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -59,36 +62,30 @@ class MatrixFile:
     """Opening reads the header, which is then small enough to hand to other ranks."""
 
     def __init__(self, spec: PathLike) -> None:
-        if not is_matrix_file(spec):
-            if os.path.isfile(spec) and not os.path.getsize(spec):
-                raise InputError(f"{spec}: the file is empty")
-            raise InputError(
-                f"{spec} is not named like a matrix file: expected .h5, .mtx, .TSHS, .HSX, .DM, .TSDE, SIESTA's .nc, "
-                "or a CONQUEST dump such as Lmatrix2.i00. "
-                + (
-                    "Nor is it a matrix of ABACUS, CP2K, DeepH, DeePTB, DFTB+ or ELSI"
-                    if os.path.exists(spec)
-                    else "There is no such file"
-                )
-            )
         self.path, name = split_name(spec)
         self.format = format_in(self.path)
+        if self.format != "conquest" and self.path.is_file() and not self.path.stat().st_size:
+            raise InputError(f"{self.path}: the file is empty")
+        if self.format is None:
+            others = "Nor is it a matrix of ABACUS, CP2K, DeepH, DeePTB, DFTB+ or ELSI"
+            raise InputError(
+                f"{spec} is not named like a matrix file: expected .h5, .mtx, .TSHS, .HSX, .DM, .TSDE, SIESTA's .nc, "
+                f"or a CONQUEST dump such as Lmatrix2.i00. {others if self.path.exists() else 'There is no such file'}"
+            )
         with text.reading(self.path):
-            if self.format != "conquest" and not self.path.stat().st_size:
-                raise InputError("the file is empty")
-            self._reader = _READERS[str(self.format)](self.path, name)
+            if self.format != "conquest":  # whose name stands for several files
+                self.path.stat()
+            self._reader = _READERS[self.format](self.path, name)
             self.header = self._reader.header()
 
     @property
     def is_read_in_shares(self) -> bool:
         """Otherwise part 0 has all the blocks."""
-        return self.format in ("hdf5", "conquest") or getattr(self._reader, "IS_READ_IN_SHARES", False)
+        return self._reader.IS_READ_IN_SHARES
 
     def files_of(self, part: int, parts: int) -> list[Path]:
         """Those that this share is read from."""
-        if isinstance(self._reader, dump.Reader):
-            return self._reader.files[part::parts]
-        return [self.path] if self.is_read_in_shares or part == 0 else []
+        return self._reader.files_of(part, parts)
 
     @property
     def format_name(self) -> str:
@@ -135,9 +132,33 @@ class MatrixFile:
         source = self._source(atoms.geometry)
         with text.reading(self.path):
             blocks = self._reader.blocks(Atoms(source, atoms.heights, atoms.widths), part, parts)
+            self._reader = copy.copy(self._reader)  # without what it has parsed
             if blocks is None:
                 blocks = Blocks.none(atoms.heights, atoms.widths, np.float32)  # the dtype that yields to all others
             blocks.check_finite()
             blocks = blocks.moved(source, atoms.geometry)
             images_between_wrapped(atoms.geometry, blocks.i, blocks.j, blocks.shift)
             return blocks
+
+
+_last_opened = contextvars.ContextVar[dict[str, MatrixFile] | None]("last_opened", default=None)
+
+
+@contextlib.contextmanager
+def remembering_last_file() -> Iterator[None]:
+    """For a command, whose files do not change while it runs. It opens H thrice, and a header may need all the file."""
+    token = _last_opened.set({})
+    try:
+        yield
+    finally:
+        _last_opened.reset(token)
+
+
+def open_matrix(spec: PathLike) -> MatrixFile:
+    known, name = _last_opened.get(), os.fspath(spec)
+    if known is None:
+        return MatrixFile(spec)
+    if name not in known:
+        known.clear()
+        known[name] = MatrixFile(spec)
+    return known[name]

@@ -15,7 +15,7 @@ import numpy as np
 from shared.base.arrays import Array
 from shared.base.errors import InputError
 from shared.blocks import Blocks
-from shared.formats import images, siesta_elements, sisl_files, text
+from shared.formats import base, images, siesta_elements, sisl_files, text
 from shared.formats.base import Atoms, Header, pick
 from shared.formats.siesta_elements import Elements, OldHsx
 from shared.formats.structures import read_structure
@@ -43,13 +43,10 @@ def _spin_boxes(values: Array) -> Array:
     return np.stack([up, across, back, down], axis=1).reshape(-1, 2, 2)
 
 
-class Reader:
+class Reader(base.Reader):
     def __init__(self, path: Path, name: str | None) -> None:
         self.path, self.name, self.letters = path, name, _LETTERS[text.suffix(path)]
         self.letter = name[0].upper() if name and name[0].upper() in self.letters else self.letters[0]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if not key.startswith("_")}
 
     @functools.cached_property
     def _old(self) -> OldHsx | None:

@@ -13,34 +13,22 @@ from shared.base.arrays import Array
 from shared.base.errors import InputError, remedy
 from shared.blocks import Blocks
 from shared.formats import images, text
-from shared.formats.base import Atoms, Header, pick
+from shared.formats.base import Atoms, Header, Reader, pick
 from shared.space.geometry import FACE_TOLERANCE, Geometry
 
 HDF5_MARK = b"\x89HDF"
 
 
-class ProgramReader:
-    """Attributes with a leading underscore hold what was parsed, and stay on the rank that parsed it."""
-
+class ProgramReader(Reader):
     NAME = ""
-    IS_READ_IN_SHARES = False
 
     def __init__(self, path: Path, name: str | None) -> None:
         self.path, self.used = path, list[str]()
         pick(name, [path.stem])
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if not key.startswith("_")}
-
     @classmethod
     def recognises(cls, path: Path, head: bytes) -> bool:
         """From the first bytes, unzipped."""
-        raise NotImplementedError
-
-    def header(self) -> Header:
-        raise NotImplementedError
-
-    def blocks(self, atoms: Atoms, part: int, parts: int) -> Blocks | None:
         raise NotImplementedError
 
     def companion(self, *patterns: str, also_above: bool = False) -> Path | None:
