@@ -1,6 +1,6 @@
 """Which path a plan takes through its triplets. It goes by counts for the whole product, so all ranks agree.
 
-Costs are rough cycles per triplet, fitted on AMD's Zen 4 with vectors of 256 and of 512 bits.
+Costs are rough cycles per triplet, fitted on AMD's Zen 3 and Zen 4, with vectors of 256 and of 512 bits.
 `halomul bench paths` shows how well they choose.
 """
 
@@ -77,7 +77,7 @@ def _row_paths(counts: Counts, minimal: bool) -> Iterator[Choice]:
     waiting = b_bytes / _BYTES_PER_CYCLE if counts.triplets * b_bytes > _SECOND_CACHE else 0
     yield Choice("lists", 1.15 * common + 14 + 2.5 * counts.c * counts.b / counts.triplets + waiting / 2)
     if not minimal:
-        yield Choice("runs", common + 3 + 2 * counts.a * counts.b / counts.triplets + waiting)
+        yield Choice("runs", common + 4.5 + 2 * counts.a * counts.b / counts.triplets + waiting)
 
 
 class _PanelCounts(NamedTuple):

@@ -27,7 +27,7 @@ STACKS_AHEAD = 8
 PANEL, ZEROS, SINK, B_ROWS, LINE_ROWS, FIRST_BASE = range(6)
 PANEL_BASE, NEXT_PANEL_BASE, C_BASE, BASES = range(4)
 _LINE = 64
-_IN_FLIGHT = 8  # independent multiply-adds that keep two four-cycle pipes busy
+_IN_FLIGHT = 10  # independent multiply-adds. Eight just fill two four-cycle pipes, and never make up for a late load
 
 
 @dataclass(frozen=True)
