@@ -18,6 +18,7 @@ from shared.formats import text
 from shared.formats.programs import symbol_table
 from shared.formats.programs.base import HDF5_MARK
 
+_MOST_CACHE = 1 << 27  # bytes, which is all that HDF5 allows
 _NUMBERS = 5  # in the name of a block: its two atoms and its shift
 
 
@@ -115,6 +116,10 @@ def write(group: Any, names: list[str], blocks: Blocks) -> None:
     """h5py's plain interface takes several times as long for each dataset."""
     from h5py import h5d, h5p, h5s, h5t
 
+    # A group's names are one entry of this cache. If that does not fit, it is written out again for every dataset.
+    cache = group.file.id.get_mdc_config()
+    cache.set_initial_size, cache.initial_size, cache.min_size, cache.max_size = 1, *[_MOST_CACHE] * 3
+    group.file.id.set_mdc_config(cache)
     kind, settings = h5t.py_create(blocks.values.dtype), h5p.create(h5p.DATASET_CREATE)
     settings.set_obj_track_times(False)
     space_of = functools.cache(h5s.create_simple)
