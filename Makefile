@@ -22,6 +22,7 @@ reference: $(VENV)/.runs
 	"$(BIN)/python" -m tools.reference > docs/reference.md
 
 test: $(VENV)/.tests
+	"$(BIN)/python" -m compileall -q _halomul balance multiply shared tools  # the tests start hundreds of processes
 	"$(BIN)/python" -m pytest --numprocesses $(WORKERS) --dist worksteal $(ARGS)
 
 lint: $(VENV)/.tests

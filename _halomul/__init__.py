@@ -1,9 +1,18 @@
 """The `halomul` command, and the guard on our four plain package names. Nothing here is public."""
 
+import atexit
+import gc
 import importlib.util
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
+
+
+def collect_garbage_seldom() -> None:
+    """For a command. Importing and compiling make many objects that last, and Python would keep searching them."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
 
 
 def require_own(*packages: str) -> None:

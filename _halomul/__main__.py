@@ -4,7 +4,7 @@ import runpy
 import sys
 from pathlib import Path
 
-from _halomul import ROOT, require_own
+from _halomul import ROOT, collect_garbage_seldom, require_own
 
 _COMMANDS = {
     "balance": ("balance", "share the atoms out among the ranks"),
@@ -39,6 +39,7 @@ def main() -> None:
         require_own("shared", *(("tools", "balance", "multiply") if package == "tools" else (package,)))
     except ImportError as error:
         sys.exit(f"error: {error}")
+    collect_garbage_seldom()
     sys.argv[:] = ["halomul", *sys.argv[1 + (command == package) :]]
     runpy.run_module(package, run_name="__main__")
 

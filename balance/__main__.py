@@ -3,6 +3,7 @@
 import argparse
 from dataclasses import replace
 
+from _halomul import collect_garbage_seldom
 from balance.api import METHODS, balance
 from balance.jobs import usual_machine
 from balance.model.machine import NOMINAL_NODES, Machine
@@ -119,4 +120,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    collect_garbage_seldom()
     cli.run(main)

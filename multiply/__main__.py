@@ -2,6 +2,7 @@
 
 import sys
 
+from _halomul import collect_garbage_seldom
 from multiply.commands import density, launch, product
 from multiply.storage.opening import remembering_files
 
@@ -15,4 +16,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    collect_garbage_seldom()
     launch.run(main)

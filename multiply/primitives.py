@@ -182,6 +182,8 @@ def room(layout: Layout) -> tuple[float, float]:
 
 @functools.cache
 def _blas() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  # it has a BLAS of its own, which is only found once it is loaded
+
     return ThreadpoolController().select(user_api="blas")
 
 

@@ -3,7 +3,10 @@ from collections import Counter
 
 import pytest
 
+from _halomul import collect_garbage_seldom
+
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+collect_garbage_seldom()
 
 
 @pytest.hookimpl(wrapper=True)

@@ -76,3 +76,9 @@ sys.addaudithook(hook)
 """
     python("-c", PRODUCT)
     assert python("-c", watch + PRODUCT).stdout == "128.0\n"
+
+
+def test_a_warm_start_loads_neither_numbas_compiler_nor_scipys_optimisers():
+    slow = "import sys, multiply.solvers\nprint({'numba.np.linalg', 'scipy.optimize'} & sys.modules.keys())"
+    python("-c", PRODUCT)
+    assert python("-c", PRODUCT + slow).stdout.split() == ["128.0", "set()"]

@@ -4,6 +4,7 @@ import argparse
 import sys
 from collections.abc import Callable
 
+from _halomul import collect_garbage_seldom
 from shared.base import cli
 from shared.pairs import SILICON_DENSITY
 from tools import commands
@@ -140,6 +141,7 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    collect_garbage_seldom()
     if sys.argv[1:2] == ["calibrate"]:
         from multiply.commands import launch
 

@@ -99,6 +99,7 @@ class _Folder:
 def _variant_cache() -> Callable[..., Any]:
     """The class. It is made late, as it rests on parts of numba that may change."""
     from numba.core import caching
+    from numba.core.runtime import rtsys
 
     class VariantCache(caching.FunctionCache):
         _impl_class = type("Results", (caching.CompileResultCacheImpl,), {"_locator_classes": [_Folder]})
@@ -121,7 +122,11 @@ def _variant_cache() -> Callable[..., Any]:
 
         def load_overload(self, signature: Any, context: Any) -> Any:
             try:
-                return super().load_overload(signature, context) if self._select(signature) else None
+                if not self._select(signature):
+                    return None
+                # numba's own way first loads all that its compiler needs, which takes a third of a second.
+                rtsys.initialize(context)
+                return self._load_overload(signature, context)
             except Exception:  # a damaged entry is compiled again and replaced
                 with contextlib.suppress(Exception):
                     self._cache_file.flush()

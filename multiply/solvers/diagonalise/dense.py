@@ -4,7 +4,7 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import blas, lapack
+import scipy
 
 from multiply.solvers import constants
 from multiply.solvers.common import ConvergenceError
@@ -26,14 +26,14 @@ class States(NamedTuple):
 @functools.cache
 def _routines(is_complex: bool) -> list[Any]:
     names = ("zpotrf", "zpocon", "zhegst", "ztrtri") if is_complex else ("dpotrf", "dpocon", "dsygst", "dtrtri")
-    return [getattr(lapack, name) for name in names]
+    return [getattr(scipy.linalg.lapack, name) for name in names]
 
 
 def _eigh(matrix: Array, with_vectors: bool) -> tuple[Array, Array]:
     """By divide and conquer, on the lower triangle of a matrix in Fortran's order, which is overwritten."""
     size, is_complex = len(matrix), matrix.dtype.kind == "c"
     work = 66 * size + 1 + (size**2 * (1 if is_complex else 2) if with_vectors else 0)  # with room to work in blocks
-    solver = lapack.zheevd if is_complex else lapack.dsyevd
+    solver = scipy.linalg.lapack.zheevd if is_complex else scipy.linalg.lapack.dsyevd
     values, vectors, info = solver(matrix, compute_v=with_vectors, lower=1, lwork=work, overwrite_a=1)
     if info:
         raise ConvergenceError("LAPACK's eigensolver did not converge")
@@ -65,7 +65,7 @@ def _at_one_point(h: Array, s: Array, least: float, with_vectors: bool) -> State
     if not with_vectors:
         return States(levels[None], np.empty((1, 0, len(h))), 1 / smallest)
 
-    solve = blas.ztrsm if h.dtype.kind == "c" else blas.dtrsm
+    solve = scipy.linalg.blas.ztrsm if h.dtype.kind == "c" else scipy.linalg.blas.dtrsm
     vectors = solve(1.0, lower, vectors, lower=1, trans_a=2, overwrite_b=1)
     if least > constants.DEPENDENT:  # in single precision, rounding matters enough to look closer
         smallest = 1 / (np.abs(invert(lower, lower=1, overwrite_c=1)[0]) ** 2).sum(axis=0).max()

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize, special
+import scipy
 
 from multiply.solvers.diagonalise.dense import ABSENT
 from multiply.solvers.problem import Filling
@@ -47,7 +47,9 @@ class Occupied:
     def entropy_terms(self) -> Array:
         if not self.temperature:
             return np.zeros(len(self.levels))
-        return -self.temperature * self.by_spin(special.entr(self.occupations) + special.entr(1 - self.occupations))
+        return -self.temperature * self.by_spin(
+            scipy.special.entr(self.occupations) + scipy.special.entr(1 - self.occupations)
+        )
 
     @property
     def idempotencies(self) -> Array:
@@ -91,7 +93,7 @@ def _fermi_level(levels: Array, weights: Array, states: float, temperature: floa
         return electrons.log_count((mu - bottom) / temperature) - float(log_holes)
 
     reach = _REACH * temperature
-    return float(optimize.brentq(imbalance, top - reach, bottom + reach, xtol=1e-12 * temperature))
+    return float(scipy.optimize.brentq(imbalance, top - reach, bottom + reach, xtol=1e-12 * temperature))
 
 
 def occupied(levels: Array, weights: Array, filling: Filling) -> Occupied:
@@ -104,7 +106,9 @@ def occupied(levels: Array, weights: Array, filling: Filling) -> Occupied:
         raise InputError(f"S has only {available} independent directions, too few for {filling.states:g} full states")
     if temperature:
         mu = _fermi_level(levels, weights, filling.states or 0, temperature) if mu is None else mu
-        return Occupied(levels, weights, special.expit((mu - levels) / temperature), mu, temperature, Edges(mu, mu))
+        return Occupied(
+            levels, weights, scipy.special.expit((mu - levels) / temperature), mu, temperature, Edges(mu, mu)
+        )
 
     # An insulator has the same number of full bands at every point, so any point says how many.
     if mu is None:

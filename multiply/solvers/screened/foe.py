@@ -12,7 +12,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, optimize, special
+import scipy
 
 from multiply import Matrix
 from multiply.solvers import constants
@@ -38,11 +38,11 @@ class Occupations(NamedTuple):
 
 
 def _occupation(excess: Array) -> Array:
-    return special.expit(-excess)
+    return scipy.special.expit(-excess)
 
 
 def _entropy(excess: Array) -> Array:
-    return special.entr(special.expit(excess)) + special.entr(special.expit(-excess))
+    return scipy.special.entr(scipy.special.expit(excess)) + scipy.special.entr(scipy.special.expit(-excess))
 
 
 def _angle(level: float) -> float:
@@ -82,7 +82,7 @@ class _Window:
         self._long = max(math.ceil(terms / self._short), 2)
 
     def _chebyshev(self, function: Callable[[Array], Array], mu: float) -> Array:
-        coefficients = fft.dct(function((self._energies - mu) / self.temperature)) / _NODES
+        coefficients = scipy.fft.dct(function((self._energies - mu) / self.temperature)) / _NODES
         coefficients[0] /= 2
         return coefficients
 
@@ -148,7 +148,7 @@ def _root(window: _Window, states: float, low: float, high: float) -> float:
 
     if excess(low) >= 0 or excess(high) <= 0:
         return low if excess(low) >= 0 else high
-    return float(optimize.brentq(excess, low, high, xtol=1e-12 * window.temperature))
+    return float(scipy.optimize.brentq(excess, low, high, xtol=1e-12 * window.temperature))
 
 
 def occupy(

@@ -8,7 +8,7 @@ import functools
 import math
 
 import numpy as np
-from scipy import linalg, optimize
+import scipy
 
 from multiply import Matrix
 from multiply.primitives import total
@@ -30,7 +30,7 @@ _FINEST = 1e-12
 def _poles(count: int) -> tuple[Array, Array]:
     """Of 1 / (1 + eˣ) = ½ − Σ 2·R·Re(1 / (x − i·z)): z and R. Ozaki, doi:10.1103/PhysRevB.75.035123."""
     odd = 2 * np.arange(1, 2 * count) - 1
-    values, vectors = linalg.eigh_tridiagonal(np.zeros(2 * count), 0.5 / np.sqrt(odd * (odd + 2.0)))
+    values, vectors = scipy.linalg.eigh_tridiagonal(np.zeros(2 * count), 0.5 / np.sqrt(odd * (odd + 2.0)))
     return 1 / values[count:], (vectors[0, count:] / values[count:] / 2) ** 2
 
 
@@ -95,7 +95,7 @@ def _exact_level(batches: list[_Batch], guess: float, temperature: float, width:
     while direction and stride < 4 * width + 40 * temperature:
         far = guess + direction * stride
         if direction * surplus(far) <= 0:
-            return float(optimize.brentq(surplus, near, far, xtol=_FINEST * temperature))
+            return float(scipy.optimize.brentq(surplus, near, far, xtol=_FINEST * temperature))
         near, stride = far, 4 * stride
     return near
 

@@ -11,7 +11,7 @@ from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_triangular
+import scipy
 
 from multiply import Matrix, product
 from multiply.primitives import trace_products
@@ -90,13 +90,13 @@ def _inverse_hessian_times(
     upper, along = traces[np.ix_(kept, kept)], traces[kept, len(steps) :]
     steps, changes = [steps[n] for n in kept], [changes[n] for n in kept]
 
-    back = solve_triangular(upper, along, check_finite=False)
+    back = scipy.linalg.solve_triangular(upper, along, check_finite=False)
     rough = [_precondition(setup, _combined(v, (-w).tolist(), changes)) for v, w in zip(vectors, back.T, strict=True)]
     last = changes[-1], _precondition(setup, changes[-1])
     found = trace_products(last, *((change, vector) for change in changes for vector in rough))
     scale = float(upper[-1, -1] / found[0])
     remainder = upper.diagonal()[:, None] * back - scale * found[1:].reshape(back.shape)
-    forth = solve_triangular(upper, remainder, trans="T", check_finite=False)
+    forth = scipy.linalg.solve_triangular(upper, remainder, trans="T", check_finite=False)
     return [_combined(scale * v, w.tolist(), steps) for v, w in zip(rough, forth.T, strict=True)]
 
 
