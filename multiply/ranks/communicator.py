@@ -116,7 +116,7 @@ def known() -> dict[str, Communicator]:
 
 
 def end_job(cause: str) -> NoReturn:
-    with contextlib.suppress(OSError, ValueError):
+    with contextlib.suppress(OSError, ValueError, AttributeError):  # it may be closed, or gone
         sys.stdout.flush()
         print(f"error: {cause}. Ending the job", file=sys.stderr, flush=True)
     time.sleep(0.2)  # for the launcher to pass the message on
@@ -126,7 +126,7 @@ def end_job(cause: str) -> NoReturn:
 
 def _leave(may_wait: bool = False) -> None:
     """MPI_Finalize waits for all ranks anyway. At exit, this rank may instead be on its way to abort the job."""
-    with contextlib.suppress(OSError, ValueError):
+    with contextlib.suppress(OSError, ValueError, AttributeError):  # it may be closed, or gone
         sys.stdout.flush()
     requests = []
     while _communicators and not mpi().Is_finalized():
