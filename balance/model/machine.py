@@ -34,6 +34,8 @@ class Machine:
         Bytes that all the ranks of a node together fetch from other nodes in a second. 0 means no limit.
     noise : float
         The share by which a slow call took longer than the quickest, while calibrating.
+    step_latency : float
+        Seconds for a message to arrive when nothing else is on its way, as in a reduction. 0 means `latency`.
 
     Raises
     ------
@@ -52,6 +54,7 @@ class Machine:
     node_latency: float = 0.0
     link_bandwidth: float = 0.0
     noise: float = 0.0
+    step_latency: float = 0.0
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -143,10 +146,14 @@ def between_nodes(machine: Machine, ranks_per_node: int) -> Machine:
     return replace(machine, bandwidth=min(machine.bandwidth, (machine.link_bandwidth or math.inf) / ranks_per_node))
 
 
+def step_latency(machine: Machine) -> float:
+    return machine.step_latency or machine.latency
+
+
 def collective_time(machine: Machine, ranks: int, ranks_per_node: int = 1) -> float:
     """Of the one reduction by which a product's ranks agree to go on: a latency for each level of a tree."""
     levels, lowest = (ranks - 1).bit_length(), (min(ranks_per_node, ranks) - 1).bit_length()
-    return (machine.node_latency or machine.latency) * lowest + machine.latency * (levels - lowest)
+    return (machine.node_latency or step_latency(machine)) * lowest + step_latency(machine) * (levels - lowest)
 
 
 def byte_price(machine: Machine, kernel: str) -> float:

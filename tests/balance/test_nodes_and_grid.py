@@ -8,6 +8,7 @@ import pytest
 from support import FIXTURES, succeeds
 
 from balance import Bundles, InputError, Machine, balance
+from balance.model.machine import collective_time
 from shared.formats.conquest import BOHR
 from tools import systems
 
@@ -72,3 +73,9 @@ def test_the_vacuums_blocks_are_dealt_out(tmp_path):
 def test_blocks_need_the_runs_input(tmp_path):
     with pytest.raises(InputError, match="Conquest_input"):
         balance(systems.crystal(2), 2, 4, 4, conquest_blocks=tmp_path / "blk")
+
+
+def test_a_reduction_waits_for_one_message_at_each_level():
+    assert collective_time(Machine(latency=1e-6), 64) == pytest.approx(6e-6)
+    assert collective_time(Machine(latency=1e-6, step_latency=1e-3), 64) == pytest.approx(6e-3)
+    assert collective_time(Machine(node_latency=1e-7, step_latency=1e-3), 64, 16) == pytest.approx(4e-7 + 2e-3)

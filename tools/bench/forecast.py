@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from balance import Machine
-from balance.model.machine import collective_time
+from balance.model.machine import collective_time, step_latency
 from multiply.layout import distribution_of
 from multiply.ranks.team import Team, traffic
 from multiply.storage.distribution import Distribution, domain_of
@@ -49,7 +49,7 @@ def count() -> None:
 def communication_time(counts: dict[str, float], machine: Machine, ranks: int) -> float:
     """Modelled, with no overlap. A neighbours' exchange is counted beside the reduction that runs with it."""
     exchanges = counts["steps"] - counts["collectives"] + counts["overlapped"]
-    waits = counts["collectives"] * collective_time(machine, ranks) + exchanges * _LEGS * machine.latency
+    waits = counts["collectives"] * collective_time(machine, ranks) + exchanges * _LEGS * step_latency(machine)
     return waits + counts["received_bytes"] / machine.bandwidth
 
 
