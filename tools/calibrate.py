@@ -31,6 +31,8 @@ _SAMPLES = ((4, 1, 1), 2.0), ((4, 1, 1), 1.0), ((4,), 0.7), ((4,), 1.0), ((4,), 
 _SAMPLE_FLOPS, _MOST_SAMPLE_ATOMS = 1.5e8, 1200
 _MOST_BYTES, _MOST_FLOPS = 4e8, 4e9  # of the part of a job that one rank times
 _SWEEPS, _CALLS = 8, 30
+_DRIFT = 3.0  # seconds of real products. On a shared machine their speed drifts by a third within so long
+_MOST_ROUNDS = 40
 _USUAL_ATOMS = 4200
 _FEWEST_ATOMS = 4  # on a rank, for a real product to be worth running
 
@@ -140,7 +142,11 @@ def _with_network(team: Team, machine: Machine) -> Machine:
     hosts = team.share(socket.gethostname())
     by_host = sorted(range(team.size), key=lambda rank: hosts.index(hosts[rank]))  # half-way round is another host
     bandwidth, latency = _network(team, by_host)
-    machine, counts = replace(machine, bandwidth=bandwidth, latency=latency), Counter(hosts).values()
+    alone = _exchange_time(team, by_host, 8, 1) / 2  # a synchronous send ends when its receipt is back
+    machine, counts = (
+        replace(machine, bandwidth=bandwidth, latency=latency, step_latency=alone),
+        Counter(hosts).values(),
+    )
     if len(counts) == 1 or max(counts) == 1:
         return machine
     within = _network(team, [rank for rank in by_host if hosts[rank] == hosts[team.rank]])
@@ -170,12 +176,15 @@ def _scaled_to_a_run(team: Team, machine: Machine, system: System, radii: Radii,
     a, b = radial(layout, radii[0], "float64"), radial(layout, radii[1], "float64")
     plan = Plan(a, b, radii[2], threads=1)
     c = plan(a, b)
-    times = _in_step(team, lambda: plan(a, b, out=c))
+    rounds: list[Array] = []
+    while np.sum(rounds) < _DRIFT and len(rounds) < _MOST_ROUNDS:
+        rounds.append(_in_step(team, lambda: plan(a, b, out=c)))
+    usual = np.median(np.min(rounds, axis=1))  # a run reports the quickest of its calls
 
     compute, messages = (np.array(bundles.record["predicted"][name]) for name in ("compute", "communication"))
-    factor = max(float(((times.min() - messages) / compute).min()), 0.5)
+    factor = max(float(((usual - messages) / compute).min()), 0.5)
     slower = {name: factor * getattr(machine, name) for name in ("triplet_time", "block_time", "byte_time")}
-    noise = float(np.quantile(times, 0.75) / times.min() - 1)
+    noise = max(float(np.quantile(rounds, 0.75) / usual - 1), 0.0)
     return replace(machine, flop_rate=machine.flop_rate / factor, noise=noise, **slower)
 
 

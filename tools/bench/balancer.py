@@ -23,7 +23,7 @@ from tools import launch, systems
 from tools.bench import LS, WATER, Rows, judged, radius_flags
 from tools.emulate import Radii, emulate
 
-_TURNS = 3
+_TURNS = 5
 
 
 def _whole_numbers(weights: Any) -> Any:
