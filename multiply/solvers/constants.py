@@ -214,6 +214,8 @@ GRID_GROWTH = 2.5, 1.6, 1.5
 TRUSTED_DECAY = 0.6
 # Of the goal: what the next grid aims at, and what is accepted before K's own errors are added.
 GRID_AIM, GRID_ENOUGH = 0.4, 0.95
+# Of the goal: a grid whose own Fourier terms put it over this is not worth a second grid to compare it with.
+HOPELESS_GRID = 3
 # Of H's norm: sums of levels in double precision differ by this much from rounding alone.
 GRID_ROUNDING = 1e-13
 # Even with two orbitals, a grid of this many points takes a minute.

@@ -102,17 +102,24 @@ def _energy_error(
         fillings.append(occupied(bands.levels(grid.points), grid.weights, problem.filling))
         return weight * _difference(fillings[0], fillings[-1])
 
+    def extrapolated() -> tuple[float, float]:
+        sizes = [grid.fourier_sizes(filled.energies_by_point) for grid, filled in zip(grids, fillings, strict=True)]
+        terms, decay = _extrapolated(np.max(sizes, axis=0), bands.axes)
+        return weight * constants.EXTRAPOLATION_MARGIN[dimensions - 1] * terms, decay
+
     if not dimensions:
         return 0.0, 0.0
+    can_extrapolate = counts[bands.axes].min() >= _EXTRAPOLATED_FROM
+    if can_extrapolate and (alone := extrapolated())[0] > constants.HOPELESS_GRID * goal.energy:
+        return alone
     energy, is_dear = (
         constants.GRID_DIFFERENCE[dimensions - 1] * difference(np.zeros(3)),
         bands.orbitals > constants.CHEAP_ORBITALS,
     )
     # In one dimension the difference sees the shortest vector. In more, a vector such as a + b can hide from it.
-    if counts[bands.axes].min() >= _EXTRAPOLATED_FROM:
-        sizes = [grid.fourier_sizes(filled.energies_by_point) for grid, filled in zip(grids, fillings, strict=True)]
-        terms, decay = _extrapolated(np.max(sizes, axis=0), bands.axes)
-        return max(energy, weight * constants.EXTRAPOLATION_MARGIN[dimensions - 1] * terms), decay
+    if can_extrapolate:
+        terms, decay = extrapolated()
+        return max(energy, terms), decay
     if dimensions == 1 or energy > goal.energy:
         return energy, 0.0
     if is_dear and constants.HIDDEN_TERMS * energy < goal.energy:
