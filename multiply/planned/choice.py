@@ -121,7 +121,7 @@ def _panel_cycles(counts: Counts, form: Form) -> float:
     addressing = 20 * each.stacks + 2 * form.members * (each.stacks + each.slots)
 
     packed_bytes = each.slots * counts.block_bytes(own, 1) * (2 if form.of_columns else 1)
-    stored_bytes = each.stacks * counts.block_bytes(own, outer)
+    stored_bytes = each.stacks * counts.block_bytes(own, outer) * (3 if form.of_columns else 1)  # each in another row
     moving = each.atoms * (packed_bytes + stored_bytes) / _BYTES_PER_CYCLE / 1.3
     stream_bytes = counts.block_bytes(1, outer)
     if each.growth * counts.triplets * stream_bytes > _SECOND_CACHE:
