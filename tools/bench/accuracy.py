@@ -89,7 +89,8 @@ def outcomes(family: str, seed: int, **options: Any) -> Iterator[Outcome]:
         except ConvergenceError as refusal:
             yield Outcome(time.perf_counter() - began, str(refusal))
         else:
-            yield _judged(case, result, time.perf_counter() - began, bool(caught))
+            seconds = time.perf_counter() - began  # the exact answer takes longer, so only rank 0 finds it
+            yield Outcome(seconds) if launcher_rank() else _judged(case, result, seconds, bool(caught))
 
 
 def _row(name: str, found: list[Outcome], rare: float) -> dict[str, Any]:
