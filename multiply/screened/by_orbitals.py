@@ -19,6 +19,7 @@ from shared.base.arrays import Array
 from shared.base.jit import inner, jit
 from shared.space.sites import IMAGE_BITS, UNSHIFTED
 
+_LISTED = 2048  # outer products at a time. A long row has millions
 _FIRST_SHARES = 4 * 4 * MOST_LINES  # bytes: those of four tiles, after which the processor sees the stream itself
 
 
@@ -38,12 +39,20 @@ class Packed(NamedTuple):
 
     columns: Array  # of bytes: the tiles of a row of A, transposed
     shares: Array  # of the columns of one of them
+    order: Array  # of the triplets, by target
+    lengths: Array  # by target: its number of outer products
+    pairs: Array  # the addresses of the factors of the next outer products
     tile: Array  # of bytes: a finished tile of C
 
 
-def packed(blocks: int, block_bytes: int) -> Packed:
+def packed(blocks: int, block_bytes: int, triplets: int, targets: int) -> Packed:
     return Packed(
-        allocate(blocks * block_bytes, np.uint8), np.zeros(MOST_LINES, np.float32), allocate(block_bytes, np.uint8)
+        columns=allocate(blocks * block_bytes, np.uint8),
+        shares=np.zeros(MOST_LINES, np.float32),
+        order=np.empty(triplets, np.int64),
+        lengths=np.empty(targets + 1, np.int64),
+        pairs=np.zeros((_LISTED + outer.PART + 1, 2), np.int64),
+        tile=allocate(block_bytes, np.uint8),
     )
 
 
@@ -80,27 +89,35 @@ def _list_triplets(operands: Operands, lines: Lines, row: int, triplets: Array, 
 
 
 @inner
-def _sort_outer_products(operands: Operands, row: int, triplets: int, targets: int, work: Scratch, like: Array) -> None:
-    for target in range(targets):
-        work.end[target] = 0
-    for n in range(triplets):
-        work.end[np.uint64(work.triplets[n, 0])] += raw.count_ones(work.triplets[n, 3])
+def _sort_triplets(triplets: int, targets: int, work: Scratch, own: Packed) -> None:
+    """Find their order by target, and the number of outer products that each target has."""
     total = 0
     for target in range(targets):
-        total, work.end[target] = total + work.end[target], total
-
-    column_bytes = operands.a.heights[row] * like.itemsize
+        total, work.end[target], own.lengths[target] = total + work.end[target], total, 0
     for n in range(triplets):
-        own, columns, rows = np.uint64(work.triplets[n, 0]), work.triplets[n, 1], work.triplets[n, 2]
-        row_bytes = operands.widths[work.targets.keys[own] >> IMAGE_BITS] * like.itemsize
-        orbitals, at = work.triplets[n, 3], work.end[own]
+        of = np.uint64(work.triplets[n, 0])
+        own.order[np.uint64(work.end[of])] = n
+        work.end[of] += 1
+        own.lengths[of] += raw.count_ones(work.triplets[n, 3])
+
+
+@inner
+def _list_outer_products(
+    operands: Operands, work: Scratch, own: Packed, first: int, end: int, height: int, like: Array
+) -> tuple[int, int]:
+    """Those of the sorted triplets from `first` on, while there is room. Returns the next triplet, and their number."""
+    count, column_bytes = 0, height * like.itemsize
+    while first < end and count + MOST_LINES <= _LISTED:
+        n = np.uint64(own.order[first])
+        columns, rows, orbitals = work.triplets[n, 1], work.triplets[n, 2], work.triplets[n, 3]
+        row_bytes = operands.widths[work.targets.keys[np.uint64(work.triplets[n, 0])] >> IMAGE_BITS] * like.itemsize
         while orbitals:
-            k = raw.lowest_one(orbitals)
-            work.pairs[np.uint64(at), 0] = columns + k * column_bytes
-            work.pairs[np.uint64(at), 1] = rows + k * row_bytes
+            k, at = raw.lowest_one(orbitals), np.uint64(count)
+            own.pairs[at, 0], own.pairs[at, 1] = columns + k * column_bytes, rows + k * row_bytes
             orbitals &= orbitals - 1
-            at += 1
-        work.end[own] = at
+            count += 1
+        first += 1
+    return first, count
 
 
 @inner
@@ -118,9 +135,10 @@ def _form_tiles(
 ) -> int:
     """Returns the flops."""
     place, height = operands.a.places[row], operands.a.heights[row]
-    first, flops, diagonal = 0, 0, (place << IMAGE_BITS) + UNSHIFTED
+    flops, diagonal = 0, (place << IMAGE_BITS) + UNSHIFTED
+    triplet, triplets, used, listed = 0, work.end[targets - 1] if targets else 0, 0, 0
     for target in range(targets):
-        end, key, addend = work.end[target], work.targets.keys[target], work.addend[target]
+        left, key, addend = own.lengths[target], work.targets.keys[target], work.addend[target]
         column = key >> IMAGE_BITS
         width = operands.widths[column]
         summed = raw.at(raw.address(work.block, 0), height * width, page.values)
@@ -128,10 +146,14 @@ def _form_tiles(
         raw.prefetch_bytes(addend, len(tile) * tile.itemsize if addend else 0)
         for n in range(len(summed)):
             summed[n] = 0
-        pairs = raw.address(work.pairs, 2 * first)
-        outer.add_products(lines.kernels.products[height, width], raw.address(summed, 0), pairs, end - first, height)
-        flops += 2 * len(tile) * (end - first)
-        first = end
+        flops += 2 * len(tile) * left
+        while left:
+            if used == listed:
+                triplet, listed = _list_outer_products(operands, work, own, triplet, triplets, height, tile)
+                used = 0
+            length, pairs = min(left, listed - used), raw.address(own.pairs, 2 * used)
+            outer.add_products(lines.kernels.products[height, width], raw.address(summed, 0), pairs, length, height)
+            used, left = used + length, left - length
 
         size = loops.finish(operands, summed, tile, addend, height if key == diagonal else 0)
         if size < operands.threshold:
@@ -157,7 +179,7 @@ def screen_rows(
         if not loops.fits(operands, row, targets, work, page):
             raw.finish_copies()
             return n
-        _sort_outer_products(operands, row, triplets, targets, work, page.values)
+        _sort_triplets(triplets, targets, work, own)
         began = raw.nanoseconds()
         flops[row] = _form_tiles(operands, lines, row, targets, work, own, page)
         page.state[loops.NANOSECONDS] += raw.nanoseconds() - began

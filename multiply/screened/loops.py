@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from multiply.kernels import keyset, lists, outer, raw
+from multiply.kernels import keyset, lists, raw
 from multiply.kernels.buffers import allocate
 from multiply.kernels.keyset import KeySet
 from multiply.kernels.placing import ADJOINT, norm, turn
@@ -101,10 +101,10 @@ class Page(NamedTuple):
     state: Array
 
 
-def scratch(triplets: int, pairs: int, targets: int, block_bytes: int) -> Scratch:
+def scratch(triplets: int, targets: int, block_bytes: int) -> Scratch:
     return Scratch(
         np.empty((triplets + 1, 4), np.int64),
-        np.zeros((pairs + max(lists.LOOKAHEAD, outer.PART), 2), np.int64),
+        np.zeros((triplets + lists.LOOKAHEAD, 2), np.int64),
         np.empty(triplets, np.int32),
         keyset.empty(targets),
         np.empty(targets + 1, np.int64),

@@ -30,7 +30,7 @@ from shared.space import sites
 from shared.space.neighbours import require_positions, row_sums
 
 _CHUNKS_PER_THREAD = 16
-_SCRATCH_BYTES = 84  # for each triplet of a row
+_SCRATCH_BYTES = 100  # for each triplet of a row
 _VALUE_WORK = 100  # the flops that take as long as finding, measuring and placing a value of the result
 # Of the threshold, for a triplet and for one of its inner orbitals. In water, these give a product the same error as
 # the threshold does on whole triplets.
@@ -163,10 +163,9 @@ class _Product:
         """With one thread's scratch space, for rows of at most so many triplets."""
         a, columns, terms = self.a, self.b.pattern.columns, self.terms
         targets = triplets + 1 + sum(int(np.diff(part.start).max(initial=0)) for part in (operands.d, operands.mask))
-        pairs = triplets * (outer.MOST_LINES if terms.by_orbitals else 1)
-        memory.require(_SCRATCH_BYTES * targets + 16 * pairs, f"listing a row's {triplets:,} triplets")
+        memory.require(_SCRATCH_BYTES * targets, f"listing a row's {triplets:,} triplets")
         block_bytes = a.pattern.rows.classes[-1] * columns.classes[-1] * a.dtype.itemsize
-        work = loops.scratch(triplets, pairs, targets, block_bytes)
+        work = loops.scratch(triplets, targets, block_bytes)
         if not terms.by_orbitals:
             return partial(loops.screen_rows, operands, work)
         lines = by_orbitals.Lines(
@@ -177,7 +176,7 @@ class _Product:
             kernels=outer.addresses(tuple(columns.classes.tolist()), a.dtype),
             is_large=max(a.pattern.value_count, self.b.pattern.value_count) * a.dtype.itemsize > raw.IN_LAST_CACHE,
         )
-        packed = by_orbitals.packed(int(np.diff(a.pattern.start).max()), block_bytes)
+        packed = by_orbitals.packed(int(np.diff(a.pattern.start).max()), block_bytes, triplets, targets)
         return partial(by_orbitals.screen_rows, operands, lines, work, packed)
 
     def _reach(self, rows: Array, b_rows: SortedRows, b_row: Array) -> tuple[Array, Array]:

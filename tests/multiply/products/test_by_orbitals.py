@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 import reference
+from ase import Atoms
 from mpi4py import MPI
 from reference import assert_same, collect, distribute, scattered_bundles
 from test_screening import DTYPES, decaying
 
-from multiply import Layout
+from multiply import Layout, Matrix
 from multiply.kernels import outer, raw, target
 from multiply.matrix import stored_of, wrapped
 from multiply.options import Options
@@ -87,3 +88,15 @@ def test_many_tiny_terms_are_not_lost_beside_a_large_one():
     c, kernel = np.zeros(64, np.float32), outer._products(outer.Shape(8, 1, 8, 4, False), target.host())
     kernel.ctypes(c.ctypes.data, pairs.ctypes.data, 4096, 8, *[0] * 6)
     assert c == pytest.approx(1 + 4095 * 2.0**-25, abs=1e-5)
+
+
+def test_a_long_row_is_listed_in_parts_and_needs_little_memory(monkeypatch):
+    """One tile has 301 images, so its row has two million outer products, which would take 35 MB to list at once."""
+    layout, shifts = Layout(Atoms("H", cell=[1, 0, 0], pbc=[True, False, False]), block_size=24), np.arange(-150, 151)
+    own, blocks = slice(WORLD.rank, None, WORLD.size), np.random.default_rng(0).random((301, 24, 24), np.float32)
+    a = Matrix.from_blocks(layout, 0 * shifts[own], 0 * shifts[own], np.outer(shifts[own], [1, 0, 0]), blocks[own])
+    tiles = a.redistribute(layout.tiled(dtype="float32"))
+    monkeypatch.setenv("HALOMUL_MEMORY", "20MB")
+    found, flops = by_orbitals(tiles, tiles, 1e-9)
+    assert flops == 2 * 24**3 * 301**2
+    assert np.allclose(np.asarray(found), np.linalg.matrix_power(blocks.sum(axis=0, dtype=float), 2), rtol=1e-4)
