@@ -14,6 +14,7 @@ _ALIGNMENT = 64
 PAGE_BYTES = (4 << 20) - 2 * _ALIGNMENT  # with its padding, two of the system's huge pages
 _WORTH_RECYCLING = 1 << 17  # bytes; the C library recycles smaller buffers itself
 _MOST_IDLE = 1 << 30  # bytes
+_ALWAYS_IDLE = 48 << 20  # bytes. The haloes of a small system have many sizes, which would push each other out
 _idle: list[mmap.mmap] = []  # oldest first. Only single list operations touch it, so threads need no lock
 memory.on_shortage.append(_idle.clear)
 
@@ -31,6 +32,10 @@ def allocate(count: int, dtype: DTypeLike) -> Array:
     return raw[skip : skip + size].view(dtype)
 
 
+def _idle_bytes() -> int:
+    return sum(map(len, _idle.copy()))
+
+
 def _release(size: int) -> None:
     with contextlib.suppress(IndexError):
         while size > 0:
@@ -40,7 +45,7 @@ def _release(size: int) -> None:
 def _give_back(mapping: mmap.mmap) -> None:
     if len(mapping) <= _MOST_IDLE:
         _idle.append(mapping)
-    _release(sum(map(len, _idle.copy())) - _MOST_IDLE)
+    _release(_idle_bytes() - _MOST_IDLE)
 
 
 def _mapping(size: int) -> mmap.mmap:
@@ -49,7 +54,7 @@ def _mapping(size: int) -> mmap.mmap:
             with contextlib.suppress(ValueError):  # another thread was quicker
                 _idle.remove(mapping)
                 return mapping
-    _release(size)  # so that idle memory does not add to the peak
+    _release(min(size, _idle_bytes() - _ALWAYS_IDLE))  # so that idle memory adds little to the peak
     step = 1 << size.bit_length() - 3  # a few sizes for each power of two, so that they recur
     try:
         mapping = mmap.mmap(-1, -(-size // step) * step, flags=mmap.MAP_PRIVATE)
