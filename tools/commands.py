@@ -245,11 +245,13 @@ def _cell(value: Any) -> str:
 def bench(options: argparse.Namespace) -> None:
     from tqdm import tqdm
 
+    from multiply.ranks.runtime import launcher_rank
     from tools.bench.yardsticks import blas_in_use
 
     if unknown := set(options.suites) - SUITES.keys():
         raise InputError(f"there is no suite {min(unknown)!r}; choose from {', '.join(SUITES)}")
-    print(blas_in_use(), file=sys.stderr if options.json else sys.stdout, flush=True)
+    if not launcher_rank():
+        print(blas_in_use(), file=sys.stderr if options.json else sys.stdout, flush=True)
     results = {}
     for name in options.suites or ["kernels", "overheads"]:
         module, function = SUITES[name].split(".")
