@@ -118,6 +118,9 @@ def gap_edges(
     else:
         search.look(np.concatenate([known_places, zone.corners(axes)[[0, -1]]]))
     edges = search.edges
+    if commutes and edges.gap <= projected.narrowest:
+        # X's errors can add up at one k, and a high empty level then seems full. On both sides they count squared.
+        return gap_edges(basis, x, spectrum, False, known_places)
     if not axes.any() or search.is_flat or not projected.narrowest < edges.gap < constants.NARROW_GAP * spectrum.width:
         return edges, search.places
 

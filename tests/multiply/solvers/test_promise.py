@@ -11,8 +11,9 @@ from mpi4py import MPI
 from support import data
 from test_accuracy import screened
 
-from multiply import InputWarning
+from multiply import InputWarning, Layout, Matrix, solvers
 from multiply.solvers import ConvergenceError, zone
+from multiply.solvers.screened.edges import gap_edges
 from multiply.solvers.screened.thermal_audit import fermi_function
 from tools.bench.accuracy import outcomes
 from tools.bench.problems import EV, FAMILIES
@@ -179,3 +180,11 @@ def test_forces_are_as_good_as_the_manual_says(density_matrix):
         moved = MPI.COMM_WORLD.bcast(Molecule.by_tight_binding(atoms) if MPI.COMM_WORLD.rank == 0 else None)
         error = 2 * ((k_error * (moved.h - case.h)).sum() - (w_error * (moved.s - case.s)).sum()) / 0.05
         assert abs(error) < 1e-4
+
+
+def test_a_small_error_of_x_at_a_high_level_does_not_close_the_gap():
+    """In SrTiO3 it put the HOMO 4 eV too high, and the crystal was refused as a metal."""
+    layout, levels = Layout(Atoms("H", [[0, 0, 0]]), block_size=4), np.diag([-2.0, -1, 0, 100])
+    solution = solvers.density_matrix(Matrix.from_scipy(layout, levels), None, 4, method="screened")._kept
+    rough = solution.basis.algebra.hermitian_part(Matrix.from_scipy(layout, np.diag([1, 1, 0, 0.08])))
+    assert gap_edges(solution.basis, rough, solution.spectrum, True, None)[0] == pytest.approx((-1, 0), abs=0.01)
