@@ -9,6 +9,7 @@ from numba.core import cgutils
 
 Value = Any  # an LLVM value, or a Python int where the generator knows it
 I8, I32, I64 = ir.IntType(8), ir.IntType(32), ir.IntType(64)
+CACHE_LINE = 64  # bytes
 
 
 def whole_register(lanes: int) -> int:

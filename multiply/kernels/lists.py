@@ -10,14 +10,13 @@ import numpy as np
 from multiply.kernels import raw
 from multiply.kernels import target as targets
 from multiply.kernels.block import BlockProduct, Shape
-from multiply.kernels.emit import Emitter, Value
+from multiply.kernels.emit import CACHE_LINE, Emitter, Value
 from multiply.kernels.rows import Rows
 from shared.base.arrays import Array
 from shared.base.jit import inner, jit
 
 LOOKAHEAD = 8  # pairs that a kernel may read, to prefetch from, past the end of its list
 _LEAST_AHEAD = 4  # pairs
-_LINE = 64
 _IN_FIRST_CACHE = 12_000  # bytes of A and B; as much again is on its way in
 MOST_SHAPES = 27  # beyond this, kernels are compiled per n2 only, and take n1 and n3 at run time
 
@@ -43,7 +42,7 @@ def emit_kernel(builder: Any, shape: Shape, target: targets.Target, in_order: bo
     block_bytes = shape.n1 * shape.n3 * element, shape.n3 * shape.n2 * element
     part = min(max(_IN_FIRST_CACHE // (sum(block_bytes) or _IN_FIRST_CACHE), 1), LOOKAHEAD)
     ahead = max(part, _LEAST_AHEAD)
-    lines = [-(-size // (_LINE * product.passes)) if size >= _LINE else 0 for size in block_bytes]
+    lines = [-(-size // (CACHE_LINE * product.passes)) if size >= CACHE_LINE else 0 for size in block_bytes]
 
     def add(first: Value, end: Value) -> None:
         passes = emit.variable(0)
@@ -56,9 +55,9 @@ def emit_kernel(builder: Any, shape: Shape, target: targets.Target, in_order: bo
             done = builder.load(passes)
             with emit.loop(end, first) as entry:
                 for side, count in enumerate(lines):  # each pass draws in its share of a later part
-                    soon = emit.bytes_on(block(emit.add(entry, ahead), side), emit.mul(done, count * _LINE))
+                    soon = emit.bytes_on(block(emit.add(entry, ahead), side), emit.mul(done, count * CACHE_LINE))
                     for line in range(count):
-                        emit.prefetch(soon, line * _LINE, level=2)
+                        emit.prefetch(soon, line * CACHE_LINE, level=2)
                 yield block(entry, 0), block(entry, 1)
             builder.store(emit.add(done, 1), passes)
 

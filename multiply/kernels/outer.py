@@ -17,13 +17,12 @@ from numba.extending import intrinsic
 from multiply.kernels import raw
 from multiply.kernels import target as targets
 from multiply.kernels.block import BlockProduct, Shape
-from multiply.kernels.emit import I32, I64, Emitter, Value
+from multiply.kernels.emit import CACHE_LINE, I32, I64, Emitter, Value
 from shared.base.arrays import Array
 from shared.base.jit import inner, jit
 
 MOST_LINES = 24  # of a tile. So many shares are held for each, in single precision
 PART = 32  # outer products that stay in the first cache together. A kernel prefetches from as many past its list
-_CACHE_LINE = 64
 _FRACTION = 16  # bits of the place in the list from which is prefetched
 
 
@@ -53,7 +52,7 @@ def emit_products(builder: Any, shape: Shape, target: targets.Target, arguments:
         builder.store(emit.add(place, (2 << _FRACTION) // product.passes), cursor)
         for side in range(2 if product.passes == 1 else 1):
             soon = line(emit.add(builder.lshr(place, I64(_FRACTION)), 2 * PART + side))
-            for offset in range(0, line_bytes, _CACHE_LINE):
+            for offset in range(0, line_bytes, CACHE_LINE):
                 emit.prefetch(soon, offset)
 
     def add(first: Value, end: Value) -> None:

@@ -11,12 +11,11 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numba.np import arrayobj
 
-from multiply.kernels.emit import I32, I64, Emitter, Value
+from multiply.kernels.emit import CACHE_LINE, I32, I64, Emitter, Value
 from shared.base.arrays import Array
 from shared.base.jit import c_function, inner
 
 IN_LAST_CACHE = 8 << 20  # bytes of a matrix that stay there beside the other operands
-_LINE = 64  # bytes
 
 
 @intrinsic
@@ -82,15 +81,15 @@ def prefetch(typing_context: Any, where: Any) -> Any:
 
 @inner
 def prefetch_bytes(where: int, length: int) -> None:
-    for line in range(0, length, _LINE):
+    for line in range(0, length, CACHE_LINE):
         prefetch(where + line)
 
 
 @intrinsic
 def _stream_line(typing_context: Any, source: Any, target: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Value:
-        origin, goal = (builder.inttoptr(where, ir.VectorType(I64, _LINE // 8).as_pointer()) for where in values)
-        store = builder.store(builder.load(origin, align=1), goal, align=_LINE)
+        origin, goal = (builder.inttoptr(where, ir.VectorType(I64, CACHE_LINE // 8).as_pointer()) for where in values)
+        store = builder.store(builder.load(origin, align=1), goal, align=CACHE_LINE)
         store.set_metadata("nontemporal", builder.module.add_metadata([I32(1)]))
         return context.get_dummy_value()
 
@@ -101,8 +100,8 @@ def _stream_line(typing_context: Any, source: Any, target: Any) -> Any:
 def copy(source: Array, target: Array, past_cache: bool) -> None:
     """Writing whole lines past the cache saves reading them first. Call `finish_copies` before other threads look."""
     origin, goal, length = address(source, 0), address(target, 0), len(source) * source.itemsize
-    if past_cache and (goal | length) % _LINE == 0:
-        for line in range(0, length, _LINE):
+    if past_cache and (goal | length) % CACHE_LINE == 0:
+        for line in range(0, length, CACHE_LINE):
             _stream_line(origin + line, goal + line)
     else:
         for n in range(len(source)):
@@ -125,8 +124,8 @@ def count_ones(typing_context: Any, bits: Any) -> Any:
 
 @intrinsic
 def lowest_one(typing_context: Any, bits: Any) -> Any:
-    """Its position. There must be one."""
-    return types.int64(types.int64), lambda context, builder, _, values: builder.cttz(values[0], ir.IntType(1)(1))
+    """Its position; 64 if there is none."""
+    return types.int64(types.int64), lambda context, builder, _, values: builder.cttz(values[0], ir.IntType(1)(0))
 
 
 @intrinsic

@@ -3,6 +3,7 @@
 Memory can be refused while they are in flight, so errors must be deferred.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,24 @@ class Message(NamedTuple):
 
     lines: Array
     counts: Array
+
+
+def _line_bytes(column: Array) -> int:
+    return math.prod(column.shape[1:]) * column.itemsize
+
+
+def side_by_side(columns: list[Array]) -> Array:
+    """Arrays of any dtypes and of one length, as lines of bytes for one message."""
+    return np.hstack([column.view(np.uint8).reshape(len(column), _line_bytes(column)) for column in columns])
+
+
+def taken_apart(lines: Array, like: list[Array]) -> list[Array]:
+    """What `side_by_side` made of arrays like these."""
+    parts = np.split(lines, np.cumsum([_line_bytes(column) for column in like[:-1]]), axis=1)
+    return [
+        part.flatten().view(column.dtype).reshape(len(lines), *column.shape[1:])
+        for part, column in zip(parts, like, strict=True)
+    ]
 
 
 class Transfer:
@@ -52,8 +71,8 @@ class Transfer:
 
 def _room_for(like: Array, counts: Array, what: str) -> Message:
     shape = int(counts.sum()), *like.shape[1:]
-    memory.require(float(np.prod(shape)) * like.itemsize, what)
-    return Message(recycled(int(np.prod(shape)), like.dtype).reshape(shape), counts)
+    memory.require(math.prod(shape) * like.itemsize, what)
+    return Message(recycled(math.prod(shape), like.dtype).reshape(shape), counts)
 
 
 class Neighbourhood:

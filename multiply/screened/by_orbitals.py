@@ -13,13 +13,16 @@ from multiply.kernels import keyset, outer, raw
 from multiply.kernels.buffers import allocate
 from multiply.kernels.outer import MOST_LINES
 from multiply.kernels.placing import ADJOINT, TRANSPOSED, turn
-from multiply.screened import loops
-from multiply.screened.loops import Operands, Page, Scratch
+from multiply.screened import loops, pages
+from multiply.screened.loops import Operands, Scratch
+from multiply.screened.pages import Formed
 from shared.base.arrays import Array
 from shared.base.jit import inner, jit
 from shared.space.sites import IMAGE_BITS, UNSHIFTED
 
 _LISTED = 2048  # outer products at a time. A long row has millions
+_AT_ONCE = 6  # outer products of a triplet that are listed whether it has them or not, as a branch would cost more
+_ORBITALS = (1 << MOST_LINES) - 1
 _FIRST_SHARES = 4 * 4 * MOST_LINES  # bytes: those of four tiles, after which the processor sees the stream itself
 
 
@@ -39,28 +42,27 @@ class Packed(NamedTuple):
 
     columns: Array  # of bytes: the tiles of a row of A, transposed
     shares: Array  # of the columns of one of them
-    order: Array  # of the triplets, by target
     lengths: Array  # by target: its number of outer products
     pairs: Array  # the addresses of the factors of the next outer products
     tile: Array  # of bytes: a finished tile of C
 
 
-def packed(blocks: int, block_bytes: int, triplets: int, targets: int) -> Packed:
+def packed(blocks: int, block_bytes: int, targets: int) -> Packed:
     return Packed(
         columns=allocate(blocks * block_bytes, np.uint8),
         shares=np.zeros(MOST_LINES, np.float32),
-        order=np.empty(triplets, np.int64),
         lengths=np.empty(targets + 1, np.int64),
-        pairs=np.zeros((_LISTED + outer.PART + 1, 2), np.int64),
+        pairs=np.zeros((_LISTED + outer.PART + _AT_ONCE, 2), np.int64),
         tile=allocate(block_bytes, np.uint8),
     )
 
 
 @inner
-def _list_triplets(operands: Operands, lines: Lines, row: int, triplets: Array, own: Packed, like: Array) -> int:
+def _list_triplets(operands: Operands, lines: Lines, row: int, triplets: Array, packed: Packed) -> int:
     """As `loops` does, but with the address of A's columns, and a bit for each inner orbital in place of n3."""
     a, b, place, height = operands.a, operands.b, operands.a.places[row], operands.a.heights[row]
-    count, columns, own_shares = 0, raw.address(own.columns, 0), raw.address(own.shares, 0)
+    count, columns, own_shares = 0, raw.address(packed.columns, 0), raw.address(packed.shares, 0)
+    like = operands.factors
     for block in range(a.start[row], a.start[row + 1]):
         label, soon = a.labels[block], min(block + 2, len(a.labels) - 1)
         first, translation, depth = b.start[a.b_row[label]], a.translation[label], a.depth[label]
@@ -89,99 +91,112 @@ def _list_triplets(operands: Operands, lines: Lines, row: int, triplets: Array, 
 
 
 @inner
-def _sort_triplets(triplets: int, targets: int, work: Scratch, own: Packed) -> None:
-    """Find their order by target, and the number of outer products that each target has."""
-    total = 0
+def _sort_triplets(operands: Operands, triplets: int, targets: int, work: Scratch, packed: Packed) -> None:
+    """By target, with the width of B's tile above the bits of the orbitals. Count each target's outer products."""
+    total, by_target = 0, work.by_target
     for target in range(targets):
-        total, work.end[target], own.lengths[target] = total + work.end[target], total, 0
+        total, work.end[target], packed.lengths[target] = total + work.end[target], total, 0
     for n in range(triplets):
-        of = np.uint64(work.triplets[n, 0])
-        own.order[np.uint64(work.end[of])] = n
+        of, orbitals = np.uint64(work.triplets[n, 0]), work.triplets[n, 3]
+        at, width = 3 * work.end[of], operands.widths[np.uint64(work.targets.keys[of] >> IMAGE_BITS)]
+        by_target[np.uint64(at)], by_target[np.uint64(at + 1)] = work.triplets[n, 1], work.triplets[n, 2]
+        by_target[np.uint64(at + 2)] = width << MOST_LINES | orbitals
         work.end[of] += 1
-        own.lengths[of] += raw.count_ones(work.triplets[n, 3])
+        packed.lengths[of] += raw.count_ones(orbitals)
 
 
 @inner
 def _list_outer_products(
-    operands: Operands, work: Scratch, own: Packed, first: int, end: int, height: int, like: Array
+    by_target: Array, pairs: Array, first: int, end: int, height: int, like: Array
 ) -> tuple[int, int]:
     """Those of the sorted triplets from `first` on, while there is room. Returns the next triplet, and their number."""
     count, column_bytes = 0, height * like.itemsize
     while first < end and count + MOST_LINES <= _LISTED:
-        n = np.uint64(own.order[first])
-        columns, rows, orbitals = work.triplets[n, 1], work.triplets[n, 2], work.triplets[n, 3]
-        row_bytes = operands.widths[work.targets.keys[np.uint64(work.triplets[n, 0])] >> IMAGE_BITS] * like.itemsize
-        while orbitals:
-            k, at = raw.lowest_one(orbitals), np.uint64(count)
-            own.pairs[at, 0], own.pairs[at, 1] = columns + k * column_bytes, rows + k * row_bytes
-            orbitals &= orbitals - 1
-            count += 1
+        columns, rows = by_target[np.uint64(3 * first)], by_target[np.uint64(3 * first + 1)]
+        word = by_target[np.uint64(3 * first + 2)]
+        orbitals, row_bytes, at = word & _ORBITALS, (word >> MOST_LINES) * like.itemsize, count
+        count += raw.count_ones(orbitals)
+        while at < count:
+            for _ in range(_AT_ONCE):
+                k = raw.lowest_one(orbitals)
+                pairs[np.uint64(at), 0], pairs[np.uint64(at), 1] = columns + k * column_bytes, rows + k * row_bytes
+                orbitals &= orbitals - 1
+                at += 1
         first += 1
     return first, count
 
 
 @inner
-def _keep(lines: Lines, page: Page, tile: Array, height: int, width: int, place: int, key: int, size: float) -> None:
-    shares = raw.address(page.shares, page.state[loops.BLOCKS] * MOST_LINES)
-    outer.find_shares(lines.kernels.shares[width], raw.address(tile, 0), height, size, shares)
-    kept = raw.at(loops.next_address(page, len(tile)), len(tile), tile)
-    raw.copy(tile, kept, lines.is_large)
-    loops.keep(page, kept, place, key, size)
+def _keep(
+    lines: Lines, formed: Formed, tile: Array, height: int, width: int, place: int, key: int, norm: float
+) -> None:
+    outer.find_shares(lines.kernels.shares[width], raw.address(tile, 0), height, norm, pages.next_shares(formed))
+    size = len(tile) * tile.itemsize
+    where = pages.next_address(formed, size)
+    raw.copy(tile, raw.at(where, len(tile), tile), lines.is_large)
+    pages.keep(formed, where, size, place, key, norm)
 
 
 @inner
 def _form_tiles(
-    operands: Operands, lines: Lines, row: int, targets: int, work: Scratch, own: Packed, page: Page
+    operands: Operands, lines: Lines, row: int, targets: int, work: Scratch, packed: Packed, own: Formed, others: Formed
 ) -> int:
     """Returns the flops."""
-    place, height = operands.a.places[row], operands.a.heights[row]
+    place, height, like = operands.a.places[row], operands.a.heights[row], operands.factors
     flops, diagonal = 0, (place << IMAGE_BITS) + UNSHIFTED
     triplet, triplets, used, listed = 0, work.end[targets - 1] if targets else 0, 0, 0
     for target in range(targets):
-        left, key, addend = own.lengths[target], work.targets.keys[target], work.addend[target]
+        left, key, addend = packed.lengths[target], work.targets.keys[target], work.addend[target]
         column = key >> IMAGE_BITS
         width = operands.widths[column]
-        summed = raw.at(raw.address(work.block, 0), height * width, page.values)
-        tile = raw.at(raw.address(own.tile, 0), len(summed), summed)
+        summed = raw.at(raw.address(work.block, 0), height * width, like)
+        tile = raw.at(raw.address(packed.tile, 0), len(summed), like)
         raw.prefetch_bytes(addend, len(tile) * tile.itemsize if addend else 0)
         for n in range(len(summed)):
             summed[n] = 0
         flops += 2 * len(tile) * left
         while left:
             if used == listed:
-                triplet, listed = _list_outer_products(operands, work, own, triplet, triplets, height, tile)
+                triplet, listed = _list_outer_products(work.by_target, packed.pairs, triplet, triplets, height, like)
                 used = 0
-            length, pairs = min(left, listed - used), raw.address(own.pairs, 2 * used)
+            length, pairs = min(left, listed - used), raw.address(packed.pairs, 2 * used)
             outer.add_products(lines.kernels.products[height, width], raw.address(summed, 0), pairs, length, height)
             used, left = used + length, left - length
 
-        size = loops.finish(operands, summed, tile, addend, height if key == diagonal else 0)
-        if size < operands.threshold:
+        norm = loops.finish(operands, summed, tile, addend, height if key == diagonal else 0)
+        if norm < operands.threshold:
             continue
-        _keep(lines, page, tile, height, width, place, key, size)
-        if operands.half and key != diagonal and operands.is_own[column]:
-            image = summed
+        _keep(lines, own, tile, height, width, place, key, norm)
+        if operands.half and key != diagonal:
+            image, formed = summed, own if operands.is_own[column] else others
             turn(tile, image, width, height, ADJOINT, operands.real)
-            _keep(lines, page, image, width, height, column, loops.mirrored(place, key), size)
+            _keep(lines, formed, image, width, height, column, loops.mirrored(place, key), norm)
     return flops
 
 
 @jit
 def screen_rows(
-    operands: Operands, lines: Lines, work: Scratch, own: Packed, rows: Array, page: Page, flops: Array
+    operands: Operands,
+    lines: Lines,
+    work: Scratch,
+    packed: Packed,
+    rows: Array,
+    own: Formed,
+    others: Formed,
+    flops: Array,
 ) -> int:
-    """Form these rows, until one might not fit the page. Returns how many were formed."""
-    for n in range(len(rows)):
-        row = rows[n]
-        triplets = _list_triplets(operands, lines, row, work.triplets, own, page.values)
+    """As `loops.screen_rows`."""
+    done = 0
+    for row in rows:
+        triplets = _list_triplets(operands, lines, row, work.triplets, packed)
         targets = loops.find_targets(operands, row, triplets, work)
         keyset.clear(work.targets, targets)
-        if not loops.fits(operands, row, targets, work, page):
-            raw.finish_copies()
-            return n
-        _sort_triplets(triplets, targets, work, own)
+        if not loops.fits(operands, row, targets, work, own, others):
+            break
+        _sort_triplets(operands, triplets, targets, work, packed)
         began = raw.nanoseconds()
-        flops[row] = _form_tiles(operands, lines, row, targets, work, own, page)
-        page.state[loops.NANOSECONDS] += raw.nanoseconds() - began
+        flops[row] = _form_tiles(operands, lines, row, targets, work, packed, own, others)
+        own.state[pages.NANOSECONDS] += raw.nanoseconds() - began
+        done += 1
     raw.finish_copies()
-    return len(rows)
+    return done

@@ -13,6 +13,8 @@ from multiply.kernels import keyset, lists, raw
 from multiply.kernels.buffers import allocate
 from multiply.kernels.keyset import KeySet
 from multiply.kernels.placing import ADJOINT, norm, turn
+from multiply.screened import pages
+from multiply.screened.pages import Formed
 from shared.base.arrays import Array
 from shared.base.jit import inner, jit
 from shared.space.lattice import Lattice, nearest_squared
@@ -20,10 +22,7 @@ from shared.space.neighbours import within
 from shared.space.sites import IMAGE_BITS, UNSHIFTED, image_along
 
 _EXPONENTS = 64  # binary orders of magnitude below a row's largest norm that are sorted apart
-_LINE = 64  # bytes
 _IMAGE = (1 << IMAGE_BITS) - 1
-# The entries of `Page.state`.
-VALUES, BLOCKS, NEEDED_VALUES, NEEDED_BLOCKS, NANOSECONDS = range(5)
 
 
 class Listed(NamedTuple):
@@ -69,6 +68,7 @@ class Operands(NamedTuple):
     sphere: Sphere
     half: bool  # the other half is made of mirror images
     is_own: Array  # by column place: whether this rank has that row
+    has_others: bool  # whether any mirror images may belong to other ranks
     threshold: float
     factors: Array  # α, β and γ in α·A·B + β·D + γ·I
     real: Array  # any array of their real dtype
@@ -81,31 +81,17 @@ class Scratch(NamedTuple):
     """One for each thread."""
 
     triplets: Array  # columns: key and then target, the address of A's block, that of B's, and n3
-    pairs: Array
-    depths: Array
+    by_target: Array  # three words for each triplet, sorted by target. Here: pairs of addresses, and then every n3
     targets: KeySet  # the row's blocks of C, numbered
     end: Array  # by target: where its list ends; -1 if it is not to be formed
     addend: Array  # by target: the address of D's block, or 0
     block: Array  # of bytes. A block is summed here, while its place in the page is fetched
 
 
-class Page(NamedTuple):
-    """Where a thread leaves finished blocks."""
-
-    values: Array
-    places: Array
-    keys: Array
-    addresses: Array
-    norms: Array
-    shares: Array  # of the rows of each, if they are tiles of the solver's
-    state: Array
-
-
 def scratch(triplets: int, targets: int, block_bytes: int) -> Scratch:
     return Scratch(
         np.empty((triplets + 1, 4), np.int64),
-        np.zeros((triplets + lists.LOOKAHEAD, 2), np.int64),
-        np.empty(triplets, np.int32),
+        np.zeros(3 * (triplets + lists.LOOKAHEAD), np.int64),
         keyset.empty(targets),
         np.empty(targets + 1, np.int64),
         np.empty(targets + 1, np.int64),
@@ -262,7 +248,7 @@ def find_targets(operands: Operands, row: int, triplets: int, work: Scratch) -> 
 
 @inner
 def _sort_triplets(triplets: int, targets: int, work: Scratch) -> None:
-    total = 0
+    total, pairs, depths = 0, work.by_target, work.by_target[len(work.by_target) // 3 * 2 :]
     for target in range(targets):
         length = work.end[target]
         if length >= 0:
@@ -271,24 +257,22 @@ def _sort_triplets(triplets: int, targets: int, work: Scratch) -> None:
     for n in range(triplets):
         own = np.uint64(work.triplets[n, 0])
         if work.end[own] >= 0:
-            at = np.uint64(work.end[own])
-            work.pairs[at, 0], work.pairs[at, 1] = work.triplets[n, 1], work.triplets[n, 2]
-            work.depths[at] = work.triplets[n, 3]
+            at = work.end[own]
+            pairs[np.uint64(2 * at)], pairs[np.uint64(2 * at + 1)] = work.triplets[n, 1], work.triplets[n, 2]
+            depths[np.uint64(at)] = work.triplets[n, 3]
             work.end[own] += 1
 
 
 @inner
-def fits(operands: Operands, row: int, targets: int, work: Scratch, page: Page) -> bool:
+def fits(operands: Operands, row: int, targets: int, work: Scratch, own: Formed, others: Formed) -> bool:
+    """Whether there is room for the row's blocks, and for their mirror images."""
     width = 0
     for target in range(targets):
         width += operands.widths[work.targets.keys[target] >> IMAGE_BITS] * (work.end[target] >= 0)
-    state = page.state
-    copies = 2 if operands.half else 1
-    state[NEEDED_VALUES] = copies * (width * operands.a.heights[row] + targets * _LINE // page.values.itemsize)
-    state[NEEDED_BLOCKS] = copies * targets
-    return bool(
-        state[VALUES] + state[NEEDED_VALUES] <= len(page.values) and state[BLOCKS] + copies * targets <= len(page.keys)
-    )
+    size, copies = width * operands.a.heights[row] * operands.factors.itemsize, 2 if operands.half else 1
+    if operands.half and operands.has_others and not pages.has_room(others, targets, size):
+        return False
+    return pages.has_room(own, copies * targets, copies * size)
 
 
 @inner
@@ -297,34 +281,18 @@ def _sum_list(operands: Operands, work: Scratch, first: int, end: int, block: Ar
     for n in range(len(block)):
         block[n] = 0
     flops, row_class, column_class = 0, operands.classes[0, height], operands.classes[2, width]
+    depths = work.by_target[len(work.by_target) // 3 * 2 :]
     while first < end:
-        depth, last = work.depths[first], end
-        while work.depths[last - 1] != depth:  # A's blocks come by size, and mostly have but one
+        depth, last = depths[first], end
+        while depths[last - 1] != depth:  # A's blocks come by size, and mostly have but one
             last -= 1
         kernel = operands.kernels[row_class, operands.classes[1, depth], column_class]
         lists.add_products(
-            kernel, raw.address(block, 0), raw.address(work.pairs, 2 * first), last - first, height, depth
+            kernel, raw.address(block, 0), raw.address(work.by_target, 2 * first), last - first, height, depth
         )
         flops += 2 * len(block) * depth * (last - first)
         first = last
     return flops
-
-
-@inner
-def next_address(page: Page, size: int) -> int:
-    """A block that is made of whole cache lines starts on one."""
-    line = _LINE // page.values.itemsize
-    if size % line == 0:
-        page.state[VALUES] += -page.state[VALUES] % line
-    return raw.address(page.values, page.state[VALUES])
-
-
-@inner
-def keep(page: Page, block: Array, place: int, key: int, size: float) -> None:
-    n = page.state[BLOCKS]
-    page.places[n], page.keys[n], page.addresses[n], page.norms[n] = place, key, raw.address(block, 0), size
-    page.state[BLOCKS] += 1
-    page.state[VALUES] += len(block)
 
 
 @inner
@@ -361,47 +329,51 @@ def mirrored(place: int, key: int) -> int:
 
 
 @inner
-def _form_blocks(operands: Operands, row: int, targets: int, work: Scratch, page: Page) -> int:
+def _form_blocks(operands: Operands, row: int, targets: int, work: Scratch, own: Formed, others: Formed) -> int:
     """Returns the flops."""
-    place, height = operands.a.places[row], operands.a.heights[row]
-    first, flops, own = 0, 0, (place << IMAGE_BITS) + UNSHIFTED
+    place, height, like = operands.a.places[row], operands.a.heights[row], operands.factors
+    first, flops, diagonal = 0, 0, (place << IMAGE_BITS) + UNSHIFTED
     for target in range(targets):
         end, key, addend = work.end[target], work.targets.keys[target], work.addend[target]
         if end < 0:
             continue
         column = key >> IMAGE_BITS
         width = operands.widths[column]
-        summed = raw.at(raw.address(work.block, 0), height * width, page.values)
-        where, length = next_address(page, len(summed)), len(summed) * summed.itemsize
-        raw.prefetch_bytes(where, length)
-        raw.prefetch_bytes(addend, length if addend else 0)
+        summed, size = raw.at(raw.address(work.block, 0), height * width, like), height * width * like.itemsize
+        where = pages.next_address(own, size)
+        raw.prefetch_bytes(where, size)
+        raw.prefetch_bytes(addend, size if addend else 0)
         flops += _sum_list(operands, work, first, end, summed, height, width)
         first = end
-        raw.prefetch_bytes(where + length, length if operands.half else 0)
-        block = raw.at(where, len(summed), page.values)
-        size = finish(operands, summed, block, addend, height if key == own else 0)
-        if size < operands.threshold:
+        raw.prefetch_bytes(where + size, size if operands.half else 0)
+        block = raw.at(where, len(summed), like)
+        block_norm = finish(operands, summed, block, addend, height if key == diagonal else 0)
+        if block_norm < operands.threshold:
             continue
-        keep(page, block, place, key, size)
-        if operands.half and key != own and operands.is_own[column]:  # while the block is in the first cache
-            image = raw.at(next_address(page, len(block)), len(block), page.values)
-            turn(block, image, width, height, ADJOINT, operands.real)
-            keep(page, image, column, mirrored(place, key), size)
+        pages.keep(own, where, size, place, key, block_norm)
+        if operands.half and key != diagonal:  # while the block is in the first cache
+            formed = own if operands.is_own[column] else others
+            where = pages.next_address(formed, size)
+            turn(block, raw.at(where, len(block), like), width, height, ADJOINT, operands.real)
+            pages.keep(formed, where, size, column, mirrored(place, key), block_norm)
     return flops
 
 
 @jit
-def screen_rows(operands: Operands, work: Scratch, rows: Array, page: Page, flops: Array) -> int:
-    """Form these rows, until one might not fit the page. Returns how many were formed."""
+def screen_rows(operands: Operands, work: Scratch, rows: Array, own: Formed, others: Formed, flops: Array) -> int:
+    """Form these rows, until one might not fit the pages. Returns how many were formed.
+
+    Mirror images that belong to other ranks are left in `others`.
+    """
     for n in range(len(rows)):
         row = rows[n]
         triplets = _list_triplets(operands, row, work.triplets)
         targets = find_targets(operands, row, triplets, work)
         keyset.clear(work.targets, targets)
-        if not fits(operands, row, targets, work, page):
+        if not fits(operands, row, targets, work, own, others):
             return n
         _sort_triplets(triplets, targets, work)
         began = raw.nanoseconds()
-        flops[row] = _form_blocks(operands, row, targets, work, page)
-        page.state[NANOSECONDS] += raw.nanoseconds() - began
+        flops[row] = _form_blocks(operands, row, targets, work, own, others)
+        own.state[pages.NANOSECONDS] += raw.nanoseconds() - began
     return len(rows)

@@ -1,43 +1,124 @@
 """Memory for a result whose size is not known until it has been formed."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from multiply.kernels.buffers import allocate, page_bytes, recycled
-from multiply.screened import loops
-from multiply.screened.loops import Page
+from multiply.kernels import raw
+from multiply.kernels.buffers import page_bytes, recycled
+from multiply.kernels.emit import CACHE_LINE
+from multiply.storage.coo import CooBlocks
 from shared.base import memory
 from shared.base.arrays import Array
+from shared.base.jit import inner, jit
+
+# The entries of `Formed.state`. The first four are addresses: in the page that is being filled, and in a spare one.
+_NEXT, _END, _SPARE, _SPARE_END, _BLOCKS, _NEEDED_BYTES, _NEEDED_BLOCKS, NANOSECONDS = range(8)
 
 
-def _page(values: Array, blocks: int, lines: int) -> Page:
-    places, keys, addresses = np.empty((3, blocks), np.int64)
-    return Page(
-        values, places, keys, addresses, np.empty(blocks), np.empty((blocks, lines), np.float32), np.zeros(5, np.int64)
-    )
+class Formed(NamedTuple):
+    """Where compiled code leaves finished blocks. It goes on to the spare page by itself, even within a row."""
+
+    places: Array
+    keys: Array
+    addresses: Array
+    norms: Array
+    shares: Array  # of the rows of each, if they are tiles of the solver's
+    state: Array
+
+
+@jit
+def _has_bytes(state: Array) -> bool:
+    return bool(state[_NEEDED_BYTES] <= max(state[_END] - state[_NEXT], state[_SPARE_END] - state[_SPARE]))
+
+
+@inner
+def has_room(formed: Formed, blocks: int, size: int) -> bool:
+    """For so many more blocks, of so many bytes in all. If not, `Pages.make_room` will know what is needed."""
+    state = formed.state
+    state[_NEEDED_BYTES], state[_NEEDED_BLOCKS] = size + blocks * CACHE_LINE, state[_BLOCKS] + blocks
+    return _has_bytes(state) and state[_NEEDED_BLOCKS] <= len(formed.keys)
+
+
+@inner
+def next_address(formed: Formed, size: int) -> int:
+    """For a block of so many bytes. One that is made of whole cache lines starts on one."""
+    state = formed.state
+    if size % CACHE_LINE == 0:
+        state[_NEXT] += -state[_NEXT] % CACHE_LINE
+    if state[_NEXT] + size > state[_END]:
+        state[_NEXT], state[_END], state[_SPARE], state[_SPARE_END] = state[_SPARE], state[_SPARE_END], 0, 0
+    return int(state[_NEXT])
+
+
+@inner
+def next_shares(formed: Formed) -> int:
+    """Their address."""
+    return raw.address(formed.shares, formed.state[_BLOCKS] * formed.shares.shape[1])
+
+
+@inner
+def keep(formed: Formed, address: int, size: int, place: int, key: int, norm: float) -> None:
+    """The block that has been written at the next address."""
+    n = formed.state[_BLOCKS]
+    formed.places[n], formed.keys[n], formed.addresses[n], formed.norms[n] = place, key, address, norm
+    formed.state[_BLOCKS] += 1
+    formed.state[_NEXT] += size
 
 
 class Pages:
     """One thread's finished blocks."""
 
-    def __init__(self, dtype: np.dtype, sharers: int, lines: int) -> None:
-        """Each block has room for the shares of so many lines."""
-        self._dtype, self._sharers, self._lines, self._allowed = dtype, sharers, lines, 0
-        self.pages = [_page(allocate(0, dtype), 0, lines)]
+    def __init__(self, dtype: np.dtype, sharers: int, lines: int, blocks: int) -> None:
+        """Each block has room for the shares of so many lines. `blocks` is a guess at their number."""
+        self._dtype, self._sharers, self._allowed = dtype, sharers, 0
+        self._pages = [np.empty(0, dtype)]
+        places, keys, addresses = np.empty((3, blocks), np.int64)
+        shares, state = np.empty((blocks, lines), np.float32), np.zeros(NANOSECONDS + 1, np.int64)
+        self.formed = Formed(places, keys, addresses, np.empty(blocks), shares, state)
 
-    @property
-    def last(self) -> Page:
-        return self.pages[-1]
+    def make_room(self) -> None:
+        """For the row that was found not to fit."""
+        *columns, state = self.formed
+        if state[_NEEDED_BLOCKS] > len(self.formed.keys):
+            longer = [np.empty((2 * state[_NEEDED_BLOCKS], *old.shape[1:]), old.dtype) for old in columns]
+            for old, new in zip(columns, longer, strict=True):
+                new[: state[_BLOCKS]] = old[: state[_BLOCKS]]
+            self.formed = Formed._make([*longer, state])
+        if not _has_bytes(state):
+            self._drop_spare()
+            self._pages.append(page := self._new_page(2 * int(state[_NEEDED_BYTES])))
+            state[_SPARE], state[_SPARE_END] = page.ctypes.data, page.ctypes.data + page.nbytes
 
-    def turn(self) -> None:
-        """Start a page that the row which did not fit the last one will."""
-        values, blocks = (int(self.last.state[n]) for n in (loops.NEEDED_VALUES, loops.NEEDED_BLOCKS))
-        so_far = sum(page.values.nbytes for page in self.pages)
-        size = page_bytes(so_far, 2 * values * self._dtype.itemsize)
+    def _drop_spare(self) -> None:
+        if self.formed.state[_SPARE]:
+            self.formed.state[[_SPARE, _SPARE_END]] = 0
+            self._pages.pop()
+
+    def _new_page(self, least: int) -> Array:
+        so_far = sum(page.nbytes for page in self._pages)
+        size = page_bytes(so_far, least)
         if so_far + size > self._allowed:  # asking the system takes time, so ask for several pages at once
             more = max(size, so_far // 2)
             with memory.shared_by(self._sharers):
                 memory.require(more, f"the screened product, beyond the {memory.format_bytes(so_far)} that it has,")
             self._allowed = so_far + more
-        length = size // self._dtype.itemsize
-        most_blocks = 2 * blocks * (length // max(values, 1) + 1)
-        self.pages.append(_page(recycled(length, self._dtype), most_blocks, self._lines))
+        return recycled(size // self._dtype.itemsize, self._dtype)
+
+    def finished(self) -> "Finished":
+        self._drop_spare()
+        places, keys, addresses, norms, shares = (column[: self.formed.state[_BLOCKS]] for column in self.formed[:-1])
+        return Finished(CooBlocks.plain(places, keys, addresses, *self._pages), norms, shares)
+
+
+class Finished(NamedTuple):
+    coo: CooBlocks
+    norms: Array
+    shares: Array
+
+    @classmethod
+    def joined(cls, *lists: "Finished") -> "Finished":
+        if len(lists) == 1:
+            return lists[0]
+        coo, norms, shares = zip(*lists, strict=True)
+        return cls(CooBlocks.joined(*coo), np.concatenate(norms), np.concatenate(shares))

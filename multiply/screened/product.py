@@ -16,11 +16,10 @@ from multiply.options import Options
 from multiply.ranks.threads import even_ranges, share_out
 from multiply.screened import by_orbitals, loops
 from multiply.screened.exchange import BLOCKS_PER_THREAD, Halo, HaloRequest, SortedRows, sorted_rows
-from multiply.screened.loops import Left, Listed, Operands, Page, Sphere
-from multiply.screened.pages import Pages
+from multiply.screened.loops import Left, Listed, Operands, Sphere
+from multiply.screened.pages import NANOSECONDS, Finished, Formed, Pages
 from multiply.storage import algebra
 from multiply.storage.assembly import Assembly, to_owners
-from multiply.storage.coo import CooBlocks
 from multiply.storage.pattern import Pattern
 from multiply.storage.stored import Stored
 from shared.base import memory
@@ -36,6 +35,8 @@ _VALUE_WORK = 100  # the flops that take as long as finding, measuring and placi
 # the threshold does on whole triplets.
 _TRIPLET_SHARE, _ORBITAL_SHARE = 0.4, 0.08
 _NOTHING = np.empty(0, np.int64)
+
+_RowLoop = Callable[[Array, Formed, Formed, Array], int]
 
 
 @dataclass(frozen=True)
@@ -103,7 +104,9 @@ class _Product:
         self.tally = Tally(np.zeros(len(a.pattern.rows.primary), np.int64))
         self._own, self._factors = sorted_rows(b, options.threads, terms.by_orbitals), abs(terms.alpha) * a.norms()
         sharers, lines = a.distribution.team.on_node * options.threads, self._own.shares.shape[1]
-        self._pages = [Pages(a.dtype, sharers, lines) for _ in range(options.threads)]
+        guesses = 2 * len(a.pattern) // options.threads, 0
+        # For each thread: its pages for this rank's rows, and those for mirror images in the rows of other ranks.
+        self._pages = [[Pages(a.dtype, sharers, lines, blocks) for blocks in guesses] for _ in range(options.threads)]
         # A row of B serves all the images of its atom.
         places = sites.places(a.pattern.halo)
         runs = run_starts(places)
@@ -148,26 +151,27 @@ class _Product:
         b_row[wanted] = np.where(halo.row_of < len(halo.rows.start) - 1, halo.row_of, 0)
         reach, visits = self._reach(rows, halo.rows, b_row)
         operands, flops = self._operands(halo.rows, b_row, reach), self.tally.flops
-        screen_rows = [self._row_loop(operands, halo.rows, int(visits.max())) for _ in range(threads)]
+        screen_rows = self._row_loops(operands, halo.rows, int(visits.max()))
 
         def form(chunk: tuple[int, int], thread: int) -> None:
-            left, pages = rows[slice(*chunk)], self._pages[thread]
-            while (done := screen_rows[thread](left, pages.last, flops)) < len(left):
+            left, (own, others) = rows[slice(*chunk)], self._pages[thread]
+            while (done := screen_rows[thread](left, own.formed, others.formed, flops)) < len(left):
                 left = left[done:]
-                pages.turn()
+                own.make_room()
+                others.make_room()
 
         chunks = even_ranges(starts(visits + 1), _CHUNKS_PER_THREAD * threads if threads > 1 or progress else 1)
         share_out(form, chunks, threads, progress or bool)
 
-    def _row_loop(self, operands: Operands, b_rows: SortedRows, triplets: int) -> Callable[[Array, Page, Array], int]:
-        """With one thread's scratch space, for rows of at most so many triplets."""
-        a, columns, terms = self.a, self.b.pattern.columns, self.terms
+    def _row_loops(self, operands: Operands, b_rows: SortedRows, triplets: int) -> list[_RowLoop]:
+        """One for each thread, with scratch space for rows of at most so many triplets."""
+        a, columns, terms, threads = self.a, self.b.pattern.columns, self.terms, self.options.threads
         targets = triplets + 1 + sum(int(np.diff(part.start).max(initial=0)) for part in (operands.d, operands.mask))
-        memory.require(_SCRATCH_BYTES * targets, f"listing a row's {triplets:,} triplets")
+        memory.require(_SCRATCH_BYTES * targets * threads, f"listing a row's {triplets:,} triplets")
         block_bytes = a.pattern.rows.classes[-1] * columns.classes[-1] * a.dtype.itemsize
-        work = loops.scratch(triplets, targets, block_bytes)
+        scratch = [loops.scratch(triplets, targets, block_bytes) for _ in range(threads)]
         if not terms.by_orbitals:
-            return partial(loops.screen_rows, operands, work)
+            return [partial(loops.screen_rows, operands, work) for work in scratch]
         lines = by_orbitals.Lines(
             threshold=_ORBITAL_SHARE * terms.threshold / abs(terms.alpha),
             a_norms=a.norms(),
@@ -176,8 +180,8 @@ class _Product:
             kernels=outer.addresses(tuple(columns.classes.tolist()), a.dtype),
             is_large=max(a.pattern.value_count, self.b.pattern.value_count) * a.dtype.itemsize > raw.IN_LAST_CACHE,
         )
-        packed = by_orbitals.packed(int(np.diff(a.pattern.start).max()), block_bytes, triplets, targets)
-        return partial(by_orbitals.screen_rows, operands, lines, work, packed)
+        sizes = int(np.diff(a.pattern.start).max()), block_bytes, targets
+        return [partial(by_orbitals.screen_rows, operands, lines, work, by_orbitals.packed(*sizes)) for work in scratch]
 
     def _reach(self, rows: Array, b_rows: SortedRows, b_row: Array) -> tuple[Array, Array]:
         """How many blocks of B each block in these rows of A meets, and each row."""
@@ -217,6 +221,7 @@ class _Product:
             sphere=_sphere(a, self.b, self.options.cutoff),
             half=terms.hermitian,
             is_own=blockings[2].is_own_at,
+            has_others=a.distribution.team.size > 1,
             threshold=terms.threshold,
             factors=np.array([terms.alpha, terms.beta, terms.gamma], a.dtype),
             real=real_of(a.dtype),
@@ -227,15 +232,11 @@ class _Product:
             classes=np.array([blocking.class_of_size for blocking in blockings]),
         )
 
-    def blocks(self) -> tuple[CooBlocks, Array, Array]:
-        """With their norms, and their rows' shares."""
-        pages = [page for own in self._pages for page in own.pages]
-        self.tally.arithmetic = sum(page.state[loops.NANOSECONDS] for page in pages) / 1e9 / len(self._pages)
-        *names, norms, shares = (
-            np.concatenate([page[n][: page.state[loops.BLOCKS]] for page in pages]) for n in range(1, 6)
-        )
-        places, keys, addresses = names
-        return CooBlocks.plain(places, keys, addresses, *(page.values for page in pages)), norms, shares
+    def finished(self) -> tuple[Finished, Finished]:
+        """The blocks of this rank's rows, and the mirror images for other ranks."""
+        self.tally.arithmetic = sum(own.formed.state[NANOSECONDS] for own, _ in self._pages) / 1e9 / len(self._pages)
+        own, others = (Finished.joined(*(one.finished() for one in kind)) for kind in zip(*self._pages, strict=True))
+        return own, others
 
 
 def _multiply_in_rounds(product: _Product) -> None:
@@ -264,19 +265,17 @@ def _screened_product(a: Stored, b: Stored, terms: Terms, options: Options) -> t
     terms = replace(terms, plus=terms.plus and terms.plus.converted(dtype))
     product = _Product(a.converted(dtype), b.converted(dtype), terms, options)
     _multiply_in_rounds(product)
-    (coo, norms, shares), tally = product.blocks(), product.tally
+    (own, others), tally = product.finished(), product.tally
     del product
     if terms.hermitian and distribution.team.size > 1:
-        images = coo[~columns.is_own_at[sites.places(coo.keys)]].mirrored(conjugate=True)
-        arrived, their_norms = to_owners(images, distribution, rows, columns, dtype)
-        coo, norms = CooBlocks.joined(coo, arrived), np.concatenate([norms, their_norms])
-        if terms.by_orbitals:
-            shapes = rows.size_at[arrived.places], columns.size_at[sites.places(arrived.keys)]
-            shares = np.concatenate([shares, outer.row_shares(arrived.sources.addresses, *shapes, their_norms, dtype)])
-    c: Stored = Assembly(rows, columns, coo.places, coo.keys).in_place(
-        distribution, coo, norms, shares if terms.by_orbitals else None
+        arrived, (norms, shares) = to_owners(
+            others.coo, distribution, rows, columns, dtype, others.norms, others.shares
+        )
+        own = Finished.joined(own, Finished(arrived, norms, shares))
+    c: Stored = Assembly(rows, columns, own.coo.places, own.coo.keys).in_place(
+        distribution, own.coo, own.norms, own.shares if terms.by_orbitals else None
     )
-    del coo
+    del own, others
     if options.cutoff is not None and distribution.tiled:
         c = algebra.without_small_blocks(algebra.within(c, options.cutoff), terms.threshold)
     elif c.pattern.value_count * dtype.itemsize < PAGE_BYTES / 4:  # too small to keep a page for

@@ -5,7 +5,7 @@ import numpy as np
 from multiply.kernels import keyset, placing
 from multiply.kernels.buffers import PAGE_BYTES, page_bytes, real_of, recycled
 from multiply.kernels.placing import Sources, Targets
-from multiply.ranks.neighbours import Message
+from multiply.ranks.neighbours import Message, side_by_side, taken_apart
 from multiply.ranks.team import Team
 from multiply.ranks.threads import by_rows
 from multiply.storage.blocking import Blocking
@@ -67,19 +67,18 @@ class _Leaving:
         self.staying, self._order = owners == team.rank, leaving[np.argsort(owners[leaving], kind="stable")]
         self.names = np.column_stack([places[self._order], keys[self._order]])
         self.counts = np.bincount(owners[leaving], minlength=team.size)
-        heights, widths = _shapes(rows, columns, self.names)
+        heights, widths = _shapes(rows, columns, *self.names.T)
         each = np.arange(len(heights) + 1)
         self._packing = Targets(each, each, starts(heights * widths), heights, widths)
         self.value_counts = np.diff(self._packing.offsets[starts(self.counts)])
 
-    def packed(self, sources: Sources, dtype: np.dtype) -> tuple[Array, Array]:
-        """Their values and norms, given the sources of all the blocks."""
-        return _placed(sources.selected(self._order), self._packing, dtype, 1)
+    def packed(self, sources: Sources, dtype: np.dtype) -> Array:
+        """Their values, given the sources of all the blocks."""
+        return _placed(sources.selected(self._order), self._packing, dtype, 1)[0]
 
 
-def _shapes(rows: Blocking, columns: Blocking, names: Array) -> tuple[Array, Array]:
-    """`names` has a place and a key in each line."""
-    return rows.size_at[names[:, 0]], columns.size_at[sites.places(names[:, 1])]
+def _shapes(rows: Blocking, columns: Blocking, places: Array, keys: Array) -> tuple[Array, Array]:
+    return rows.size_at[places], columns.size_at[sites.places(keys)]
 
 
 class Assembly:
@@ -131,7 +130,7 @@ class Route:
         if team.size > 1:
             self._leaving = leaving = _Leaving(team, rows, columns, places, keys)
             arrived, arrived_counts = team.exchange(leaving.names, leaving.counts)
-            self._offsets = starts(np.multiply(*_shapes(rows, columns, arrived)))
+            self._offsets = starts(np.multiply(*_shapes(rows, columns, *arrived.T)))
             self._arrived_counts = np.diff(self._offsets[starts(arrived_counts)])
             places, keys = (
                 np.append(places[leaving.staying], arrived[:, 0]),
@@ -149,7 +148,7 @@ class Route:
         team = distribution.team
         if team.size > 1:
             with team.together():
-                sent, _ = self._leaving.packed(sources, dtype)
+                sent = self._leaving.packed(sources, dtype)
                 memory.require(self._offsets[-1] * dtype.itemsize, "the blocks from other ranks")
                 arrived = recycled(self._offsets[-1], dtype)
             team.swap(sent, self._leaving.value_counts, arrived, self._arrived_counts)
@@ -161,21 +160,25 @@ class Route:
 
 
 def to_owners(
-    coo: CooBlocks, distribution: Distribution, rows: Blocking, columns: Blocking, dtype: np.dtype
-) -> tuple[CooBlocks, Array]:
-    """Send the blocks of other ranks' rows, with their names, in one step. Returns those that arrive, and their norms.
+    coo: CooBlocks, distribution: Distribution, rows: Blocking, columns: Blocking, dtype: np.dtype, *more: Array
+) -> tuple[CooBlocks, list[Array]]:
+    """Send blocks of other ranks' rows in one step, with `more` that is known of each. Returns what arrives.
 
     Errors must be deferred.
     """
-    leaving = _Leaving(distribution.team, rows, columns, coo.places, coo.keys)
-    sent, norms = leaving.packed(coo.sources, dtype)
-    (names, _), (values, _) = distribution.neighbours.exchange(
-        Message(np.column_stack([leaving.names, norms.view(np.int64)]), leaving.counts),
-        Message(sent, leaving.value_counts),
+    owners = rows.owner_at[coo.places]
+    order, counts = np.argsort(owners, kind="stable"), np.bincount(owners, minlength=distribution.team.size)
+    given = [column[order] for column in (coo.places, coo.keys, *coo.sources, *more)]
+    offsets = starts(np.multiply(*_shapes(rows, columns, *given[:2])))
+    sent, _ = _one_buffer(offsets, dtype)
+    placing.copy_from(given[2], offsets, sent)
+    (index, _), (values, _) = distribution.neighbours.exchange(
+        Message(side_by_side(given), counts), Message(sent, np.diff(offsets[starts(counts)]))
     )
-    places, keys, norms = names.T.copy()
-    offsets = starts(np.multiply(*_shapes(rows, columns, names)))[:-1]
-    return CooBlocks(places, keys, Sources.within(values, offsets), (values,)), norms.view(np.float64)
+    places, keys, _, turns, weights, *arrived = taken_apart(index, given)
+    offsets = starts(np.multiply(*_shapes(rows, columns, places, keys)))[:-1]
+    sources = Sources(values.ctypes.data + dtype.itemsize * offsets, turns, weights)
+    return CooBlocks(places, keys, sources, (values,)), arrived
 
 
 def assemble(
@@ -186,7 +189,7 @@ def assemble(
     with team.deferring_if_not_yet():
         if team.size > 1:
             is_own = rows.owner_at[coo.places] == team.rank
-            coo = CooBlocks.joined(coo[is_own], to_owners(coo, distribution, rows, columns, dtype)[0])
+            coo = CooBlocks.joined(coo[is_own], to_owners(coo[~is_own], distribution, rows, columns, dtype)[0])
         return assemble_own(coo, distribution, rows, columns, dtype, threads)
 
 

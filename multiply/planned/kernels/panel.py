@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from multiply.kernels import raw
-from multiply.kernels.emit import Emitter, Value, even_split, whole_register
+from multiply.kernels.emit import CACHE_LINE, Emitter, Value, even_split, whole_register
 from multiply.kernels.target import Target
 
 LOOKAHEAD = 32  # entries ahead that the stream is drawn into the second cache
@@ -26,7 +26,6 @@ STACKS_AHEAD = 8
 # B that goes with each line of the panel; for groups of columns it is A's values, and only the first bases are used.
 PANEL, ZEROS, SINK, B_ROWS, LINE_ROWS, FIRST_BASE = range(6)
 PANEL_BASE, NEXT_PANEL_BASE, C_BASE, BASES = range(4)
-_LINE = 64
 _IN_FLIGHT = 10  # independent multiply-adds. Eight just fill two four-cycle pipes, and never make up for a late load
 
 
@@ -142,8 +141,8 @@ class _Memory:
     def prefetch(self, block: Value, values: int, level: int) -> None:
         """Prefetches into the first cache are too few at a time to hide the wait for main memory."""
         size = values * self.element_bytes
-        straddles = size > _LINE and size % _LINE
-        for offset in sorted({*range(0, size, _LINE), *([size - 1] if straddles else [])}):
+        straddles = size > CACHE_LINE and size % CACHE_LINE
+        for offset in sorted({*range(0, size, CACHE_LINE), *([size - 1] if straddles else [])}):
             self.emit.prefetch(block, offset, level)
 
 

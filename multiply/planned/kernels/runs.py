@@ -16,7 +16,7 @@ import numpy as np
 from multiply.kernels import raw
 from multiply.kernels import target as targets
 from multiply.kernels.block import BlockProduct, Shape
-from multiply.kernels.emit import I32, Emitter, Value
+from multiply.kernels.emit import CACHE_LINE, I32, Emitter, Value
 from multiply.kernels.lists import MOST_SHAPES
 from multiply.planned.kernels.run_loop import LINK_COLUMNS, LINK_LABELS, LINK_LENGTH, LINK_VALUES
 from shared.base.arrays import Array
@@ -38,7 +38,6 @@ class Arguments(NamedTuple):
 
 
 LOOKAHEAD = 8  # entries that a kernel may read past the end of the C labels
-_LINE = 64
 _PREFETCH_DISTANCE = 768  # bytes of B
 _LONG_ROW = 64  # blocks
 _SMALL_BLOCK = range(64, 513)  # bytes; larger blocks are streams that the processor prefetches itself
@@ -123,7 +122,7 @@ class _Run:
             if self.variant.long_rows:
                 soon = blocks(emit.add(n, min(-(-_PREFETCH_DISTANCE // self.b_bytes), LOOKAHEAD)))
                 for block, size in zip(soon, (self.c_bytes, self.b_bytes), strict=True):
-                    for line in range(0, size, _LINE):
+                    for line in range(0, size, CACHE_LINE):
                         emit.prefetch(block, line)
             yield blocks(n)
 
@@ -131,8 +130,8 @@ class _Run:
         """C is too large for any cache, so its next row is drawn in a little with every triplet."""
         emit = self.emit
         ahead = emit.ir.load(self.ahead)
-        for line in range(max(self.c_bytes // (3 * _LINE), 1) if isinstance(self.c_bytes, int) else 1):
-            emit.prefetch(emit.pointer(ahead), line * _LINE, level=2)
+        for line in range(max(self.c_bytes // (3 * CACHE_LINE), 1) if isinstance(self.c_bytes, int) else 1):
+            emit.prefetch(emit.pointer(ahead), line * CACHE_LINE, level=2)
         emit.ir.store(emit.add(ahead, self.given.stride), self.ahead)
 
 

@@ -183,6 +183,17 @@ def test_bad_terms_raise_on_every_rank(monkeypatch):
         product(a, a, threshold=0)
 
 
+def test_the_scratch_space_of_every_thread_counts(monkeypatch):
+    """One block has 401 images, so its row has 160,801 triplets, and a thread's lists are reckoned at 16 MB."""
+    layout, shifts = Layout(Atoms("H", cell=[1, 0, 0], pbc=[True, False, False]), block_size=1), np.arange(-200, 201)
+    own = shifts[WORLD.rank :: WORLD.size]
+    a = Matrix.from_blocks(layout, 0 * own, 0 * own, np.outer(own, [1, 0, 0]), np.ones((len(own), 1, 1)))
+    monkeypatch.setenv("HALOMUL_MEMORY", "40MB")
+    assert np.asarray(product(a, a, threshold=0, threads=2)) == 401**2
+    with pytest.raises(InputError, match="listing a row's 160,801 triplets"):
+        product(a, a, threshold=0, threads=3)
+
+
 @pytest.mark.parametrize("tiled", [False, True])
 def test_a_layout_measures_where_the_work_was(tiled):
     atoms = Atoms("H12", [[0.8 * n, 0, 0] for n in range(6)] + [[30 + 9 * n, 0, 0] for n in range(6)])
