@@ -31,6 +31,8 @@ _FOLDED_ORBITALS = 5000  # beyond this, so many images would not fit in memory
 # Thresholds are given for tiles of this size. Smaller ones leave out more: in water, tiles of 16 had the same errors
 # at two thirds of the threshold.
 _USUAL_TILE = 24
+# In thresholds. Rounding to bfloat16 changes a tile by 0.0016 of its norm, which is then under half a threshold.
+_SHORT_UNDER = 256
 _LOOSENED = 1.25  # tiles are made anew once moving atoms have spread them by this much
 
 Apply = Callable[[Array], Array]
@@ -123,9 +125,8 @@ class TileAlgebra:
     ) -> Matrix:
         """alpha·A·B, plus a multiple of a matrix, plus shift·I."""
         beta, addend = (float(plus[0]), stored_of(plus[1])) if plus and plus[0] else (1, None)
-        terms = Terms(
-            float(threshold) * self._tightening, float(alpha), beta, addend, float(shift), hermitian, by_orbitals=True
-        )
+        given = float(threshold) * self._tightening, float(alpha), beta, addend, float(shift), hermitian
+        terms = Terms(*given, by_orbitals=True, short_under=_SHORT_UNDER)
         return self._wrapped(screened_product(stored_of(a), stored_of(b), terms, self._options)[0])
 
     def sum(self, *terms: tuple[float, Matrix], shift: float = 0, threshold: float = 0) -> Matrix:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from multiply.kernels import blockwise, lists
+from multiply.kernels import bfloat16, blockwise, lists
 from multiply.kernels.buffers import allocate
 from multiply.ranks.neighbours import Message
 from multiply.ranks.team import traffic
@@ -113,11 +113,11 @@ class Operator:
         widths = pattern.table.widths
         self._phases = None if k is None else np.repeat(_phases(pattern.halo, k, dtype), widths, axis=0)
         self._at_sites = allocate(len(self._lines) * columns, dtype).reshape(-1, columns)
-        self._pairs = np.zeros((len(pattern) + lists.LOOKAHEAD, 2), np.int64)
-        self._pairs[: len(pattern), 0] = addresses
-        self._pairs[: len(pattern), 1] = (
-            self._at_sites.ctypes.data + columns * dtype.itemsize * starts(widths)[pattern.labels]
-        )
+        pairs, at_sites = np.zeros((len(pattern) + lists.LOOKAHEAD, 2), np.int64), self._at_sites.ctypes.data
+        pairs[: len(pattern), 0] = np.where(addresses & bfloat16.SHORT, at_sites, addresses)  # harmless to prefetch
+        pairs[: len(pattern), 1] = at_sites + columns * dtype.itemsize * starts(widths)[pattern.labels]
+        short_size = int(pattern.rows.classes[-1]) ** 2 if a.distribution.tiled else 0
+        self._listed = lists.Listed(pattern.table, addresses, pairs, short_size)
 
         self._width = columns * dtype.itemsize // a.dtype.itemsize
         heights, depths = (tuple(side.classes.tolist()) for side in (pattern.rows, pattern.columns))
@@ -132,7 +132,7 @@ class Operator:
             self._at_sites *= self._phases
         out = np.zeros(pattern.table.heights.sum() * self._width, self._a.dtype)
         classes = pattern.rows.class_of_size, pattern.columns.class_of_size
-        arguments = pattern.table, self._pairs, self._kernels, classes, self._width, out
+        arguments = self._listed, self._kernels, classes, self._width, out
         by_rows(
             lambda first, end: lists.multiply_lists(first, end, *arguments),
             pattern.table.offset,

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from multiply.kernels import raw
+from multiply.kernels import bfloat16, raw
 from multiply.kernels.rows import Rows
 from shared.base.arrays import Array
 from shared.base.jit import inner, jit, summing
@@ -13,7 +13,7 @@ from shared.space.lattice import Lattice, nearest_squared
 
 class Addressed(NamedTuple):
     rows: Rows
-    addresses: Array  # by block
+    addresses: Array  # by block, which may be short
     like: Array  # any array of the values' dtype
 
 
@@ -25,16 +25,10 @@ class Copies(NamedTuple):
     sizes: Array
 
 
-@inner
-def _copy(source: Array, target: Array) -> None:
-    for n in range(len(source)):
-        target[n] = source[n]
-
-
 @jit
 def copy_blocks(source: Array, target: Array, offsets: Array, target_offsets: Array, sizes: Array) -> None:
     for n in range(len(sizes)):
-        _copy(source[offsets[n] : offsets[n] + sizes[n]], target[target_offsets[n] :])
+        raw.copy(source[offsets[n] : offsets[n] + sizes[n]], target[target_offsets[n] :], False)
 
 
 @jit
@@ -82,13 +76,24 @@ def _dot(left: Array, right: Array, conjugate: bool, total: complex) -> complex:
     return total
 
 
+@inner
+def _largest_block(rows: Rows) -> int:
+    height, width = 0, 0
+    for own in rows.heights:
+        height = max(height, own)
+    for own in rows.widths:
+        width = max(width, own)
+    return height * width
+
+
 @jit
 def dot_matching(
     first: int, end: int, left: Addressed, relabel: Array, right: Addressed, conjugate: bool, sums: Array
 ) -> None:
     """Set each of these rows' sums, which are zero, to that of the products over the blocks that both have."""
     source, target = left.rows, right.rows
-    partners = np.zeros(len(target.widths) + 1, np.int64)
+    partners, like = np.zeros(len(target.widths) + 1, np.int64), left.like
+    rooms = np.empty(_largest_block(source), like.dtype), np.empty(_largest_block(source), like.dtype)
     for row in range(first, end):
         for block in range(target.start[row], target.start[row + 1]):
             partners[target.labels[block]] = right.addresses[block]
@@ -98,8 +103,9 @@ def dot_matching(
             partner = partners[relabel[label]]
             if partner != 0:
                 size = source.heights[row] * source.widths[label]
-                values = raw.at(left.addresses[block], size, left.like)
-                total += _dot(values, raw.at(partner, size, right.like), conjugate, zero)
+                own = bfloat16.widened(left.addresses[block], raw.at(raw.address(rooms[0], 0), size, like), 0)
+                other = bfloat16.widened(partner, raw.at(raw.address(rooms[1], 0), size, like), 0)
+                total += _dot(raw.at(own, size, like), raw.at(other, size, like), conjugate, zero)
         sums[row] = total
         for block in range(target.start[row], target.start[row + 1]):
             partners[target.labels[block]] = 0
@@ -143,13 +149,14 @@ def absolute_row_sums(rows: Rows, values: Array) -> Array:
 def row_moments(matrix: Addressed, own_labels: Array, norms: Array) -> Array:
     """The real part of each row's trace, and the sum of its blocks' squared norms."""
     rows = matrix.rows
-    result = np.zeros((2, len(rows.heights)))
+    result, room = np.zeros((2, len(rows.heights))), np.empty(_largest_block(rows), matrix.like.dtype)
     for row in range(len(rows.heights)):
         height = rows.heights[row]
         for block in range(rows.start[row], rows.start[row + 1]):
             result[1, row] += norms[block] ** 2
             if rows.labels[block] == own_labels[row]:
-                values = raw.at(matrix.addresses[block], height * height, matrix.like)
+                where = bfloat16.widened(matrix.addresses[block], raw.at(raw.address(room, 0), height**2, room), 0)
+                values = raw.at(where, height**2, room)
                 for n in range(height):
                     result[0, row] += values[n * (height + 1)].real
     return result

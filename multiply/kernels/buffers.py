@@ -19,11 +19,6 @@ _idle: list[mmap.mmap] = []  # oldest first. Only single list operations touch i
 memory.on_shortage.append(_idle.clear)
 
 
-def real_of(dtype: np.dtype) -> Array:
-    """An empty array of the real dtype, by which compiled code is told that type."""
-    return np.empty(0, np.finfo(dtype).dtype)
-
-
 def allocate(count: int, dtype: DTypeLike) -> Array:
     """Zeros that start on a cache line, with room behind for a vector load to overrun."""
     size = int(count) * np.dtype(dtype).itemsize

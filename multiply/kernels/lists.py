@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from multiply.kernels import raw
+from multiply.kernels import bfloat16, raw
 from multiply.kernels import target as targets
 from multiply.kernels.block import BlockProduct, Shape
 from multiply.kernels.emit import CACHE_LINE, Emitter, Value
@@ -98,25 +98,33 @@ def addresses(
     return table
 
 
+class Listed(NamedTuple):
+    """The blocks of some rows, each with the block that it multiplies."""
+
+    table: Rows
+    addresses: Array  # by block
+    pairs: Array  # the same with those of the other factors. For a short block, where it has last been widened
+    short_size: int  # the values of the largest block that might be short; 0 if none can be
+
+
 @jit
 def multiply_lists(
-    first_row: int,
-    end_row: int,
-    table: Rows,
-    pairs: Array,
-    kernels: Array,
-    classes: tuple[Array, Array],
-    width: int,
-    out: Array,
+    first_row: int, end_row: int, listed: Listed, kernels: Array, classes: tuple[Array, Array], width: int, out: Array
 ) -> None:
-    """Add to `out`, which is `width` wide, the sum over each row of the products in `pairs`, one for each block."""
-    offset = table.heights[:first_row].sum() * width
+    """Add to `out`, which is `width` wide, the sum of each row's products."""
+    table, addresses, pairs, short_size = listed
+    offset, room = table.heights[:first_row].sum() * width, np.empty(_LEAST_AHEAD * short_size, out.dtype)
     for row in range(first_row, end_row):
         first, end, height = table.start[row], table.start[row + 1], table.heights[row]
         while first < end:
-            depth, last = table.widths[table.labels[first]], end
+            depth, last = table.widths[table.labels[first]], min(first + _LEAST_AHEAD, end) if short_size else end
             while table.widths[table.labels[last - 1]] != depth:
                 last -= 1
+            for block in range(first, last if short_size else first):
+                soon = addresses[min(block + _LEAST_AHEAD, len(addresses) - 1)]
+                bfloat16.prefetch(soon, short_size * (soon & bfloat16.SHORT), out)  # the kernel prefetches the others
+                own_room = raw.at(raw.address(room, (block - first) * short_size), height * depth, out)
+                pairs[block, 0] = bfloat16.widened(addresses[block], own_room, 0)
             kernel = kernels[classes[0][height], classes[1][depth], 0]
             add_products(kernel, raw.address(out, offset), raw.address(pairs, 2 * first), last - first, height, depth)
             first = last

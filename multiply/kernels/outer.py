@@ -12,12 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
-from multiply.kernels import raw
+from multiply.kernels import bfloat16, raw
 from multiply.kernels import target as targets
 from multiply.kernels.block import BlockProduct, Shape
-from multiply.kernels.emit import CACHE_LINE, I32, I64, Emitter, Value
+from multiply.kernels.emit import CACHE_LINE, I8, I32, I64, Emitter, Value
 from shared.base.arrays import Array
 from shared.base.jit import inner, jit
 
@@ -33,7 +34,10 @@ class Kernels(NamedTuple):
 
 @inner
 def add_products(kernel: int, c: int, pairs: int, length: int, n1: int) -> None:
-    """`pairs` is the address of a list of addresses: of a column of A, which is contiguous, and of a row of B."""
+    """`pairs` is the address of a list of addresses: of a column of A, which is contiguous, and of a row of B.
+
+    The row may be short. The list is overwritten.
+    """
     raw.call(kernel, (c, pairs, length, n1, 0, 0, 0, 0, 0, 0))
 
 
@@ -55,7 +59,27 @@ def emit_products(builder: Any, shape: Shape, target: targets.Target, arguments:
             for offset in range(0, line_bytes, CACHE_LINE):
                 emit.prefetch(soon, offset)
 
+    def widen(first: Value, end: Value) -> None:
+        """Every row of B is read as if it were short, as a branch would often be mispredicted."""
+        lanes, reals = target.vector_bytes // shape.real_bytes, shape.n2 * shape.parts
+        room_bytes = -(-reals // lanes) * target.vector_bytes
+        rooms = cgutils.alloca_once(builder, I8, size=PART * room_bytes)
+        rooms.align = CACHE_LINE
+        with emit.loop(end, first) as entry:
+            word, room = (
+                emit.add(emit.mul(entry, 2), 1),
+                emit.bytes_on(rooms, emit.mul(builder.sub(entry, first), room_bytes)),
+            )
+            address = emit.read(emit.pointer(pairs), word)
+            even = builder.and_(address, I64(~bfloat16.SHORT))
+            for column in range(0, reals, lanes):
+                short = emit.bytes_on(emit.pointer(even), column * bfloat16.BYTES)
+                emit.store(room, column, bfloat16.emit_widened(emit, short, lanes))
+            is_short = builder.icmp_signed("!=", address, even)
+            emit.write(emit.pointer(pairs), word, emit.choose(is_short, builder.ptrtoint(room, I64), address))
+
     def add(first: Value, end: Value) -> None:
+        widen(first, end)
         cursor = emit.variable(emit.mul(first, 2 << _FRACTION))
 
         @contextlib.contextmanager
@@ -133,15 +157,17 @@ def addresses(sizes: tuple[int, ...], dtype: np.dtype) -> Kernels:
 
 
 @jit
-def _find_all_shares(tiles: Array, heights: Array, widths: Array, norms: Array, kernels: Array, size: int) -> Array:
+def _find_all_shares(tiles: Array, heights: Array, widths: Array, norms: Array, kernels: Array, room: Array) -> Array:
     shares = np.empty((len(tiles), MOST_LINES), np.float32)
     for n in range(len(tiles)):
-        raw.prefetch_bytes(tiles[min(n + 2, len(tiles) - 1)], heights[n] * widths[n] * size)
-        find_shares(kernels[widths[n]], tiles[n], heights[n], norms[n], raw.address(shares, n * MOST_LINES))
+        count = heights[n] * widths[n]
+        bfloat16.prefetch(tiles[min(n + 2, len(tiles) - 1)], count, room)
+        tile = bfloat16.widened(tiles[n], raw.at(raw.address(room, 0), count, room), 0)
+        find_shares(kernels[widths[n]], tile, heights[n], norms[n], raw.address(shares, n * MOST_LINES))
     return shares
 
 
 def row_shares(tiles: Array, heights: Array, widths: Array, norms: Array, dtype: np.dtype) -> Array:
     """Of the tiles at these addresses."""
     kernels = addresses(tuple(np.flatnonzero(np.bincount(widths)).tolist()), dtype).shares
-    return _find_all_shares(tiles, heights, widths, norms, kernels, dtype.itemsize)
+    return _find_all_shares(tiles, heights, widths, norms, kernels, np.empty(MOST_LINES**2, dtype))

@@ -6,7 +6,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from multiply.kernels import raw
+from multiply.kernels import bfloat16, raw
 from multiply.kernels.emit import Emitter, Value
 from shared.base.arrays import Array
 from shared.base.jit import inner, jit, summing
@@ -59,17 +59,17 @@ def _sum_of_squares(reals: Array) -> float:
 
 
 @inner
-def norm(block: Array, real: Array) -> float:
-    """Frobenius's. `real` is any array of the block's real dtype. A NaN counts as infinite, so it is never dropped."""
-    total = _sum_of_squares(raw.at(raw.address(block, 0), len(block) * (block.itemsize // real.itemsize), real))
+def norm(block: Array) -> float:
+    """Frobenius's. A NaN counts as infinite, so it is never dropped."""
+    total = _sum_of_squares(raw.reals(block))
     return float(np.sqrt(total)) if total == total else np.inf
 
 
 @jit
-def norms(values: Array, offsets: Array, real: Array) -> Array:
+def norms(values: Array, offsets: Array) -> Array:
     result = np.empty(len(offsets) - 1)
     for n in range(len(result)):
-        result[n] = norm(raw.at(raw.address(values, offsets[n]), offsets[n + 1] - offsets[n], values), real)
+        result[n] = norm(raw.at(raw.address(values, offsets[n]), offsets[n + 1] - offsets[n], values))
     return result
 
 
@@ -90,8 +90,9 @@ def _transpose_square(typing_context: Any, source: Any, stride: Any, target: Any
 
 
 @inner
-def turn(source: Array, target: Array, height: int, width: int, kind: int, real: Array) -> None:
+def turn(source: Array, target: Array, height: int, width: int, kind: int) -> None:
     """`target` is height × width."""
+    real = raw.reals(source)
     if source.itemsize == real.itemsize and height % _SQUARE == 0 and width % _SQUARE == 0:
         for r in range(0, height, _SQUARE):
             for c in range(0, width, _SQUARE):
@@ -106,40 +107,45 @@ def turn(source: Array, target: Array, height: int, width: int, kind: int, real:
 
 @jit
 def place(
-    first: int, end: int, sources: Sources, targets: Targets, addresses: Array, sizes: Array, like: Array, real: Array
+    first: int, end: int, sources: Sources, targets: Targets, addresses: Array, sizes: Array, like: Array
 ) -> None:
-    """Form a range of the target blocks at their `addresses`, and put their norms in `sizes`."""
+    """Form a range of the target blocks at their `addresses`, and put their norms in `sizes`. Any may be short."""
     is_large = targets.offsets[-1] * like.itemsize > raw.IN_LAST_CACHE
     largest = 0
     for n in range(first, end):
         largest = max(largest, targets.heights[n] * targets.widths[n])
-    scratch, summed, weight = np.empty(largest, like.dtype), np.empty(largest, like.dtype), np.empty(1, real.dtype)
+    wide, turned, summed = np.empty(largest, like.dtype), np.empty(largest, like.dtype), np.empty(largest, like.dtype)
+    weight = np.empty(1, raw.reals(like).dtype)
     for n in range(first, end):
-        height, width = targets.heights[n], targets.widths[n]
-        goal = raw.at(addresses[n], height * width, like)
+        height, width, is_short = targets.heights[n], targets.widths[n], addresses[n] & bfloat16.SHORT
+        count = height * width
+        goal = raw.at(addresses[n] - is_short, bfloat16.length(count, is_short, like), like)
         is_streamed = is_large and len(goal) * like.itemsize >= _WORTH_STREAMING
-        block = raw.at(raw.address(summed, 0), len(goal), like) if is_streamed else goal
+        block = raw.at(raw.address(summed if is_streamed or is_short else goal, 0), count, like)
         for entry in range(targets.start[n], targets.start[n + 1]):
             source = targets.order[entry]
-            where, weight[0] = sources.addresses[source], sources.weights[source]
             soon = sources.addresses[targets.order[min(entry + 2, len(targets.order) - 1)]]
-            raw.prefetch_bytes(soon, min(len(block) * like.itemsize, _PREFETCHED))
+            bfloat16.prefetch(soon, min(count, _PREFETCHED // like.itemsize), like)
+            where = bfloat16.widened(sources.addresses[source], raw.at(raw.address(wide, 0), count, like), 0)
             if sources.turns[source] != PLAIN:
-                turn(raw.at(where, len(block), like), scratch, height, width, sources.turns[source], real)
-                where = raw.address(scratch, 0)
-            values, factor = raw.at(where, len(block), like), weight[0]
+                turn(raw.at(where, count, like), turned, height, width, sources.turns[source])
+                where = raw.address(turned, 0)
+            weight[0] = sources.weights[source]
+            values, factor = raw.at(where, count, like), weight[0]
             if entry > targets.start[n]:
-                for m in range(len(block)):
+                for m in range(count):
                     block[m] += factor * values[m]
             elif factor == 1:
-                for m in range(len(block)):
-                    block[m] = values[m]
+                raw.copy(values, block, False)
             else:
-                for m in range(len(block)):
+                for m in range(count):
                     block[m] = factor * values[m]
-        sizes[n] = norm(block, real)
-        if is_streamed:
-            raw.copy(block, goal, True)
+        sizes[n] = norm(block)
+        if is_short:
+            bfloat16.narrow(block, raw.address(wide, 0))
+            block = raw.at(raw.address(wide, 0), len(goal), like)
+        if is_streamed or is_short:
+            raw.copy(block, goal, is_streamed)
     raw.finish_copies()
 
 
@@ -182,9 +188,12 @@ def by_row_and_label(rows: Array, labels: Array, row_count: int, label_count: in
 
 @jit
 def copy_from(addresses: Array, offsets: Array, out: Array) -> None:
-    """Block n goes to `out[offsets[n]:offsets[n + 1]]`."""
+    """Block n goes to `out[offsets[n]:offsets[n + 1]]`. A short one is widened, unless its flag has been taken off."""
     for n in range(len(addresses)):
-        size = offsets[n + 1] - offsets[n]
-        source, target = raw.at(addresses[n], size, out), raw.at(raw.address(out, offsets[n]), size, out)
-        for m in range(size):
-            target[m] = source[m]
+        target = raw.at(raw.address(out, offsets[n]), offsets[n + 1] - offsets[n], out)
+        if n + 2 < len(addresses):
+            bfloat16.prefetch(addresses[n + 2], min(offsets[n + 3] - offsets[n + 2], _PREFETCHED // out.itemsize), out)
+        if addresses[n] & bfloat16.SHORT:
+            bfloat16.widened(addresses[n], target, 0)
+        else:
+            raw.copy(raw.at(addresses[n], len(target), out), target, False)

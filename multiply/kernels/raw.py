@@ -54,19 +54,36 @@ def address(array: Array, index: int) -> int:
     return int(np.int64(array.ctypes.data) + index * array.itemsize)
 
 
+def _array(context: Any, builder: Any, kind: Any, where: Value, count: Value) -> Value:
+    array, element = arrayobj.make_array(kind)(context, builder), context.get_data_type(kind.dtype)
+    size, data = I64(context.get_abi_sizeof(element)), builder.inttoptr(where, element.as_pointer())
+    arrayobj.populate_array(array, data=data, shape=[count], strides=[size], itemsize=size, meminfo=None)
+    return builder.load(array._getpointer())
+
+
 @intrinsic
 def at(typing_context: Any, where: Any, count: Any, like: Any) -> Any:
     """`count` values at an address, of the dtype of the array `like`."""
     result = types.Array(like.dtype, 1, "C")
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Value:
-        array, element = arrayobj.make_array(result)(context, builder), context.get_data_type(like.dtype)
-        size = I64(context.get_abi_sizeof(element))
-        data = builder.inttoptr(values[0], element.as_pointer())
-        arrayobj.populate_array(array, data=data, shape=[values[1]], strides=[size], itemsize=size, meminfo=None)
-        return builder.load(array._getpointer())
+        return _array(context, builder, result, *values[:2])
 
     return result(types.int64, types.int64, like), generate
+
+
+@intrinsic
+def reals(typing_context: Any, block: Any) -> Any:
+    """The same memory as real numbers."""
+    is_complex = isinstance(block.dtype, types.Complex)
+    result = types.Array(block.dtype.underlying_float if is_complex else block.dtype, 1, "C")
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Value:
+        given = arrayobj.make_array(block)(context, builder, values[0])
+        count = builder.mul(given.nitems, I64(2 if is_complex else 1))
+        return _array(context, builder, result, builder.ptrtoint(given.data, I64), count)
+
+    return result(block), generate
 
 
 @intrinsic

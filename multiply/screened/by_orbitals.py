@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from multiply.kernels import keyset, outer, raw
+from multiply.kernels import bfloat16, keyset, outer, raw
 from multiply.kernels.buffers import allocate
 from multiply.kernels.outer import MOST_LINES
 from multiply.kernels.placing import ADJOINT, TRANSPOSED, turn
@@ -30,6 +30,7 @@ class Lines(NamedTuple):
     """What is known of the tiles' columns and rows."""
 
     threshold: float  # for the norm of an outer product, over |α|
+    short_under: float  # the norm under which a tile of C is held in bfloat16
     a_norms: Array  # by block
     b_norms: Array  # in the order of `Operands.b`, like the next
     b_shares: Array  # of the rows
@@ -45,6 +46,7 @@ class Packed(NamedTuple):
     lengths: Array  # by target: its number of outer products
     pairs: Array  # the addresses of the factors of the next outer products
     tile: Array  # of bytes: a finished tile of C
+    room: Array  # of bytes: a tile on its way to or from bfloat16
 
 
 def packed(blocks: int, block_bytes: int, targets: int) -> Packed:
@@ -54,6 +56,7 @@ def packed(blocks: int, block_bytes: int, targets: int) -> Packed:
         lengths=np.empty(targets + 1, np.int64),
         pairs=np.zeros((_LISTED + outer.PART + _AT_ONCE, 2), np.int64),
         tile=allocate(block_bytes, np.uint8),
+        room=allocate(block_bytes, np.uint8),
     )
 
 
@@ -67,7 +70,7 @@ def _list_triplets(operands: Operands, lines: Lines, row: int, triplets: Array, 
         label, soon = a.labels[block], min(block + 2, len(a.labels) - 1)
         first, translation, depth = b.start[a.b_row[label]], a.translation[label], a.depth[label]
         size = height * depth
-        raw.prefetch_bytes(a.addresses[soon], size * like.itemsize)
+        bfloat16.prefetch(a.addresses[soon], size, like)
         ahead = b.start[a.b_row[a.labels[soon]]]
         raw.prefetch(raw.address(b.keys, ahead))
         raw.prefetch(raw.address(b.addresses, ahead))
@@ -75,8 +78,9 @@ def _list_triplets(operands: Operands, lines: Lines, row: int, triplets: Array, 
         raw.prefetch_bytes(raw.address(lines.b_shares, ahead * MOST_LINES), _FIRST_SHARES)
         if a.reach[block] == 0:
             continue
-        tile = raw.at(a.addresses[block], size, like)
-        turn(tile, raw.at(columns, size, like), depth, height, TRANSPOSED, operands.real)
+        room = raw.at(raw.address(packed.room, 0), size, like)
+        tile = raw.at(bfloat16.widened(a.addresses[block], room, 0), size, like)
+        turn(tile, raw.at(columns, size, like), depth, height, TRANSPOSED)
         outer.find_shares(lines.kernels.shares[height], columns, depth, lines.a_norms[block], own_shares)
         limit, present = lines.threshold / lines.a_norms[block], (1 << depth) - 1
         for met in range(a.reach[block]):
@@ -111,10 +115,12 @@ def _list_outer_products(
 ) -> tuple[int, int]:
     """Those of the sorted triplets from `first` on, while there is room. Returns the next triplet, and their number."""
     count, column_bytes = 0, height * like.itemsize
+    short_bytes = bfloat16.BYTES * like.itemsize // raw.reals(like).itemsize
     while first < end and count + MOST_LINES <= _LISTED:
         columns, rows = by_target[np.uint64(3 * first)], by_target[np.uint64(3 * first + 1)]
         word = by_target[np.uint64(3 * first + 2)]
-        orbitals, row_bytes, at = word & _ORBITALS, (word >> MOST_LINES) * like.itemsize, count
+        value_bytes = short_bytes if rows & bfloat16.SHORT else like.itemsize
+        orbitals, row_bytes, at = word & _ORBITALS, (word >> MOST_LINES) * value_bytes, count
         count += raw.count_ones(orbitals)
         while at < count:
             for _ in range(_AT_ONCE):
@@ -128,13 +134,18 @@ def _list_outer_products(
 
 @inner
 def _keep(
-    lines: Lines, formed: Formed, tile: Array, height: int, width: int, place: int, key: int, norm: float
+    lines: Lines, formed: Formed, tile: Array, room: Array, height: int, place: int, key: int, norm: float
 ) -> None:
-    outer.find_shares(lines.kernels.shares[width], raw.address(tile, 0), height, norm, pages.next_shares(formed))
-    size = len(tile) * tile.itemsize
-    where = pages.next_address(formed, size)
-    raw.copy(tile, raw.at(where, len(tile), tile), lines.is_large)
-    pages.keep(formed, where, size, place, key, norm)
+    kernel, source = lines.kernels.shares[len(tile) // height], raw.address(tile, 0)
+    outer.find_shares(kernel, source, height, norm, pages.next_shares(formed))
+    flag = bfloat16.SHORT if norm < lines.short_under else 0
+    if flag:
+        source = raw.address(room, 0)
+        bfloat16.narrow(tile, source)
+    length = bfloat16.length(len(tile), flag, tile)
+    where = pages.next_address(formed, length * tile.itemsize)
+    raw.copy(raw.at(source, length, tile), raw.at(where, length, tile), lines.is_large)
+    pages.keep(formed, where + flag, length * tile.itemsize, place, key, norm)
 
 
 @inner
@@ -151,7 +162,7 @@ def _form_tiles(
         width = operands.widths[column]
         summed = raw.at(raw.address(work.block, 0), height * width, like)
         tile = raw.at(raw.address(packed.tile, 0), len(summed), like)
-        raw.prefetch_bytes(addend, len(tile) * tile.itemsize if addend else 0)
+        bfloat16.prefetch(addend, len(tile) if addend else 0, like)
         for n in range(len(summed)):
             summed[n] = 0
         flops += 2 * len(tile) * left
@@ -163,14 +174,15 @@ def _form_tiles(
             outer.add_products(lines.kernels.products[height, width], raw.address(summed, 0), pairs, length, height)
             used, left = used + length, left - length
 
-        norm = loops.finish(operands, summed, tile, addend, height if key == diagonal else 0)
+        room = raw.at(raw.address(packed.room, 0), len(tile), like)
+        norm = loops.finish(operands, summed, tile, bfloat16.widened(addend, room, 0), height if key == diagonal else 0)
         if norm < operands.threshold:
             continue
-        _keep(lines, own, tile, height, width, place, key, norm)
+        _keep(lines, own, tile, room, height, place, key, norm)
         if operands.half and key != diagonal:
             image, formed = summed, own if operands.is_own[column] else others
-            turn(tile, image, width, height, ADJOINT, operands.real)
-            _keep(lines, formed, image, width, height, column, loops.mirrored(place, key), norm)
+            turn(tile, image, width, height, ADJOINT)
+            _keep(lines, formed, image, room, width, column, loops.mirrored(place, key), norm)
     return flops
 
 

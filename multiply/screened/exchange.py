@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from multiply.kernels import placing
+from multiply.kernels import bfloat16, placing
 from multiply.kernels.buffers import recycled
-from multiply.ranks.neighbours import Message, Transfer
+from multiply.ranks.neighbours import Message, Transfer, side_by_side, taken_apart
 from multiply.ranks.team import traffic
 from multiply.ranks.threads import even_ranges, share_out
 from multiply.screened import loops
@@ -81,13 +81,17 @@ class HaloRequest:
         asked_rows, asked_factors = rows.row_of(asked[:, 0]), asked[:, 1].copy().view(np.float64)
         self._lengths = np.empty(len(asked), np.int64)
         loops.find_reach(asked_rows, asked_factors, own.start, own.norms, threshold, self._lengths)
-        self._sent = ranges(own.start[asked_rows], self._lengths)
-        self._sent_offsets = self._offsets(asked[:, 0], self._lengths, own.keys[self._sent])
-        self._values = np.diff(self._sent_offsets[starts(self._lengths)])  # by row
+        sent = ranges(own.start[asked_rows], self._lengths)
+        self._sent = SortedRows(starts(self._lengths), *(column.take(sent, axis=0) for column in own[1:]))
+        self._sent_offsets = self._offsets(asked[:, 0], self._sent)
+        self._values = np.diff(self._sent_offsets[self._sent.start])  # by row
 
-    def _offsets(self, places: Array, lengths: Array, keys: Array) -> Array:
+    def _offsets(self, places: Array, rows: SortedRows) -> Array:
+        """Of the blocks of the rows at these places, when they lie one after another."""
         pattern = self._a.pattern
-        return starts(np.repeat(pattern.rows.size_at[places], lengths) * pattern.columns.size_at[sites.places(keys)])
+        heights = np.repeat(pattern.rows.size_at[places], np.diff(rows.start))
+        sizes = heights * pattern.columns.size_at[sites.places(rows.keys)]
+        return starts(bfloat16.lengths(sizes, rows.addresses, self._a.dtype))
 
     def row_bytes(self) -> Array:
         """What each row would bring. That takes a step of its own."""
@@ -99,16 +103,15 @@ class HaloRequest:
 
     def start(self) -> Halo:
         """Returns what is at hand meanwhile."""
-        team, dtype, own = self._a.distribution.team, self._a.dtype, self._own
+        team, dtype = self._a.distribution.team, self._a.dtype
         if team.size > 1:
             what, began = "the halo's rows of B, which a receive budget can cap,", traffic.waited
             memory.require(self._sent_offsets[-1] * dtype.itemsize, what)
             values = recycled(self._sent_offsets[-1], dtype)
-            placing.copy_from(own.addresses[self._sent], self._sent_offsets, values)
-            index = np.column_stack([part[self._sent].view(np.int64) for part in (own.keys, own.norms, own.shares)])
+            placing.copy_from(self._sent.addresses & ~bfloat16.SHORT, self._sent_offsets, values)
             answers = [
                 Message(self._lengths, self._asked_counts),
-                Message(index, run_totals(self._lengths, self._asked_counts)),
+                Message(side_by_side([*self._sent[1:]]), run_totals(self._lengths, self._asked_counts)),
                 Message(values, run_totals(self._values, self._asked_counts)),
             ]
             askers, owners = np.flatnonzero(self._asked_counts), np.flatnonzero(self._counts)
@@ -125,8 +128,10 @@ class HaloRequest:
             return self._without_remote
         (lengths, _), (index, counts), (fetched, _) = self._transfer.finish()
         del self._transfer
-        addresses = fetched.ctypes.data + fetched.itemsize * self._offsets(self._places, lengths, index[:, 0])[:-1]
-        keys, norms, shares = index[:, 0], index[:, 1].copy().view(np.float64), index[:, 2:].copy().view(np.float32)
-        theirs = own.start[-1] + np.cumsum(lengths), keys, addresses, norms, shares
+        theirs = SortedRows(starts(lengths), *taken_apart(index, [*own[1:]]))
+        addresses = fetched.ctypes.data + fetched.itemsize * self._offsets(self._places, theirs)[:-1]
+        theirs = theirs._replace(
+            start=own.start[-1] + theirs.start[1:], addresses=addresses + (theirs.addresses & bfloat16.SHORT)
+        )
         rows = SortedRows(*map(np.concatenate, zip(own, theirs, strict=True)))
         return Halo(rows, self._row_of, fetched, int(np.count_nonzero(counts)), self._waited + traffic.waited - began)

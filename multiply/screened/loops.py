@@ -71,7 +71,6 @@ class Operands(NamedTuple):
     has_others: bool  # whether any mirror images may belong to other ranks
     threshold: float
     factors: Array  # α, β and γ in α·A·B + β·D + γ·I
-    real: Array  # any array of their real dtype
     widths: Array  # by column place
     kernels: Array  # by class of n1, n3 and n2
     classes: Array  # for each of the three, the class of each size
@@ -319,7 +318,7 @@ def finish(operands: Operands, summed: Array, block: Array, addend: int, side: i
             block[n * (side + 1)] += gamma
     if operands.half:
         _make_hermitian(block, side)
-    return norm(block, operands.real)
+    return norm(block)
 
 
 @inner
@@ -354,7 +353,7 @@ def _form_blocks(operands: Operands, row: int, targets: int, work: Scratch, own:
         if operands.half and key != diagonal:  # while the block is in the first cache
             formed = own if operands.is_own[column] else others
             where = pages.next_address(formed, size)
-            turn(block, raw.at(where, len(block), like), width, height, ADJOINT, operands.real)
+            turn(block, raw.at(where, len(block), like), width, height, ADJOINT)
             pages.keep(formed, where, size, column, mirrored(place, key), block_norm)
     return flops
 

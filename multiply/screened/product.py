@@ -10,8 +10,8 @@ from functools import partial
 
 import numpy as np
 
-from multiply.kernels import lists, outer, raw
-from multiply.kernels.buffers import PAGE_BYTES, real_of
+from multiply.kernels import bfloat16, lists, outer, raw
+from multiply.kernels.buffers import PAGE_BYTES
 from multiply.options import Options
 from multiply.ranks.threads import even_ranges, share_out
 from multiply.screened import by_orbitals, loops
@@ -50,6 +50,7 @@ class Terms:
     gamma: float = 0
     hermitian: bool = False
     by_orbitals: bool = False  # for the solver's tiles: the inner orbitals of each triplet are screened too
+    short_under: float = 0  # thresholds. Such tiles of a lesser norm are held in bfloat16
 
     @property
     def for_triplets(self) -> float:
@@ -172,8 +173,10 @@ class _Product:
         scratch = [loops.scratch(triplets, targets, block_bytes) for _ in range(threads)]
         if not terms.by_orbitals:
             return [partial(loops.screen_rows, operands, work) for work in scratch]
+        short_under = float(terms.short_under * terms.threshold)
         lines = by_orbitals.Lines(
             threshold=_ORBITAL_SHARE * terms.threshold / abs(terms.alpha),
+            short_under=short_under if bfloat16.LEAST < short_under < bfloat16.MOST else 0.0,
             a_norms=a.norms(),
             b_norms=b_rows.norms,
             b_shares=b_rows.shares,
@@ -224,7 +227,6 @@ class _Product:
             has_others=a.distribution.team.size > 1,
             threshold=terms.threshold,
             factors=np.array([terms.alpha, terms.beta, terms.gamma], a.dtype),
-            real=real_of(a.dtype),
             widths=blockings[2].size_at,
             kernels=_NOTHING
             if terms.by_orbitals
@@ -262,8 +264,11 @@ def _multiply_in_rounds(product: _Product) -> None:
 def _screened_product(a: Stored, b: Stored, terms: Terms, options: Options) -> tuple[Stored, Tally]:
     distribution, rows, columns = a.distribution, a.pattern.rows, b.pattern.columns
     dtype = np.result_type(a.dtype, b.dtype, (terms.plus or a).dtype, terms.alpha, terms.beta)
-    terms = replace(terms, plus=terms.plus and terms.plus.converted(dtype))
-    product = _Product(a.converted(dtype), b.converted(dtype), terms, options)
+
+    def operand(given: Stored) -> Stored:
+        return (given if terms.by_orbitals else given.widened()).converted(dtype)
+
+    product = _Product(operand(a), operand(b), replace(terms, plus=terms.plus and operand(terms.plus)), options)
     _multiply_in_rounds(product)
     (own, others), tally = product.finished(), product.tally
     del product

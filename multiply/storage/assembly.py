@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from multiply.kernels import keyset, placing
-from multiply.kernels.buffers import PAGE_BYTES, page_bytes, real_of, recycled
+from multiply.kernels import bfloat16, keyset, placing
+from multiply.kernels.buffers import PAGE_BYTES, page_bytes, recycled
 from multiply.kernels.placing import Sources, Targets
 from multiply.ranks.neighbours import Message, side_by_side, taken_apart
 from multiply.ranks.team import Team
@@ -21,9 +21,9 @@ from shared.space.neighbours import Neighbours
 
 def _place(sources: Sources, targets: Targets, addresses: Array, dtype: np.dtype, threads: int) -> Array:
     """Form the target blocks at these addresses. Returns their norms."""
-    norms, like, real = np.empty(len(addresses)), np.empty(0, dtype), real_of(dtype)
+    norms, like = np.empty(len(addresses)), np.empty(0, dtype)
     by_rows(
-        lambda first, end: placing.place(first, end, sources, targets, addresses, norms, like, real),
+        lambda first, end: placing.place(first, end, sources, targets, addresses, norms, like),
         targets.offsets,
         threads,
     )
@@ -105,10 +105,17 @@ class Assembly:
         """The blocks of the pattern that were given more than once."""
         return np.flatnonzero(np.diff(self._start) > 1)
 
+    def _flags(self, sources: Sources) -> Array:
+        """A short block stays so if it is only moved or turned, which loses nothing."""
+        first = self._order[self._start[:-1]]
+        return sources.addresses[first] & bfloat16.SHORT * ((np.diff(self._start) == 1) & (sources.weights[first] == 1))
+
     def __call__(self, distribution: Distribution, sources: Sources, dtype: np.dtype, threads: int = 1) -> Stored:
         targets = Targets(self._start, self._order, self.pattern.block_offsets(), *self.pattern.block_shapes())
         if distribution.tiled and targets.offsets[-1] * dtype.itemsize > PAGE_BYTES:
-            pages, addresses = _pages(targets.offsets, dtype)
+            flags = self._flags(sources)
+            pages, addresses = _pages(starts(bfloat16.lengths(np.diff(targets.offsets), flags, dtype)), dtype)
+            addresses += flags
             norms = _place(sources, targets, addresses, dtype, threads)
             return Scattered(distribution, self.pattern, addresses, norms, pages)
         return Stored(distribution, self.pattern, *_placed(sources, targets, dtype, threads))
@@ -169,16 +176,18 @@ def to_owners(
     owners = rows.owner_at[coo.places]
     order, counts = np.argsort(owners, kind="stable"), np.bincount(owners, minlength=distribution.team.size)
     given = [column[order] for column in (coo.places, coo.keys, *coo.sources, *more)]
-    offsets = starts(np.multiply(*_shapes(rows, columns, *given[:2])))
-    sent, _ = _one_buffer(offsets, dtype)
-    placing.copy_from(given[2], offsets, sent)
+
+    def offsets_of(places: Array, keys: Array, addresses: Array) -> Array:
+        return starts(bfloat16.lengths(np.multiply(*_shapes(rows, columns, places, keys)), addresses, dtype))
+
+    sent, _ = _one_buffer(offsets := offsets_of(*given[:3]), dtype)
+    placing.copy_from(given[2] & ~bfloat16.SHORT, offsets, sent)
     (index, _), (values, _) = distribution.neighbours.exchange(
         Message(side_by_side(given), counts), Message(sent, np.diff(offsets[starts(counts)]))
     )
-    places, keys, _, turns, weights, *arrived = taken_apart(index, given)
-    offsets = starts(np.multiply(*_shapes(rows, columns, places, keys)))[:-1]
-    sources = Sources(values.ctypes.data + dtype.itemsize * offsets, turns, weights)
-    return CooBlocks(places, keys, sources, (values,)), arrived
+    places, keys, theirs, turns, weights, *arrived = taken_apart(index, given)
+    addresses = values.ctypes.data + dtype.itemsize * offsets_of(places, keys, theirs)[:-1] + (theirs & bfloat16.SHORT)
+    return CooBlocks(places, keys, Sources(addresses, turns, weights), (values,)), arrived
 
 
 def assemble(

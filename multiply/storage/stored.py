@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from multiply.kernels import blockwise, outer, placing
-from multiply.kernels.buffers import allocate, real_of, recycled
+from multiply.kernels import bfloat16, blockwise, outer, placing
+from multiply.kernels.buffers import allocate, recycled
 from multiply.storage.distribution import Distribution
 from multiply.storage.pattern import Pattern
 from shared.base import memory
@@ -58,9 +58,13 @@ class Stored:
         """Of each block. They are kept for as long as the values cannot change."""
         if self.known_norms is not None:
             return self.known_norms
-        norms = placing.norms(self.values, self.pattern.block_offsets(), real_of(self.dtype))
+        norms = placing.norms(self.values, self.pattern.block_offsets())
         self.known_norms = None if self.exposed else norms
         return norms
+
+    def widened(self) -> "Stored":
+        """With no short blocks."""
+        return self
 
     def shares(self) -> Array:
         """Of each tile's rows in its squared norm. Only for the solver's matrices, which never change."""
@@ -71,7 +75,7 @@ class Stored:
         return self.known_shares
 
     def addresses(self) -> Array:
-        """Of each block."""
+        """Of each block. The solver's tiles may be short: see `bfloat16`."""
         return blockwise.block_offsets(self.pattern.table, self.values.ctypes.data, self.values.itemsize)[:-1]
 
     def buffers(self) -> tuple[Array, ...]:
@@ -114,6 +118,11 @@ class Scattered(Stored):
     @values.setter
     def values(self, values: Array) -> None:
         self._pages, self._addresses = (values,), None
+
+    def widened(self) -> Stored:
+        if self._addresses is None or not (self._addresses & bfloat16.SHORT).any():
+            return self
+        return Stored(self.distribution, self.pattern, self.values, self.known_norms)
 
     def addresses(self) -> Array:
         return super().addresses() if self._addresses is None else self._addresses

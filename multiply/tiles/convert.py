@@ -116,7 +116,8 @@ def _cut(a: Stored, tiled: Tiled, fetched_rows: Halo, dtype: np.dtype, threshold
     labels, kept = labels[: len(keys)], Kept(threshold, always.start, labels[len(keys) :][always.labels])
     widths = blocking.sizes[tiling.atom[theirs]]
     columns = _pieces(tiling, theirs, starts(piece_counts), labels, widths)
-    tiles = TileRows(starts(lengths), site_of, found.addresses[blocks], tiling.sizes[tile_of], np.empty(0, a.dtype))
+    room = np.empty(a.pattern.rows.classes[-1] ** 2, a.dtype)
+    tiles = TileRows(starts(lengths), site_of, found.addresses[blocks], tiling.sizes[tile_of], room)
 
     # Room for every block that the tiles touch. What is not needed is never written, so it takes no memory.
     heights = blocking.size_at[blocking.primary]

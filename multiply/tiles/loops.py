@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from multiply.kernels import keyset, raw
+from multiply.kernels import bfloat16, keyset, raw
 from multiply.kernels.keyset import KeySet
 from multiply.kernels.rows import Rows
 from shared.base import labelset
@@ -105,7 +105,7 @@ class TileRows(NamedTuple):
     sites: Array
     addresses: Array
     site_widths: Array
-    like: Array  # any array of the tiles' dtype
+    room: Array  # for the values of one tile
 
 
 class Kept(NamedTuple):
@@ -128,6 +128,16 @@ def _is_small(source: int, stride: int, height: int, width: int, threshold: floa
     return is_small
 
 
+@inner
+def _lines(tiles: TileRows, tile: int, first: int, count: int) -> int:
+    """Where these lines of a tile are to be read."""
+    stride, soon = tiles.site_widths[tiles.sites[tile]], tiles.addresses[min(tile + 4, len(tiles.addresses) - 1)]
+    skipped = bfloat16.length(first * stride, soon, tiles.room) * tiles.room.itemsize
+    bfloat16.prefetch(soon + skipped, count * stride, tiles.room)
+    room = raw.at(raw.address(tiles.room, 0), count * stride, tiles.room)
+    return bfloat16.widened(tiles.addresses[tile], room, first * stride)
+
+
 @jit
 def cut_tiles(
     tiles: TileRows, rows: Pieces, columns: Pieces, kept: Kept, atoms: Rows, bits: Array, words: Array, out: Array
@@ -137,7 +147,7 @@ def cut_tiles(
     `rows` are grouped by row of `atoms`, and link to rows of `tiles`. `columns` are grouped by site
     of `tiles`, and link to labels of `atoms`.
     """
-    place, size = np.full(len(atoms.widths), -1), tiles.like.itemsize
+    place, size = np.full(len(atoms.widths), -1), tiles.room.itemsize
     for row in range(len(atoms.heights)):
         used = 0
         for label in kept.labels[kept.start[row] : kept.start[row + 1]]:
@@ -146,14 +156,11 @@ def cut_tiles(
             for tile in range(tiles.start[rows.link[piece]], tiles.start[rows.link[piece] + 1]):
                 site = tiles.sites[tile]
                 stride = tiles.site_widths[site]
-                line = tiles.addresses[tile] + size * rows.in_tile[piece] * stride
-                soon = tiles.addresses[min(tile + 4, len(tiles.addresses) - 1)] + line - tiles.addresses[tile]
-                for ahead in range(0, size * rows.length[piece] * stride, 64):
-                    raw.prefetch(soon + ahead)
+                line = _lines(tiles, tile, rows.in_tile[piece], rows.length[piece])
                 for column in range(np.uint64(columns.start[site]), np.uint64(columns.start[site + 1])):
                     source = line + size * columns.in_tile[column]
                     if not _is_small(
-                        source, stride, rows.length[piece], columns.length[column], kept.threshold, tiles.like
+                        source, stride, rows.length[piece], columns.length[column], kept.threshold, tiles.room
                     ):
                         used = labelset.add(bits, words, used, columns.link[column])
         labels = atoms.labels[atoms.start[row] :]
@@ -168,10 +175,10 @@ def cut_tiles(
             for tile in range(tiles.start[rows.link[piece]], tiles.start[rows.link[piece] + 1]):
                 site = tiles.sites[tile]
                 stride = tiles.site_widths[site]
-                line = tiles.addresses[tile] + size * rows.in_tile[piece] * stride
+                line = _lines(tiles, tile, rows.in_tile[piece], rows.length[piece])
                 for column in range(np.uint64(columns.start[site]), np.uint64(columns.start[site + 1])):
                     block, width = place[columns.link[column]], columns.other[column]
                     if block >= atoms.offset[row]:  # or it is left from an earlier row
                         target = raw.address(out, block + rows.in_atom[piece] * width + columns.in_atom[column])
                         shape = rows.length[piece], columns.length[column]
-                        _copy(line + size * columns.in_tile[column], stride, target, width, shape, tiles.like, out)
+                        _copy(line + size * columns.in_tile[column], stride, target, width, shape, tiles.room, out)
