@@ -171,6 +171,26 @@ class Emitter:
         function = cgutils.get_or_insert_function(self.ir.module, kind, name)
         return self.ir.call(function, [self.real(-0.0), vector], fastmath=("reassoc",))
 
+    def _interleaved(self, upper: Value, lower: Value, stride: int) -> tuple[Value, Value]:
+        """Two vectors with the upper's odd runs of lanes exchanged for the lower's even ones."""
+        lanes = upper.type.count
+        evens = [lanes + n - stride if n & stride else n for n in range(lanes)]
+        return self.shuffle(upper, evens, lower), self.shuffle(upper, [n + stride for n in evens], lower)
+
+    def totals(self, vectors: list[Value]) -> Value:
+        """Lane n is the total of vector n. There are as many vectors as lanes."""
+        while (stride := len(vectors) // 2) > 0:
+            vectors = [self.ir.fadd(*self._interleaved(vectors[n], vectors[n + stride], stride)) for n in range(stride)]
+        return vectors[0]
+
+    def transposed(self, rows: list[Value]) -> list[Value]:
+        """Of a square, whose side is a power of two."""
+        rows, stride = [*rows], len(rows)
+        while stride := stride // 2:
+            for n in (n for n in range(len(rows)) if not n & stride):
+                rows[n], rows[n + stride] = self._interleaved(rows[n], rows[n + stride], stride)
+        return rows
+
     def gather(self, pointer: Value, offsets: range) -> Value:
         """Scattered elements as one vector, padded with zeros to a whole register."""
         vector = self.zero(whole_register(len(offsets)))

@@ -1,35 +1,27 @@
 """Kernels for a product of tiles that is taken one inner orbital at a time, generated as LLVM code.
 
-A·B is the sum over k of the outer products of A's column k and B's row k. The *share* of such a line is its squared
-norm over that of its tile. A list of outer products is summed in registers, as `lists` sums one of blocks.
+A·B is the sum over k of the outer products of A's column k and B's row k. A list of those is summed in registers, as
+`lists` sums one of blocks.
 """
 
 import contextlib
 import functools
+import itertools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from multiply.kernels import bfloat16, raw
 from multiply.kernels import target as targets
 from multiply.kernels.block import BlockProduct, Shape
-from multiply.kernels.emit import CACHE_LINE, I8, I32, I64, Emitter, Value
+from multiply.kernels.emit import CACHE_LINE, I8, I64, Emitter, Value
 from shared.base.arrays import Array
-from shared.base.jit import inner, jit
+from shared.base.jit import inner
 
-MOST_LINES = 24  # of a tile. So many shares are held for each, in single precision
 PART = 32  # outer products that stay in the first cache together. A kernel prefetches from as many past its list
 _FRACTION = 16  # bits of the place in the list from which is prefetched
-
-
-class Kernels(NamedTuple):
-    products: Array  # for `add_products`, by height and width
-    shares: Array  # for `find_shares`, by the length of a line
 
 
 @inner
@@ -98,76 +90,16 @@ def emit_products(builder: Any, shape: Shape, target: targets.Target, arguments:
     return emit.integer(0)
 
 
-@inner
-def find_shares(kernel: int, tile: int, lines: int, norm: float, shares: int) -> None:
-    """Of the contiguous lines at one address, to another."""
-    raw.call(kernel, (tile, lines, np.float64(1 / norm).view(np.int64), shares, 0, 0, 0, 0, 0, 0))
-
-
-def emit_shares(builder: Any, shape: Shape, target: targets.Target, arguments: list[Value]) -> Value:
-    """For lines of n2 values. They are scaled before they are squared, so that any unit will do."""
-    emit, (tile, lines, scale_bits, shares) = Emitter(builder, shape.real_bytes), arguments[:4]
-    reals, lanes = shape.n2 * shape.parts, target.vector_bytes // shape.real_bytes
-    scale = emit.spread(builder.fptrunc(builder.bitcast(scale_bits, ir.DoubleType()), emit.real), lanes)
-    with emit.loop(lines) as line:
-        squares = emit.variable(emit.zero(lanes))
-        for first in range(0, reals, lanes):
-            used = min(reals - first, lanes)
-            values = emit.load(emit.pointer(tile), emit.add(emit.mul(line, reals), first), used)
-            values = builder.fmul(emit.shuffle(values, [min(n, used) for n in range(lanes)], emit.zero(used)), scale)
-            emit.accumulate(squares, values, values)
-        share = builder.fptrunc(emit.total(builder.load(squares)), ir.FloatType())
-        emit.write(emit.pointer(shares), line, builder.bitcast(share, I32))
-    return emit.integer(0)
-
-
-@intrinsic
-def passing(typing_context: Any, left: Any, right: Any, limit: Any) -> Any:
-    """A bit for each k whose shares, at these addresses, do not multiply to under the limit."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Value:
-        emit = Emitter(builder, 4)
-        products = builder.fmul(*(emit.load(emit.pointer(where), 0, MOST_LINES) for where in values[:2]))
-        passes = builder.fcmp_unordered(">", products, emit.spread(builder.fptrunc(values[2], emit.real), MOST_LINES))
-        return builder.zext(builder.bitcast(passes, ir.IntType(MOST_LINES)), I64)
-
-    return types.int64(types.int64, types.int64, types.float64), generate
-
-
 @functools.cache
 def _products(shape: Shape, target: targets.Target) -> Any:
     return raw.generated(lambda builder, given: emit_products(builder, shape, target, given), ("outer", shape, target))
 
 
 @functools.cache
-def _shares(shape: Shape, target: targets.Target) -> Any:
-    return raw.generated(lambda builder, given: emit_shares(builder, shape, target, given), ("shares", shape, target))
-
-
-@functools.cache
-def addresses(sizes: tuple[int, ...], dtype: np.dtype) -> Kernels:
-    """For tiles of these sizes."""
-    products, shares = np.zeros((MOST_LINES + 1,) * 2, np.int64), np.zeros(MOST_LINES + 1, np.int64)
-    for width in sizes:
-        shares[width] = _shares(Shape.of(0, 1, width, dtype), targets.host()).address
-        for height in sizes:  # only the last tile is smaller, and its kernels take any height
-            is_usual = height == width == targets.tile_size(dtype)
-            products[height, width] = _products(Shape.of(height * is_usual, 1, width, dtype), targets.host()).address
-    return Kernels(products, shares)
-
-
-@jit
-def _find_all_shares(tiles: Array, heights: Array, widths: Array, norms: Array, kernels: Array, room: Array) -> Array:
-    shares = np.empty((len(tiles), MOST_LINES), np.float32)
-    for n in range(len(tiles)):
-        count = heights[n] * widths[n]
-        bfloat16.prefetch(tiles[min(n + 2, len(tiles) - 1)], count, room)
-        tile = bfloat16.widened(tiles[n], raw.at(raw.address(room, 0), count, room), 0)
-        find_shares(kernels[widths[n]], tile, heights[n], norms[n], raw.address(shares, n * MOST_LINES))
-    return shares
-
-
-def row_shares(tiles: Array, heights: Array, widths: Array, norms: Array, dtype: np.dtype) -> Array:
-    """Of the tiles at these addresses."""
-    kernels = addresses(tuple(np.flatnonzero(np.bincount(widths)).tolist()), dtype).shares
-    return _find_all_shares(tiles, heights, widths, norms, kernels, np.empty(MOST_LINES**2, dtype))
+def addresses(sizes: tuple[int, ...], dtype: np.dtype) -> Array:
+    """For `add_products` on tiles of these sizes, by height and width."""
+    kernels = np.zeros((max(sizes) + 1,) * 2, np.int64)
+    for height, width in itertools.product(sizes, sizes):  # only the last tile is smaller. Its kernels take any height
+        is_usual = height == width == targets.tile_size(dtype)
+        kernels[height, width] = _products(Shape.of(height * is_usual, 1, width, dtype), targets.host()).address
+    return kernels

@@ -12,7 +12,7 @@ from shared.base.arrays import Array
 from shared.base.jit import inner, jit, summing
 
 PLAIN, TRANSPOSED, ADJOINT = 0, 1, 2
-_SQUARE = 4  # real blocks are transposed in squares of this side
+_SQUARE_BYTES = 32  # real blocks are transposed in squares of this width
 _PREFETCHED = 2560  # bytes of a source, after which the processor sees the stream itself
 _WORTH_STREAMING = 1024  # bytes of a block
 
@@ -79,10 +79,9 @@ def _transpose_square(typing_context: Any, source: Any, stride: Any, target: Any
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Value:
         emit, (origin, step, goal, goal_step, _) = Emitter(builder, real.dtype.bitwidth // 8), values
-        rows = [emit.load(emit.pointer(origin), emit.mul(step, n), _SQUARE) for n in range(_SQUARE)]
-        for lanes in ([0, 4, 2, 6], [1, 5, 3, 7]), ([0, 1, 4, 5], [2, 3, 6, 7]):
-            rows = [emit.shuffle(rows[n], half, rows[n + 1]) for half in lanes for n in (0, 2)]
-        for n, row in enumerate(rows):
+        side = _SQUARE_BYTES // emit.real_bytes
+        rows = [emit.load(emit.pointer(origin), emit.mul(step, n), side) for n in range(side)]
+        for n, row in enumerate(emit.transposed(rows)):
             emit.store(emit.pointer(goal), emit.mul(goal_step, n), row)
         return context.get_dummy_value()
 
@@ -93,9 +92,10 @@ def _transpose_square(typing_context: Any, source: Any, stride: Any, target: Any
 def turn(source: Array, target: Array, height: int, width: int, kind: int) -> None:
     """`target` is height × width."""
     real = raw.reals(source)
-    if source.itemsize == real.itemsize and height % _SQUARE == 0 and width % _SQUARE == 0:
-        for r in range(0, height, _SQUARE):
-            for c in range(0, width, _SQUARE):
+    side = _SQUARE_BYTES // real.itemsize
+    if source.itemsize == real.itemsize and height % side == 0 and width % side == 0:
+        for r in range(0, height, side):
+            for c in range(0, width, side):
                 corner = raw.address(target, r * width + c)
                 _transpose_square(raw.address(source, c * height + r), height, corner, width, real)
         return

@@ -103,6 +103,18 @@ def prefetch_bytes(where: int, length: int) -> None:
 
 
 @intrinsic
+def copy_bytes(typing_context: Any, source: Any, target: Any, count: Any) -> Any:
+    """Between two addresses. A count that is a constant takes no loop and no call."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Value:
+        emit = Emitter(builder, 8)
+        cgutils.raw_memcpy(builder, emit.pointer(values[1]), emit.pointer(values[0]), values[2], 1)
+        return context.get_dummy_value()
+
+    return types.void(types.int64, types.int64, types.int64), generate
+
+
+@intrinsic
 def _stream_line(typing_context: Any, source: Any, target: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Value:
         origin, goal = (builder.inttoptr(where, ir.VectorType(I64, CACHE_LINE // 8).as_pointer()) for where in values)

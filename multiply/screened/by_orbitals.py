@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from multiply.kernels import bfloat16, keyset, outer, raw
+from multiply.kernels import bfloat16, keyset, outer, raw, shares
 from multiply.kernels.buffers import allocate
-from multiply.kernels.outer import MOST_LINES
 from multiply.kernels.placing import ADJOINT, TRANSPOSED, turn
+from multiply.kernels.shares import MOST_LINES
 from multiply.screened import loops, pages
 from multiply.screened.loops import Operands, Scratch
 from multiply.screened.pages import Formed
@@ -23,7 +23,7 @@ from shared.space.sites import IMAGE_BITS, UNSHIFTED
 _LISTED = 2048  # outer products at a time. A long row has millions
 _AT_ONCE = 6  # outer products of a triplet that are listed whether it has them or not, as a branch would cost more
 _ORBITALS = (1 << MOST_LINES) - 1
-_FIRST_SHARES = 4 * 4 * MOST_LINES  # bytes: those of four tiles, after which the processor sees the stream itself
+_FIRST_SHARES = 5 * MOST_LINES  # bytes: those of five tiles, after which the processor sees the stream itself
 
 
 class Lines(NamedTuple):
@@ -31,10 +31,13 @@ class Lines(NamedTuple):
 
     threshold: float  # for the norm of an outer product, over |α|
     short_under: float  # the norm under which a tile of C is held in bfloat16
-    a_norms: Array  # by block
+    scale: float  # a power of two near 1 over the threshold
+    a_norms: Array  # by block, like the next
+    a_shares: Array
     b_norms: Array  # in the order of `Operands.b`, like the next
     b_shares: Array  # of the rows
-    kernels: outer.Kernels
+    kernels: Array  # of `outer`
+    measures: Array  # those of `shares`
     is_large: bool  # C will not stay in cache, so it is written past it
 
 
@@ -42,7 +45,7 @@ class Packed(NamedTuple):
     """One for each thread."""
 
     columns: Array  # of bytes: the tiles of a row of A, transposed
-    shares: Array  # of the columns of one of them
+    shares: Array  # of a tile of C
     lengths: Array  # by target: its number of outer products
     pairs: Array  # the addresses of the factors of the next outer products
     tile: Array  # of bytes: a finished tile of C
@@ -52,7 +55,7 @@ class Packed(NamedTuple):
 def packed(blocks: int, block_bytes: int, targets: int) -> Packed:
     return Packed(
         columns=allocate(blocks * block_bytes, np.uint8),
-        shares=np.zeros(MOST_LINES, np.float32),
+        shares=np.zeros(shares.BYTES, np.uint8),
         lengths=np.empty(targets + 1, np.int64),
         pairs=np.zeros((_LISTED + outer.PART + _AT_ONCE, 2), np.int64),
         tile=allocate(block_bytes, np.uint8),
@@ -64,33 +67,29 @@ def packed(blocks: int, block_bytes: int, targets: int) -> Packed:
 def _list_triplets(operands: Operands, lines: Lines, row: int, triplets: Array, packed: Packed) -> int:
     """As `loops` does, but with the address of A's columns, and a bit for each inner orbital in place of n3."""
     a, b, place, height = operands.a, operands.b, operands.a.places[row], operands.a.heights[row]
-    count, columns, own_shares = 0, raw.address(packed.columns, 0), raw.address(packed.shares, 0)
-    like = operands.factors
+    count, columns, like = 0, raw.address(packed.columns, 0), operands.factors
     for block in range(a.start[row], a.start[row + 1]):
         label, soon = a.labels[block], min(block + 2, len(a.labels) - 1)
         first, translation, depth = b.start[a.b_row[label]], a.translation[label], a.depth[label]
-        size = height * depth
-        bfloat16.prefetch(a.addresses[soon], size, like)
+        size, before = height * depth, count
+        bfloat16.prefetch(a.addresses[soon], size if a.reach[soon] else 0, like)
         ahead = b.start[a.b_row[a.labels[soon]]]
         raw.prefetch(raw.address(b.keys, ahead))
         raw.prefetch(raw.address(b.addresses, ahead))
         raw.prefetch(raw.address(lines.b_norms, ahead))
         raw.prefetch_bytes(raw.address(lines.b_shares, ahead * MOST_LINES), _FIRST_SHARES)
-        if a.reach[block] == 0:
-            continue
-        room = raw.at(raw.address(packed.room, 0), size, like)
-        tile = raw.at(bfloat16.widened(a.addresses[block], room, 0), size, like)
-        turn(tile, raw.at(columns, size, like), depth, height, TRANSPOSED)
-        outer.find_shares(lines.kernels.shares[height], columns, depth, lines.a_norms[block], own_shares)
-        limit, present = lines.threshold / lines.a_norms[block], (1 << depth) - 1
+        of_columns = raw.address(lines.a_shares, block * shares.BYTES + MOST_LINES)
+        excess, present = lines.a_norms[block] / lines.threshold, (1 << depth) - 1
         for met in range(a.reach[block]):
-            n = np.uint64(first + met)
-            shares = raw.address(lines.b_shares, (first + met) * MOST_LINES)
-            orbitals = outer.passing(own_shares, shares, (limit / lines.b_norms[n]) ** 2) & present
+            n, of_rows = np.uint64(first + met), raw.address(lines.b_shares, (first + met) * MOST_LINES)
+            orbitals = shares.passing(of_columns, of_rows, (excess * lines.b_norms[n]) ** 2) & present
             key, at = b.keys[n] + translation, np.uint64(count)
             triplets[at, 0], triplets[at, 1], triplets[at, 2], triplets[at, 3] = key, columns, b.addresses[n], orbitals
             count += (loops.in_half(place, key) | (not operands.half)) & (orbitals != 0)
-        columns += size * like.itemsize
+        if count > before:
+            tile = bfloat16.widened(a.addresses[block], raw.at(raw.address(packed.room, 0), size, like), 0)
+            turn(raw.at(tile, size, like), raw.at(columns, size, like), depth, height, TRANSPOSED)
+            columns += size * like.itemsize
     return count
 
 
@@ -133,11 +132,8 @@ def _list_outer_products(
 
 
 @inner
-def _keep(
-    lines: Lines, formed: Formed, tile: Array, room: Array, height: int, place: int, key: int, norm: float
-) -> None:
-    kernel, source = lines.kernels.shares[len(tile) // height], raw.address(tile, 0)
-    outer.find_shares(kernel, source, height, norm, pages.next_shares(formed))
+def _keep(lines: Lines, formed: Formed, tile: Array, room: Array, place: int, key: int, norm: float) -> None:
+    source = raw.address(tile, 0)
     flag = bfloat16.SHORT if norm < lines.short_under else 0
     if flag:
         source = raw.address(room, 0)
@@ -171,18 +167,22 @@ def _form_tiles(
                 triplet, listed = _list_outer_products(work.by_target, packed.pairs, triplet, triplets, height, like)
                 used = 0
             length, pairs = min(left, listed - used), raw.address(packed.pairs, 2 * used)
-            outer.add_products(lines.kernels.products[height, width], raw.address(summed, 0), pairs, length, height)
+            outer.add_products(lines.kernels[height, width], raw.address(summed, 0), pairs, length, height)
             used, left = used + length, left - length
 
         room = raw.at(raw.address(packed.room, 0), len(tile), like)
-        norm = loops.finish(operands, summed, tile, bfloat16.widened(addend, room, 0), height if key == diagonal else 0)
+        loops.finish(operands, summed, tile, bfloat16.widened(addend, room, 0), height if key == diagonal else 0)
+        own_shares = raw.address(packed.shares, 0)
+        norm = shares.measure(lines.measures[width], raw.address(tile, 0), height, lines.scale, own_shares)
         if norm < operands.threshold:
             continue
-        _keep(lines, own, tile, room, height, place, key, norm)
+        shares.copy(own_shares, pages.next_shares(own), False)
+        _keep(lines, own, tile, room, place, key, norm)
         if operands.half and key != diagonal:
             image, formed = summed, own if operands.is_own[column] else others
             turn(tile, image, width, height, ADJOINT)
-            _keep(lines, formed, image, room, width, column, loops.mirrored(place, key), norm)
+            shares.copy(own_shares, pages.next_shares(formed), True)
+            _keep(lines, formed, image, room, column, loops.mirrored(place, key), norm)
     return flops
 
 

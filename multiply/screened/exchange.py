@@ -7,6 +7,7 @@ import numpy as np
 
 from multiply.kernels import bfloat16, placing
 from multiply.kernels.buffers import recycled
+from multiply.kernels.shares import MOST_LINES
 from multiply.ranks.neighbours import Message, Transfer, side_by_side, taken_apart
 from multiply.ranks.team import traffic
 from multiply.ranks.threads import even_ranges, share_out
@@ -42,15 +43,14 @@ class Halo:
 
 def sorted_rows(a: Stored, threads: int = 1, with_shares: bool = False) -> SortedRows:
     pattern, norms, order = a.pattern, a.norms(), np.empty(len(a.pattern), np.int64)
-    shares = a.shares() if with_shares else np.empty((len(pattern), 0), np.float32)
+    shares = a.shares() if with_shares else np.empty((len(pattern), 0), np.uint8)
     unsorted = pattern.keys(), a.addresses(), norms, shares
-    rows = SortedRows(pattern.start, *map(np.empty_like, unsorted))
+    keys, addresses = np.empty((2, len(pattern)), np.int64)
+    rows = SortedRows(pattern.start, keys, addresses, np.empty_like(norms), np.empty_like(shares[:, :MOST_LINES]))
 
     def sort(part: tuple[int, int], _: int) -> None:
         loops.by_falling_norm(pattern.start[part[0] : part[1] + 1], norms, order)
-        blocks = slice(pattern.start[part[0]], pattern.start[part[1]])
-        for source, target in zip(unsorted, rows[1:], strict=True):
-            np.take(source, order[blocks], axis=0, out=target[blocks], mode="clip")
+        loops.take_blocks(order, pattern.start[part[0]], pattern.start[part[1]], unsorted, rows[1:])
 
     share_out(sort, even_ranges(pattern.start, min(threads, len(pattern) // BLOCKS_PER_THREAD + 1)), threads)
     return rows

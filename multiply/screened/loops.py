@@ -13,6 +13,7 @@ from multiply.kernels import keyset, lists, raw
 from multiply.kernels.buffers import allocate
 from multiply.kernels.keyset import KeySet
 from multiply.kernels.placing import ADJOINT, norm, turn
+from multiply.kernels.shares import MOST_LINES
 from multiply.screened import pages
 from multiply.screened.pages import Formed
 from shared.base.arrays import Array
@@ -121,6 +122,18 @@ def by_falling_norm(start: Array, norms: Array, order: Array) -> None:
                 order[m] = order[m - 1]
                 m -= 1
             order[m] = block
+
+
+@jit
+def take_blocks(order: Array, first: int, end: int, old: tuple[Array, ...], new: tuple[Array, ...]) -> None:
+    """Put a range of keys, addresses, norms and shares in this order. Only the first of the shares may be wanted."""
+    for n in range(np.uint64(first), np.uint64(end)):
+        block = np.uint64(order[n])
+        new[0][n], new[1][n], new[2][n] = old[0][block], old[1][block], old[2][block]
+        if new[3].shape[1]:
+            raw.copy_bytes(
+                raw.address(old[3], block * old[3].shape[1]), raw.address(new[3], n * MOST_LINES), MOST_LINES
+            )
 
 
 @jit
@@ -303,8 +316,8 @@ def _make_hermitian(block: Array, side: int) -> None:
 
 
 @inner
-def finish(operands: Operands, summed: Array, block: Array, addend: int, side: int) -> float:
-    """Make a block of C from its sum of products, and return its norm. `side` is 0 unless it is on the diagonal."""
+def finish(operands: Operands, summed: Array, block: Array, addend: int, side: int) -> None:
+    """Make a block of C from its sum of products. `side` is 0 unless it is on the diagonal."""
     alpha, beta, gamma = operands.factors[0], operands.factors[1], operands.factors[2]
     if addend:
         other = raw.at(addend, len(block), block)
@@ -318,7 +331,6 @@ def finish(operands: Operands, summed: Array, block: Array, addend: int, side: i
             block[n * (side + 1)] += gamma
     if operands.half:
         _make_hermitian(block, side)
-    return norm(block)
 
 
 @inner
@@ -346,7 +358,8 @@ def _form_blocks(operands: Operands, row: int, targets: int, work: Scratch, own:
         first = end
         raw.prefetch_bytes(where + size, size if operands.half else 0)
         block = raw.at(where, len(summed), like)
-        block_norm = finish(operands, summed, block, addend, height if key == diagonal else 0)
+        finish(operands, summed, block, addend, height if key == diagonal else 0)
+        block_norm = norm(block)
         if block_norm < operands.threshold:
             continue
         pages.keep(own, where, size, place, key, block_norm)

@@ -23,7 +23,7 @@ class Formed(NamedTuple):
     keys: Array
     addresses: Array
     norms: Array
-    shares: Array  # of the rows of each, if they are tiles of the solver's
+    shares: Array  # of the rows and columns of each, if they are tiles of the solver's
     state: Array
 
 
@@ -69,12 +69,12 @@ def keep(formed: Formed, address: int, size: int, place: int, key: int, norm: fl
 class Pages:
     """One thread's finished blocks."""
 
-    def __init__(self, dtype: np.dtype, sharers: int, lines: int, blocks: int) -> None:
-        """Each block has room for the shares of so many lines. `blocks` is a guess at their number."""
+    def __init__(self, dtype: np.dtype, sharers: int, share_bytes: int, blocks: int) -> None:
+        """`blocks` is a guess at their number."""
         self._dtype, self._sharers, self._allowed = dtype, sharers, 0
         self._pages = [np.empty(0, dtype)]
         places, keys, addresses = np.empty((3, blocks), np.int64)
-        shares, state = np.empty((blocks, lines), np.float32), np.zeros(NANOSECONDS + 1, np.int64)
+        shares, state = np.empty((blocks, share_bytes), np.uint8), np.zeros(NANOSECONDS + 1, np.int64)
         self.formed = Formed(places, keys, addresses, np.empty(blocks), shares, state)
 
     def make_room(self) -> None:

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from multiply.kernels import bfloat16, lists, outer, raw
+from multiply.kernels import bfloat16, lists, outer, raw, shares
 from multiply.kernels.buffers import PAGE_BYTES
 from multiply.options import Options
 from multiply.ranks.threads import even_ranges, share_out
@@ -104,10 +104,10 @@ class _Product:
         self.a, self.b, self.terms, self.options = a, b, terms, options
         self.tally = Tally(np.zeros(len(a.pattern.rows.primary), np.int64))
         self._own, self._factors = sorted_rows(b, options.threads, terms.by_orbitals), abs(terms.alpha) * a.norms()
-        sharers, lines = a.distribution.team.on_node * options.threads, self._own.shares.shape[1]
+        each = a.dtype, a.distribution.team.on_node * options.threads, shares.BYTES * terms.by_orbitals
         guesses = 2 * len(a.pattern) // options.threads, 0
         # For each thread: its pages for this rank's rows, and those for mirror images in the rows of other ranks.
-        self._pages = [[Pages(a.dtype, sharers, lines, blocks) for blocks in guesses] for _ in range(options.threads)]
+        self._pages = [[Pages(*each, blocks) for blocks in guesses] for _ in range(options.threads)]
         # A row of B serves all the images of its atom.
         places = sites.places(a.pattern.halo)
         runs = run_starts(places)
@@ -177,10 +177,13 @@ class _Product:
         lines = by_orbitals.Lines(
             threshold=_ORBITAL_SHARE * terms.threshold / abs(terms.alpha),
             short_under=short_under if bfloat16.LEAST < short_under < bfloat16.MOST else 0.0,
+            scale=2.0 ** -np.frexp(terms.threshold)[1].item(),
             a_norms=a.norms(),
+            a_shares=a.shares(),
             b_norms=b_rows.norms,
             b_shares=b_rows.shares,
             kernels=outer.addresses(tuple(columns.classes.tolist()), a.dtype),
+            measures=shares.addresses(tuple(columns.classes.tolist()), a.dtype),
             is_large=max(a.pattern.value_count, self.b.pattern.value_count) * a.dtype.itemsize > raw.IN_LAST_CACHE,
         )
         sizes = int(np.diff(a.pattern.start).max()), block_bytes, targets
@@ -273,10 +276,8 @@ def _screened_product(a: Stored, b: Stored, terms: Terms, options: Options) -> t
     (own, others), tally = product.finished(), product.tally
     del product
     if terms.hermitian and distribution.team.size > 1:
-        arrived, (norms, shares) = to_owners(
-            others.coo, distribution, rows, columns, dtype, others.norms, others.shares
-        )
-        own = Finished.joined(own, Finished(arrived, norms, shares))
+        arrived, known = to_owners(others.coo, distribution, rows, columns, dtype, others.norms, others.shares)
+        own = Finished.joined(own, Finished(arrived, *known))
     c: Stored = Assembly(rows, columns, own.coo.places, own.coo.keys).in_place(
         distribution, own.coo, own.norms, own.shares if terms.by_orbitals else None
     )

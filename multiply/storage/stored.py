@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from multiply.kernels import bfloat16, blockwise, outer, placing
+from multiply.kernels import bfloat16, blockwise, placing, shares
 from multiply.kernels.buffers import allocate, recycled
 from multiply.storage.distribution import Distribution
 from multiply.storage.pattern import Pattern
@@ -67,9 +67,9 @@ class Stored:
         return self
 
     def shares(self) -> Array:
-        """Of each tile's rows in its squared norm. Only for the solver's matrices, which never change."""
+        """Of each tile's rows and columns in its squared norm. Only for the solver's matrices, which never change."""
         if self.known_shares is None:
-            self.known_shares = outer.row_shares(
+            self.known_shares = shares.of_tiles(
                 self.addresses(), *self.pattern.block_shapes(), self.norms(), self.dtype
             )
         return self.known_shares

@@ -1,15 +1,17 @@
 """The solver's product of tiles, which screens the inner orbitals of each triplet."""
 
+from collections import Counter
+
 import numpy as np
 import pytest
 import reference
 from ase import Atoms
 from mpi4py import MPI
-from reference import assert_same, collect, distribute, scattered_bundles
+from reference import collect, distribute, scattered_bundles
 from test_screening import DTYPES, decaying
 
 from multiply import Layout, Matrix
-from multiply.kernels import outer, raw, target
+from multiply.kernels import outer, raw, shares, target
 from multiply.matrix import stored_of, wrapped
 from multiply.options import Options
 from multiply.screened import product as screened
@@ -18,16 +20,34 @@ WORLD = MPI.COMM_WORLD
 
 
 def brute_force(a, b, threshold, alpha, beta, d):
-    """The result, the flops of the outer products that pass, and those of their whole triplets."""
-    c, flops, whole = {key: beta * block.astype(complex) for key, block in d.items()}, 0, 0
+    """The shares are held in one byte, so an outer product within 20% of its threshold may or may not pass.
+
+    Returns the blocks without those, and the sum of their norms for each block. Then the least flops, the most, and
+    those of the whole triplets.
+    """
+    c, doubt, flops = {key: beta * block.astype(complex) for key, block in d.items()}, Counter(), np.zeros(3, int)
     for left, right, key in reference.triplets(a, b):
         columns, rows = alpha * a[left].astype(complex), b[right].astype(complex)
         if np.linalg.norm(columns) * np.linalg.norm(rows) >= 0.4 * threshold:
-            kept = np.linalg.norm(columns, axis=0) * np.linalg.norm(rows, axis=1) > 0.08 * threshold
-            c[key] = c.get(key, 0) + columns[:, kept] @ rows[kept]
-            flops += 2 * len(columns) * kept.sum() * rows.shape[1]
-            whole += 2 * columns.size * rows.shape[1]
-    return {key: block for key, block in c.items() if np.linalg.norm(block) >= threshold}, flops, whole
+            norms = np.linalg.norm(columns, axis=0) * np.linalg.norm(rows, axis=1)
+            sure, possible = norms > 0.08 * threshold * 1.2, norms > 0.08 * threshold / 1.2
+            c[key] = c.get(key, 0) + columns[:, sure] @ rows[sure]
+            doubt[key] += norms[possible & ~sure].sum()
+            flops += 2 * len(columns) * rows.shape[1] * np.array([sure.sum(), possible.sum(), len(rows)])
+    return c, doubt, flops
+
+
+def assert_as_by_brute_force(found, counted, a, b, threshold, alpha=1, beta=0, d=None):
+    expected, doubt, (least, most, whole) = brute_force(collect(a), collect(b), threshold, alpha, beta, d or {})
+    blocks, rounding = collect(found), 1e3 * np.finfo(found.dtype).eps
+    assert blocks.keys() <= expected.keys()
+    for key, block in expected.items():
+        allowed = doubt[key] + rounding * max(np.linalg.norm(block), 1)
+        if key in blocks:
+            assert np.linalg.norm(blocks[key] - block) <= allowed and np.linalg.norm(blocks[key]) > threshold - rounding
+        else:
+            assert np.linalg.norm(block) < threshold + allowed
+    assert counted is None or least <= counted <= most < whole
 
 
 def on_tiles(seed, dtype, scale=1.0):
@@ -39,25 +59,23 @@ def on_tiles(seed, dtype, scale=1.0):
     return [(scale * distribute(layout, own)).redistribute(layout.tiled(dtype=dtype)) for own in blocks]
 
 
-def by_orbitals(a, b, threshold, alpha=1, beta=0, plus=None, hermitian=False, threads=1):
-    terms = screened.Terms(threshold, alpha, beta, plus and stored_of(plus), hermitian=hermitian, by_orbitals=True)
+def by_orbitals(a, b, threshold, alpha=1, beta=0, plus=None, hermitian=False, threads=1, **more):
+    terms = screened.Terms(
+        threshold, alpha, beta, plus and stored_of(plus), hermitian=hermitian, by_orbitals=True, **more
+    )
     c, tally = screened.screened_product(stored_of(a), stored_of(b), terms, Options(threads))
     return wrapped(a.layout, c), WORLD.allreduce(tally.flops.sum())
 
 
 def check(seed, dtype):
-    (x, y), tolerance = on_tiles(seed, dtype), 1e3 * np.finfo(dtype).eps
-    expected, flops, whole = brute_force(collect(x), collect(y), 0.03, -3, 0.5, collect(x))
-    found, counted = by_orbitals(x, y, 0.03, -3, 0.5, x, threads=2)
-    assert_same(collect(found), expected, tolerance=tolerance)
-    assert counted == flops < whole
+    x, y = on_tiles(seed, dtype)
+    assert_as_by_brute_force(*by_orbitals(x, y, 0.03, -3, 0.5, x, threads=2), x, y, 0.03, -3, 0.5, collect(x))
 
     # The second square uses the shares that the first one left.
     found = x.symmetrised()
     for threshold in (0.01, 0.3):
-        expected = brute_force(collect(found), collect(found), threshold, 1, 0, {})[0]
-        found = by_orbitals(found, found, threshold, hermitian=True)[0]
-        assert_same(collect(found), expected, tolerance=tolerance)
+        x, found = found, by_orbitals(found, found, threshold, hermitian=True)[0]
+        assert_as_by_brute_force(found, None, x, x, threshold)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -69,7 +87,8 @@ def test_inner_orbitals_are_screened_as_by_brute_force(seed, monkeypatch):
 @pytest.mark.parametrize("other", [target.AVX512, target.NEON])
 def test_other_vector_widths_screen_alike(other, monkeypatch):
     monkeypatch.setattr(target, "host", lambda: other)
-    monkeypatch.setattr(outer, "addresses", outer.addresses.__wrapped__)
+    for module in (outer, shares):
+        monkeypatch.setattr(module, "addresses", module.addresses.__wrapped__)
     check(1, np.dtype("float32"))
 
 

@@ -1,0 +1,85 @@
+"""The solver's small tiles are held in bfloat16. Whatever reads them must see the values that a plain matrix has."""
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+from reference import assert_same, collect
+from test_by_orbitals import by_orbitals, on_tiles
+from test_screening import DTYPES
+
+from multiply import product
+from multiply.kernels import raw
+from multiply.layout import layout_of
+from multiply.matrix import stored_of, wrapped
+from multiply.primitives import trace_products
+from multiply.screened import product as screened
+from multiply.storage import assembly
+from multiply.storage.stored import Stored
+from multiply.tile_algebra import TileAlgebra
+
+WORLD = MPI.COMM_WORLD
+
+
+@pytest.fixture(autouse=True)
+def left_in_pages(monkeypatch):
+    """Or matrices as small as these would be copied out, and so widened."""
+    for module in (screened, assembly):
+        monkeypatch.setattr(module, "PAGE_BYTES", 0)
+
+
+def short_share(matrix):
+    addresses = stored_of(matrix).addresses()
+    return WORLD.allreduce((addresses % 2).sum()) / WORLD.allreduce(len(addresses))
+
+
+def rounded(block):
+    """To 8 significant bits, with ties away from zero."""
+    mantissa, exponent = np.frexp(np.ascontiguousarray(block).view(block.real.dtype).astype(np.float32).astype(float))
+    reals = np.ldexp(np.trunc(256 * mantissa + np.copysign(0.5, mantissa)), exponent - 8)
+    return reals.astype(block.real.dtype).view(block.dtype)
+
+
+def square(seed):
+    """A maker of a Hermitian matrix whose smaller tiles are short; the norm under which they are; the exact one."""
+    x = on_tiles(seed, np.dtype(DTYPES[seed]))[0].symmetrised()
+    exact = collect(by_orbitals(x, x, 0.01, hermitian=True)[0])
+    limit = 1.001 * float(np.median([np.linalg.norm(block) for block in exact.values()]))
+    return lambda: by_orbitals(x, x, 0.01, hermitian=True, short_under=limit / 0.01)[0], limit, exact
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_small_tiles_are_rounded_and_others_are_not(seed, monkeypatch):
+    monkeypatch.setattr(raw, "IN_LAST_CACHE", 0 if seed % 2 else 1 << 40)
+    make, limit, exact = square(seed)
+    found = make()
+    assert 0.3 < short_share(found) < 0.7
+    expected = {key: rounded(block) if np.linalg.norm(block) < limit else block for key, block in exact.items()}
+    assert_same(collect(found), expected, tolerance=0)
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_short_tiles_give_the_same_bits_as_their_values(seed):
+    make, _, _ = square(seed)
+    given = stored_of(make())
+    plain = wrapped(make().layout, Stored(given.distribution, given.pattern, given.values))
+    assert short_share(plain) == 0 < short_share(make().H)
+
+    def algebra(x):
+        return TileAlgebra(x.layout, x.dtype)
+
+    for step in (
+        lambda x: by_orbitals(x, x, 1e-30, 2, -1, x)[0],
+        lambda x: product(x, x, threshold=0),
+        lambda x: x.H.T,
+        lambda x: algebra(x).sum((2, x), (-1, x.T), shift=1),
+        lambda x: algebra(x).shifted(x, 3),
+        lambda x: x.redistribute(layout_of(stored_of(x).distribution.of_atoms)),
+    ):
+        assert_same(collect(step(make())), collect(step(plain)), tolerance=0)
+
+    x, dense = make(), np.asarray(plain)
+    assert trace_products((x, x)) == trace_products((plain, plain))
+    assert algebra(x).moments(x).trace == pytest.approx(plain.trace().real)
+    vectors = np.random.default_rng(0).random((len(dense), 8)).astype(x.dtype)
+    assert np.allclose(x @ vectors, dense @ vectors, atol=1e-5 * np.abs(dense).sum(axis=1).max())
+    assert short_share(x) > 0
