@@ -48,6 +48,7 @@ class Moments(NamedTuple):
     longest_row: float  # that within the tile where it is largest
     fill: float  # values stored for each orbital
     cells: int  # how many away its farthest block lies
+    work: float  # the flops for each orbital of the product that formed it, as they would be on tiles of the usual size
 
 
 class TileAlgebra:
@@ -60,6 +61,7 @@ class TileAlgebra:
         self._tightening = target.tile_size(dtype) / _USUAL_TILE
         self.is_single = np.finfo(dtype).bits == 32
         self._moments, self._reaches = WeakKeyDictionary[Stored, Moments](), WeakKeyDictionary[Stored, Array]()
+        self._flops = WeakKeyDictionary[Stored, float]()
 
     def following(self, matrix: Matrix) -> "TileAlgebra | None":
         """The same tiles for the atoms of another matrix, if those are these atoms moved a little."""
@@ -127,7 +129,9 @@ class TileAlgebra:
         beta, addend = (float(plus[0]), stored_of(plus[1])) if plus and plus[0] else (1, None)
         given = float(threshold) * self._tightening, float(alpha), beta, addend, float(shift), hermitian
         terms = Terms(*given, by_orbitals=True, short_under=_SHORT_UNDER)
-        return self._wrapped(screened_product(stored_of(a), stored_of(b), terms, self._options)[0])
+        result, tally = screened_product(stored_of(a), stored_of(b), terms, self._options)
+        self._flops[result] = float(tally.flops.sum())
+        return self._wrapped(result)
 
     def sum(self, *terms: tuple[float, Matrix], shift: float = 0, threshold: float = 0) -> Matrix:
         """Of multiples of matrices and of I, in one pass. Tiles that would add less than the threshold do not."""
@@ -163,12 +167,13 @@ class TileAlgebra:
         traces, squares = algebra.row_moments(stored)
         worst = np.nan_to_num(np.abs(traces - squares) / heights, nan=np.inf).max(initial=0)
         sums, maxima = self._distribution.team.sums_and_maxima(
-            [traces.sum(), squares.sum(), pattern.value_count],
+            [traces.sum(), squares.sum(), pattern.value_count, self._flops.get(stored, 0)],
             [worst, (squares / heights).max(initial=0), sites.farthest(pattern.halo), *compared],
         )
-        (trace, square, values), (worst, longest, cells) = sums.tolist(), maxima[:3].tolist()
+        (trace, square, values, flops), (worst, longest, cells) = sums.tolist(), maxima[:3].tolist()
         mean_row, fill = math.sqrt(square / self.orbitals), values / self.orbitals
-        moments = Moments(trace, square, worst, mean_row, math.sqrt(longest), fill, int(cells))
+        work = flops / self.orbitals / self._tightening
+        moments = Moments(trace, square, worst, mean_row, math.sqrt(longest), fill, int(cells), work)
         if stored.distribution.tiled:
             self._moments[stored] = moments
         return moments, maxima[3:]

@@ -76,6 +76,12 @@ NARROWEST_GAP = 3e-5
 THRESHOLD_FOR_ENERGY = 5.5
 # A charge in a diamond crystallite is off by 7·t, and its estimate is about twice that.
 THRESHOLD_FOR_CHARGES = 1 / 16
+# In a larger basis the estimate is larger, and the loose steps of Z foretell by how much. This is the work of δ in
+# polarised water, in flops for each orbital times the root of the threshold. Beyond it, the estimate grows with this
+# power of the work, up to the last factor. These were fitted to water in DZVP, MoTe₂ and SrTiO₃.
+POLARISED_WORK, WORK_POWER, MOST_WORK_FACTOR = 1.75e4, 1.55, 48
+# F need not follow that tightening until it is over this factor, as its errors are not magnified by Z.
+LOOSER_TRANSFORM = 4
 # At a temperature all errors are of first order. With this share, 12 of seeds 100 to 112 needed one attempt.
 THERMAL_THRESHOLD = 0.2
 # The occupations change over about this many kT, and F is screened against that width in place of the energy scale.
@@ -123,6 +129,8 @@ USUAL_FILL = 3000
 SERIES_AIM = 0.1
 # A residual from which one step of the highest degree reaches 1e-5: (0.15 / 2)⁵ · 4.
 LAST_BUT_ONE = 0.15
+# No earlier step is screened so as to leave less than this, or than so many t. The last step mends that cheaply.
+LAST_RESIDUAL, LAST_RESIDUAL_THRESHOLDS = 0.01, 1000
 # The least eigenvalue that 8 Lanczos steps tell from zero: about 1 / (4·8²).
 UNRESOLVED_EIGENVALUE = 0.003
 # In t: how far below zero screening may take an eigenvalue of ZᴴSZ. A product of dense matrices can be off by 100·t.

@@ -26,6 +26,7 @@ class Prepared(Problem):
     given_dtype: np.dtype
     on_site: Matrix | None = None  # the change of basis that made H and S from the caller's, if any
     least_gap: float = 0.0  # under which a solve at zero temperature is given up
+    charge: float = math.inf  # the error that is allowed in one
 
     @classmethod
     def of(cls, given: Problem) -> "Prepared":
@@ -89,9 +90,12 @@ class Orthonormal:
             s, factor = earlier.s, earlier.factor
         else:
             s = _hermitian_tiles(algebra, "S", problem.s, problem.overlap_norm)
-            start = Factor.of(algebra, algebra.carried(earlier.factor.z)) if earlier else None
-            factor = inverse_factor(algebra, s, threshold, problem.progress, start)
-        f = factor.into(algebra, h, factor.tightened(threshold) * algebra.moments(h).mean_row)
+            old = earlier.factor if earlier else None
+            start = old and Factor.of(algebra, algebra.carried(old.z), old.charge_error)
+            factor = inverse_factor(algebra, s, threshold, problem.charge, problem.progress, start)
+        given, threshold = threshold, factor.enough(threshold, problem.charge)
+        for_f = min(given, constants.LOOSER_TRANSFORM * threshold)
+        f = factor.into(algebra, h, factor.tightened(for_f) * algebra.moments(h).mean_row)
         problem.progress.step("transform", threshold, f)
         return cls(algebra, threshold, h, s, problem.overlap_checksum, factor, f)
 
@@ -104,7 +108,7 @@ class Orthonormal:
     def serves(self, problem: Prepared, algebra: TileAlgebra, threshold: float) -> bool:
         """Whether its S and Z will do as they are."""
         differs = problem.overlap_checksum != self.overlap_checksum or algebra.tiles is not self.algebra.tiles
-        return threshold >= self.threshold and not total(algebra.tiles, int(differs))
+        return self.factor.enough(threshold, problem.charge) >= self.threshold and not total(algebra.tiles, int(differs))
 
     def changed(self, problem: Prepared, algebra: TileAlgebra) -> tuple["Orthonormal", Matrix]:
         """For a new problem at the same threshold, on tiles that follow these; and the change in F."""

@@ -5,7 +5,8 @@ early steps therefore do not last, so those are screened loosely, and any earlie
 The method is Niklasson's, doi:10.1103/PhysRevB.70.193102.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -42,15 +43,20 @@ class TooCoarse(ConvergenceError):
 class Factor:
     z: Matrix
     size: float  # the largest norm of a row, by which errors in S·Z and H·Z grow
+    charge_error: float = 0.0  # over the threshold: what the audit is expected to find
 
     @classmethod
-    def of(cls, algebra: TileAlgebra, z: Matrix) -> "Factor":
-        return cls(z, algebra.moments(z).longest_row)
+    def of(cls, algebra: TileAlgebra, z: Matrix, charge_error: float = 0.0) -> "Factor":
+        return cls(z, algebra.moments(z).longest_row, charge_error)
 
     @cached_property
     def adjoint(self) -> Matrix:
         """Made late, so that it can take the memory of the refinement's other matrices."""
         return self.z.H
+
+    def enough(self, threshold: float, charge: float) -> float:
+        """The threshold, or a tighter one if the charges would not be right to within `charge`."""
+        return charge / self.charge_error if threshold * self.charge_error > charge else threshold
 
     def tightened(self, threshold: float) -> float:
         """The way back from the orthonormal basis magnifies errors by about Z's size squared."""
@@ -105,7 +111,8 @@ def _refined(
     for power in range(len(coefficients) - 2, 0, -1):
         screen = constants.SERIES_THRESHOLD * threshold / residual ** (power - 1)  # so many factors δ follow
         weight, rest = 1, algebra.product(delta, rest, screen, weight, (coefficients[power], delta), hermitian=True)
-    return Factor.of(algebra, algebra.product(factor.z, rest, threshold, weight, (coefficients[0], factor.z)))
+    z = algebra.product(factor.z, rest, threshold, weight, (coefficients[0], factor.z))
+    return Factor.of(algebra, z, factor.charge_error)
 
 
 def _rounding(algebra: TileAlgebra, factor: Factor, threshold: float) -> float:
@@ -135,6 +142,12 @@ def _loose_threshold(algebra: TileAlgebra, factor: Factor, delta: Matrix, least:
     return constants.LOOSE_REFINEMENT * harmless * long_rows
 
 
+def _charge_error(algebra: TileAlgebra, delta: Matrix, threshold: float) -> float:
+    """From the work that δ took at a loose threshold. The more terms a row keeps, the more it also leaves out."""
+    work = algebra.moments(delta).work * math.sqrt(threshold) / constants.POLARISED_WORK
+    return float(min(work**constants.WORK_POWER, constants.MOST_WORK_FACTOR)) / constants.THRESHOLD_FOR_CHARGES
+
+
 def _block_diagonal(algebra: TileAlgebra, s: Matrix) -> Factor:
     z, distance = diagonal_factor(s)
     if not distance < np.inf:
@@ -143,12 +156,13 @@ def _block_diagonal(algebra: TileAlgebra, s: Matrix) -> Factor:
 
 
 def inverse_factor(
-    algebra: TileAlgebra, s: Matrix, threshold: float, progress: Progress, start: Factor | None
+    algebra: TileAlgebra, s: Matrix, threshold: float, charge: float, progress: Progress, start: Factor | None
 ) -> Factor:
+    """At this threshold, or at that which is `enough` for this error in a charge."""
     factor = before = start or _block_diagonal(algebra, s)
     retreats, loose = 0, 0.0
     for step in range(_MOST_STEPS):
-        tight = factor.tightened(threshold)
+        tight = factor.tightened(factor.enough(threshold, charge))
         screen = max(tight, loose)
         delta = factor.into(algebra, s, constants.FACTOR_THRESHOLD * screen, alpha=-1, shift=1)
         spectrum = _spectrum_of(algebra, delta, is_careful=retreats > 0)
@@ -167,12 +181,15 @@ def inverse_factor(
         goal, is_tight = max(tight, rounding, constants.TIGHTEST), screen == tight
         if is_tight and residual < goal:
             return factor
+        if not is_tight:
+            factor = replace(factor, charge_error=_charge_error(algebra, delta, screen))
         low = spectrum.low - _SAFETY * spectrum.width if retreats else spectrum.low
         coefficients, left = _polynomial(low, min(spectrum.high, 1), constants.SERIES_AIM * goal)
         if is_tight and left <= goal:
             return _refined(algebra, factor, delta, residual, coefficients, tight)
 
-        loose = max(tight, _loose_threshold(algebra, factor, delta, least, left) / 10**retreats)
+        tolerated = max(left, min(constants.LAST_RESIDUAL, constants.LAST_RESIDUAL_THRESHOLDS * tight))
+        loose = max(tight, _loose_threshold(algebra, factor, delta, least, tolerated) / 10**retreats)
         before, factor = factor, _refined(algebra, factor, delta, residual, coefficients, loose)
         if left <= constants.LAST_BUT_ONE:
             loose = 0.0

@@ -27,7 +27,7 @@ def _purified(
     problem: Prepared, basis: Orthonormal, spectrum: Spectrum, edges: Edges | None, goal: Errors, places: Array | None
 ) -> Solution:
     x = project(basis, spectrum, edges, problem.filling, problem.least_gap, problem.progress)
-    k = basis.factor.out_of(basis.algebra, x, basis.threshold)
+    k = basis.factor.out_of(basis.algebra, x, basis.factor.tightened(basis.threshold))
     return judged(problem, unaudited(problem, basis, spectrum, x, k, places), goal)
 
 
@@ -53,7 +53,7 @@ def _corrected(basis: Orthonormal, earlier: Solution, theta: Matrix, problem: Pr
     elif factor is earlier.basis.factor:  # only the small change needs the way back
         screen = max(min(threshold, constants.RESOLUTION * size), 1e-3 * threshold)
         return x, algebra.sum((1, earlier.k), (1, factor.out_of(algebra, theta, screen)))
-    return x, factor.out_of(algebra, x, threshold)
+    return x, factor.out_of(algebra, x, factor.tightened(threshold))
 
 
 def _updated(problem: Prepared, algebra: TileAlgebra, earlier: Solution, goal: Errors) -> Solution:
@@ -108,6 +108,7 @@ def solve(problem: Prepared, goal: Errors, threshold: float, start: Solution | N
     for _ in range(constants.MOST_ATTEMPTS):
         solution = None  # before the next one takes as much memory
         basis = orthonormal(problem, threshold, basis, single=not is_cautious)
+        threshold = basis.threshold
         try:
             solution = _afresh(problem, basis, goal, is_cautious, places)
         except OutOfBounds:

@@ -46,7 +46,7 @@ def _one_spin(given: Problem, accuracy: float, to_rounding: bool, start: object)
 
 
 def _answer(given: Problem, accuracy: float, to_rounding: bool, start: object) -> Answer:
-    problem = Prepared.of(given)
+    problem = replace(Prepared.of(given), charge=given.goal(accuracy).charge)
     filling, goal, threshold = problem.filling, problem.goal(accuracy), threshold_for(problem, accuracy, to_rounding)
     route = thermal if filling.temperature else ground
     solution = route.solve(problem, goal, threshold, start if isinstance(start, Solution) else None)

@@ -10,12 +10,14 @@ import scipy.linalg
 from ase import Atoms
 from mpi4py import MPI
 from reference import scattered_bundles
+from support import data
 from test_solvers import chain
 
 from multiply import InputError, InputWarning, Layout, Matrix, solvers
 from multiply.solvers import ConvergenceError, band_energy, electron_count
 from multiply.solvers.screened.spectrum import Spectrum
 from multiply.solvers.zone import Edges
+from tools.chemistry import periodic_matrices
 
 pytestmark = pytest.mark.filterwarnings("error::shared.InputWarning")
 screened = partial(solvers.density_matrix, method="screened")
@@ -205,6 +207,15 @@ def test_graphene_at_a_temperature_matches_a_k_grid(density_matrix):
     result = density_matrix(h, s, 96, accuracy=1e-3, temperature=0.3)
     assert (result.energy, result.entropy_term) == pytest.approx((energy, entropy_term), abs=24e-3)
     assert (result.chemical_potential, result.electrons) == pytest.approx((mu, 96), abs=5e-3) and entropy_term < -0.03
+
+
+def test_a_large_basis_is_solved_in_one_attempt():
+    """At the threshold that suits a minimal basis, the charges of this water would fail their audit."""
+    h, s = periodic_matrices(data("hamiltonians/water-dzvp.npz"), repeat=(3, 1, 1), gamma=True)
+    steps, exact = [], solvers.density_matrix(h, s, 768, accuracy=1e-8, method="diagonalise")
+    result = screened(h, s, 768, accuracy=1e-5, monitor=steps.append)
+    keeps_its_promise(result, h, s, 768, exact.energy, exact.populations, 1e-5)
+    assert [step.stage for step in steps].count("transform") == 2  # there and back
 
 
 def test_wrong_guesses_of_the_spectrum_are_noticed(monkeypatch):
