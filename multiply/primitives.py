@@ -115,7 +115,7 @@ def rescale(matrix: Matrix, factor: float) -> None:
 def longest_row(matrix: Matrix) -> float:
     """The largest RMS of the norms of the rows within a block."""
     stored = stored_of(matrix)
-    squares = algebra.row_moments(stored)[1] / stored.pattern.table.heights
+    squares = algebra.squared_row_norms(stored) / stored.pattern.table.heights
     return float(np.sqrt(total(matrix.layout, squares.max(initial=0), "MAX")))
 
 

@@ -1,12 +1,13 @@
 """A matrix times vectors that are spread over the ranks as its rows are."""
 
 import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from multiply.kernels import bfloat16, blockwise, lists
-from multiply.kernels.buffers import allocate
+from multiply.kernels import bfloat16, blockwise, lists, placing
+from multiply.kernels.buffers import allocate, recycled
 from multiply.ranks.neighbours import Message
 from multiply.ranks.team import traffic
 from multiply.ranks.threads import by_rows
@@ -149,23 +150,31 @@ class FoldedOperator:
 
     def __init__(self, a: Stored, dtype: np.dtype, k: Array) -> None:
         pattern, self._team = a.pattern, a.distribution.team
-        columns, table, offsets = pattern.columns, pattern.table, pattern.block_offsets()
+        columns, table, addresses = pattern.columns, pattern.table, a.addresses()
         first_column, first_row = starts(columns.size_at), starts(table.heights)
         self._own = ranges(first_column[columns.primary], columns.size_at[columns.primary])
-        self._sums = np.zeros((len(k), first_row[-1], first_column[-1]), dtype)
-        phases = _phases(pattern.halo, k, dtype)
+        # Columns at the same point share a matrix, and each point has as many slots as the busiest needs.
+        points, self._point, counts = np.unique(k, axis=0, return_inverse=True, return_counts=True)
+        self._slots, self._slot = int(counts.max()), np.empty(len(k), np.int64)
+        self._slot[np.argsort(self._point)] = ranges(np.zeros_like(counts), counts)
+        shape = len(points), first_row[-1], first_column[-1]
+        self._sums = recycled(math.prod(shape), dtype).reshape(shape)
+        self._sums[:] = 0
+        phases = _phases(pattern.halo, points, dtype)
         rows, places = pattern.neighbours.rows(), sites.places(pattern.halo)[pattern.labels]
-        for first, end in itertools.pairwise(run_starts(rows, places)):  # the images of a block lie side by side
+        for first, end in itertools.pairwise(run_starts(rows, places)):  # the images of a block follow each other
             row, place = rows[first], places[first]
-            images = a.values[offsets[first] : offsets[end]].reshape(end - first, -1)
-            summed = (images.T @ phases[pattern.labels[first:end]].view(a.dtype)).view(dtype)
             block = self._sums[:, first_row[row] : first_row[row + 1], first_column[place] : first_column[place + 1]]
+            images = np.empty((end - first, block[0].size), a.dtype)
+            placing.copy_from(addresses[first:end], block[0].size * np.arange(end - first + 1), images.ravel())
+            summed = (images.T @ phases[pattern.labels[first:end]].view(a.dtype)).view(dtype)
             block[:] = summed.T.reshape(block.shape)
 
     def __call__(self, vectors: Array) -> Array:
-        whole = np.zeros((vectors.shape[1], self._sums.shape[2], 1), self._sums.dtype)
-        whole[:, self._own, 0] = vectors[: len(self._own)].T
-        return np.ascontiguousarray((self._sums @ self._team.reduce(whole))[:, :, 0].T)
+        whole = np.zeros((len(self._sums), self._slots, self._sums.shape[2], 1), self._sums.dtype)
+        whole[self._point[:, None], self._slot[:, None], self._own, 0] = vectors[: len(self._own)].T
+        applied = self._sums[:, None] @ self._team.reduce(whole)
+        return np.ascontiguousarray(applied[self._point, self._slot, :, 0].T)
 
 
 def times_whole_vectors(a: Stored, vectors: Array) -> Array:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from multiply.kernels import bfloat16, raw
+from multiply.kernels.placing import sum_of_squares
 from multiply.kernels.rows import Rows
 from shared.base.arrays import Array
 from shared.base.jit import inner, jit, summing
@@ -124,10 +125,7 @@ def column_dots(left: Array, right: Array) -> Array:
 def squared_norms(reals: Array, offsets: Array) -> Array:
     result = np.zeros(len(offsets) - 1)
     for n in range(len(result)):
-        total = 0.0
-        for value in reals[offsets[n] : offsets[n + 1]]:
-            total += np.float64(value) ** 2
-        result[n] = total
+        result[n] = sum_of_squares(raw.at(raw.address(reals, offsets[n]), offsets[n + 1] - offsets[n], reals))
     return result
 
 

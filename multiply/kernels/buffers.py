@@ -49,7 +49,10 @@ def _mapping(size: int) -> mmap.mmap:
             with contextlib.suppress(ValueError):  # another thread was quicker
                 _idle.remove(mapping)
                 return mapping
-    _release(min(size, _idle_bytes() - _ALWAYS_IDLE))  # so that idle memory adds little to the peak
+    is_large = size > _ALWAYS_IDLE // 2
+    _release(
+        size if is_large else min(size, _idle_bytes() - _ALWAYS_IDLE)
+    )  # so that idle memory adds little to the peak
     step = 1 << size.bit_length() - 3  # a few sizes for each power of two, so that they recur
     try:
         mapping = mmap.mmap(-1, -(-size // step) * step, flags=mmap.MAP_PRIVATE)

@@ -51,7 +51,7 @@ class Targets(NamedTuple):
 
 
 @summing
-def _sum_of_squares(reals: Array) -> float:
+def sum_of_squares(reals: Array) -> float:
     total = 0.0
     for n in range(len(reals)):
         total += np.float64(reals[n]) * np.float64(reals[n])
@@ -61,7 +61,7 @@ def _sum_of_squares(reals: Array) -> float:
 @inner
 def norm(block: Array) -> float:
     """Frobenius's. A NaN counts as infinite, so it is never dropped."""
-    total = _sum_of_squares(raw.reals(block))
+    total = sum_of_squares(raw.reals(block))
     return float(np.sqrt(total)) if total == total else np.inf
 
 

@@ -23,6 +23,7 @@ from shared.space.neighbours import within
 from shared.space.sites import IMAGE_BITS, UNSHIFTED, image_along
 
 _EXPONENTS = 64  # binary orders of magnitude below a row's largest norm that are sorted apart
+_MOST_MANTISSA_BITS = 9  # that cut each of those up further, in a long row
 _IMAGE = (1 << IMAGE_BITS) - 1
 
 
@@ -101,19 +102,21 @@ def scratch(triplets: int, targets: int, block_bytes: int) -> Scratch:
 
 @jit
 def by_falling_norm(start: Array, norms: Array, order: Array) -> None:
-    """Find the order of each row's blocks: a counting sort by exponent leaves little for an insertion sort."""
-    cursor, bits = np.empty(_EXPONENTS + 1, np.int64), norms.view(np.int64)
+    """Find the order of each row's blocks: a counting sort by the leading bits leaves little for an insertion sort."""
+    cursor, bits = np.empty((_EXPONENTS << _MOST_MANTISSA_BITS) + 1, np.int64), norms.view(np.int64)
     for row in range(len(start) - 1):
-        first, end, top = start[row], start[row + 1], 0
+        first, end, top, shift, buckets = start[row], start[row + 1], 0, 52, _EXPONENTS
+        while buckets < 2 * (end - first) and buckets < _EXPONENTS << _MOST_MANTISSA_BITS:
+            shift, buckets = shift - 1, 2 * buckets
         for n in range(first, end):
-            top = max(top, bits[n] >> 52)
-        cursor[:] = 0
+            top = max(top, bits[n] >> shift)
+        cursor[: buckets + 1] = 0
         for n in range(first, end):
-            cursor[min(top - (bits[n] >> 52), _EXPONENTS - 1) + 1] += 1
-        for bucket in range(_EXPONENTS):
+            cursor[min(top - (bits[n] >> shift), buckets - 1) + 1] += 1
+        for bucket in range(buckets):
             cursor[bucket + 1] += cursor[bucket]
         for n in range(first, end):
-            bucket = min(top - (bits[n] >> 52), _EXPONENTS - 1)
+            bucket = min(top - (bits[n] >> shift), buckets - 1)
             order[first + cursor[bucket]] = n
             cursor[bucket] += 1
         for n in range(first + 1, end):

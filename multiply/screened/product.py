@@ -30,6 +30,7 @@ from shared.space.neighbours import require_positions, row_sums
 
 _CHUNKS_PER_THREAD = 16
 _SCRATCH_BYTES = 100  # for each triplet of a row
+_MANY_TARGETS = 30_000  # from which a closer bound is worth finding, to keep a row's hash table in cache
 _VALUE_WORK = 100  # the flops that take as long as finding, measuring and placing a value of the result
 # Of the threshold, for a triplet and for one of its inner orbitals. In water, these give a product the same error as
 # the threshold does on whole triplets.
@@ -169,6 +170,8 @@ class _Product:
         a, columns, terms, threads = self.a, self.b.pattern.columns, self.terms, self.options.threads
         targets = triplets + 1 + sum(int(np.diff(part.start).max(initial=0)) for part in (operands.d, operands.mask))
         memory.require(_SCRATCH_BYTES * targets * threads, f"listing a row's {triplets:,} triplets")
+        if targets > _MANY_TARGETS:
+            targets = min(targets, self._most_sites(operands))
         block_bytes = a.pattern.rows.classes[-1] * columns.classes[-1] * a.dtype.itemsize
         scratch = [loops.scratch(triplets, targets, block_bytes) for _ in range(threads)]
         if not terms.by_orbitals:
@@ -188,6 +191,14 @@ class _Product:
         )
         sizes = int(np.diff(a.pattern.start).max()), block_bytes, targets
         return [partial(by_orbitals.screen_rows, operands, lines, work, by_orbitals.packed(*sizes)) for work in scratch]
+
+    def _most_sites(self, operands: Operands) -> int:
+        """That a row of C could have."""
+        pbc, reached = self.a.distribution.geometry.pbc, sites.farthest(self.a.pattern.halo)
+        cells = max(
+            reached + sites.farthest(operands.b.keys), *map(sites.farthest, (operands.d.keys, operands.mask.keys))
+        )
+        return len(operands.widths) * (2 * cells + 1) ** int(pbc.sum())
 
     def _reach(self, rows: Array, b_rows: SortedRows, b_row: Array) -> tuple[Array, Array]:
         """How many blocks of B each block in these rows of A meets, and each row."""

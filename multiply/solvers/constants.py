@@ -79,7 +79,7 @@ THRESHOLD_FOR_CHARGES = 1 / 16
 # In a larger basis the estimate is larger, and the loose steps of Z foretell by how much. This is the work of δ in
 # polarised water, in flops for each orbital times the root of the threshold. Beyond it, the estimate grows with this
 # power of the work, up to the last factor. These were fitted to water in DZVP, MoTe₂ and SrTiO₃.
-POLARISED_WORK, WORK_POWER, MOST_WORK_FACTOR = 1.75e4, 1.55, 48
+POLARISED_WORK, WORK_POWER, MOST_WORK_FACTOR = 1.9e4, 1.65, 48
 # F need not follow that tightening until it is over this factor, as its errors are not magnified by Z.
 LOOSER_TRANSFORM = 4
 # At a temperature all errors are of first order. With this share, 12 of seeds 100 to 112 needed one attempt.
@@ -105,8 +105,8 @@ SERIES_THRESHOLD = 0.6
 # All of Z's products. At 1, its errors biased the electron count, and both bases sometimes needed a second attempt.
 FACTOR_THRESHOLD = 0.5
 # In t: the values of K for which an atom block is kept where H and S have none. A tile that is just kept has values of
-# t/24 in the mean square, so this leaves out less than screening did.
-KEPT_OF_THRESHOLD = 0.02
+# t/24 in the mean square. Leaving out those under this added 0.5% to K's error in water, and 1.6% in Trp-cage.
+KEPT_OF_THRESHOLD = 0.1
 
 # ---- Products with vectors
 

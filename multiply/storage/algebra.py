@@ -64,10 +64,14 @@ def within(a: Stored, cutoff: float) -> Stored:
     return result
 
 
-def squared_norm(a: Stored) -> float:
+def squared_row_norms(a: Stored) -> Array:
     reals = a.values.view(a.values.real.dtype)
     offsets = a.pattern.table.offset * (a.dtype.itemsize // reals.itemsize)
-    return float(blockwise.squared_norms(reals, offsets).sum())
+    return blockwise.squared_norms(reals, offsets)
+
+
+def squared_norm(a: Stored) -> float:
+    return float(squared_row_norms(a).sum())
 
 
 def _addressed(a: Stored) -> blockwise.Addressed:

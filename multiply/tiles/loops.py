@@ -117,15 +117,16 @@ class Kept(NamedTuple):
 
 
 @inner
-def _is_small(source: int, stride: int, height: int, width: int, threshold: float, like: Array) -> bool:
-    values = raw.at(source, 0, like)
-    if not abs(values[0]) <= threshold:
-        return False
-    is_small = True
+def _count_large(lines: int, height: int, width: int, threshold: float, like: Array, before: Array) -> None:
+    """The values over the threshold that lie before each column, and before the end."""
+    values, counts = raw.at(lines, height * width, like), raw.at(raw.address(before, 1), width, before)
+    for c in range(width):
+        counts[c] = 0
     for r in range(height):
         for c in range(width):
-            is_small &= abs(values[np.uint64(r * stride + c)]) <= threshold
-    return is_small
+            counts[c] += not abs(values[np.uint64(r * width + c)]) <= threshold
+    for c in range(1, width):
+        counts[c] += counts[c - 1]
 
 
 @inner
@@ -148,6 +149,7 @@ def cut_tiles(
     of `tiles`, and link to labels of `atoms`.
     """
     place, size = np.full(len(atoms.widths), -1), tiles.room.itemsize
+    before = np.zeros(int(np.sqrt(len(tiles.room))) + 1, np.int32)
     for row in range(len(atoms.heights)):
         used = 0
         for label in kept.labels[kept.start[row] : kept.start[row + 1]]:
@@ -157,11 +159,10 @@ def cut_tiles(
                 site = tiles.sites[tile]
                 stride = tiles.site_widths[site]
                 line = _lines(tiles, tile, rows.in_tile[piece], rows.length[piece])
+                _count_large(line, rows.length[piece], stride, kept.threshold, tiles.room, before)
                 for column in range(np.uint64(columns.start[site]), np.uint64(columns.start[site + 1])):
-                    source = line + size * columns.in_tile[column]
-                    if not _is_small(
-                        source, stride, rows.length[piece], columns.length[column], kept.threshold, tiles.room
-                    ):
+                    first = columns.in_tile[column]
+                    if before[np.uint64(first + columns.length[column])] > before[np.uint64(first)]:
                         used = labelset.add(bits, words, used, columns.link[column])
         labels = atoms.labels[atoms.start[row] :]
         count, offset = labelset.drain(bits, words, used, labels), atoms.offset[row]

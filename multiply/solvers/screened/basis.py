@@ -108,7 +108,9 @@ class Orthonormal:
     def serves(self, problem: Prepared, algebra: TileAlgebra, threshold: float) -> bool:
         """Whether its S and Z will do as they are."""
         differs = problem.overlap_checksum != self.overlap_checksum or algebra.tiles is not self.algebra.tiles
-        return self.factor.enough(threshold, problem.charge) >= self.threshold and not total(algebra.tiles, int(differs))
+        return self.factor.enough(threshold, problem.charge) >= self.threshold and not total(
+            algebra.tiles, int(differs)
+        )
 
     def changed(self, problem: Prepared, algebra: TileAlgebra) -> tuple["Orthonormal", Matrix]:
         """For a new problem at the same threshold, on tiles that follow these; and the change in F."""

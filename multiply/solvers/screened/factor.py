@@ -54,6 +54,9 @@ class Factor:
         """Made late, so that it can take the memory of the refinement's other matrices."""
         return self.z.H
 
+    def forget_adjoint(self) -> None:
+        vars(self).pop("adjoint", None)
+
     def enough(self, threshold: float, charge: float) -> float:
         """The threshold, or a tighter one if the charges would not be right to within `charge`."""
         return charge / self.charge_error if threshold * self.charge_error > charge else threshold

@@ -3,11 +3,9 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
 from multiply import Matrix
 from multiply.solvers import constants
-from multiply.solvers.problem import Errors, Filling, Problem
+from multiply.solvers.problem import Errors, Filling
 from multiply.solvers.screened.basis import Orthonormal, Prepared
 from multiply.solvers.screened.spectrum import Spectrum
 from multiply.solvers.zone import Edges
@@ -38,10 +36,6 @@ class Solution:
         """The energy over which the occupations change."""
         gap = self.edges.gap if self.edges else 4 * self.filling.temperature
         return max(gap, constants.NARROWEST_GAP**2 * self.spectrum.width)
-
-    def rounding(self, problem: Problem, dtype: np.dtype, k: Matrix, factor_size: float) -> Errors:
-        """For K in the problem's basis, where Z has this size."""
-        return problem.rounding(dtype, self.basis.algebra.moments(k).longest_row, factor_size, self.resolution)
 
     def energy_weighted(self, problem: Prepared) -> Matrix:
         """Z·X·F·Zᴴ, as the caller has it."""

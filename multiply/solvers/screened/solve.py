@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from multiply import Matrix
-from multiply.primitives import deferring
+from multiply.primitives import deferring, longest_row
 from multiply.solvers import constants
 from multiply.solvers.common import silent
 from multiply.solvers.problem import Errors, Problem
@@ -51,10 +51,12 @@ def _answer(given: Problem, accuracy: float, to_rounding: bool, start: object) -
     route = thermal if filling.temperature else ground
     solution = route.solve(problem, goal, threshold, start if isinstance(start, Solution) else None)
 
+    solution.basis.factor.forget_adjoint()  # K on atoms takes its memory
     k = problem.as_given(solution.basis.algebra, solution.k, solution.basis.screen)
     density = density_of(given, k, filling.states, solution.chemical_potential, solution.idempotency)
     homo, lumo = _edges(solution, problem, density.electrons / problem.electrons_per_state)
-    errors = solution.errors + solution.rounding(given, given.dtype, k, problem.given_factor_size(solution.basis))
+    sizes = longest_row(k), problem.given_factor_size(solution.basis)
+    errors = solution.errors + given.rounding(given.dtype, *sizes, solution.resolution)
     density = replace(
         density,
         error=errors.energy,

@@ -133,6 +133,7 @@ def errors(problem: Problem, solution: Solution, reference: Orthonormal, thresho
     found = Errors(
         weight * upper_bound(energies) / problem.atoms, weight * _worst_atom(reference, problem.h, populations)
     )
-    found += solution.rounding(problem, k.dtype, k, reference.factor.size)
+    sizes = solution.basis.algebra.moments(k).longest_row, reference.factor.size
+    found += problem.rounding(k.dtype, *sizes, solution.resolution)
     problem.progress.step("audit", found.energy, k, energy, states)
     return found

@@ -50,7 +50,8 @@ def _audited(
     mending_level = energy / states if goal and problem.filling.states else 0
     first_order = audit.upper_bound(found.energies - mending_level * found.states)
     of_defect = Errors(per_atom * first_order, per_row * found.worst_idempotency)
-    errors = of_rotation + of_defect + solution.rounding(problem, basis.algebra.dtype, k, basis.factor.size)
+    sizes = basis.algebra.moments(k).longest_row, basis.factor.size
+    errors = of_rotation + of_defect + problem.rounding(k.dtype, *sizes, solution.resolution)
     problem.progress.step("audit", errors.energy, k, energy, states)
     idempotency = found.idempotency / math.sqrt(max(states, 1))
     audited = replace(solution, errors=errors, rotation_errors=of_rotation, idempotency=idempotency)
