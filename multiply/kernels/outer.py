@@ -21,7 +21,6 @@ from shared.base.arrays import Array
 from shared.base.jit import inner
 
 PART = 32  # outer products that stay in the first cache together. A kernel prefetches from as many past its list
-_FRACTION = 16  # bits of the place in the list from which is prefetched
 
 
 @inner
@@ -37,19 +36,18 @@ def emit_products(builder: Any, shape: Shape, target: targets.Target, arguments:
     """A tile takes several passes through the registers, so the list is cut into parts that stay in cache."""
     emit, (c, pairs, length, n1) = Emitter(builder, shape.real_bytes), arguments[:4]
     product = BlockProduct(emit, shape, target, n1, 1, reused_a=False)
-    line_bytes = shape.n2 * shape.real_bytes * shape.parts
+    cache_lines = -(-shape.n2 * shape.real_bytes * shape.parts // CACHE_LINE)  # of a column or a row
 
     def line(word: Value) -> Value:
         return emit.pointer(emit.read(emit.pointer(pairs), word))
 
-    def prefetch(cursor: Value) -> None:
-        """The next part is drawn in at an even pace during all the passes over this one."""
-        place = builder.load(cursor)
-        builder.store(emit.add(place, (2 << _FRACTION) // product.passes), cursor)
-        for side in range(2 if product.passes == 1 else 1):
-            soon = line(emit.add(builder.lshr(place, I64(_FRACTION)), 2 * PART + side))
-            for offset in range(0, line_bytes, CACHE_LINE):
-                emit.prefetch(soon, offset)
+    def prefetch(entry: Value, done: Value) -> None:
+        """The same entry of the next part. Each pass draws in some of the cache lines of its two factors."""
+        each = -(-2 * cache_lines // product.passes)
+        for n in range(each):
+            number = emit.integer(emit.add(emit.mul(done, each), n))
+            side, cache_line = builder.and_(number, I64(1)), emit.least(builder.lshr(number, I64(1)), cache_lines - 1)
+            emit.prefetch(line(emit.add(emit.mul(emit.add(entry, PART), 2), side)), emit.mul(cache_line, CACHE_LINE))
 
     def widen(first: Value, end: Value) -> None:
         """Every row of B is read as if it were short, as a branch would often be mispredicted."""
@@ -72,14 +70,16 @@ def emit_products(builder: Any, shape: Shape, target: targets.Target, arguments:
 
     def add(first: Value, end: Value) -> None:
         widen(first, end)
-        cursor = emit.variable(emit.mul(first, 2 << _FRACTION))
+        passes = emit.variable(0)
 
         @contextlib.contextmanager
         def operands() -> Iterator[tuple[Value, Value]]:
+            done = builder.load(passes)
             with emit.loop(end, first) as entry:
                 if shape.n1:
-                    prefetch(cursor)
+                    prefetch(entry, done)
                 yield line(emit.mul(entry, 2)), line(emit.add(emit.mul(entry, 2), 1))
+            builder.store(emit.add(done, 1), passes)
 
         product.add_many(emit.pointer(c), operands, in_order=False)
 
