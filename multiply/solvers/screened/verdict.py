@@ -78,7 +78,7 @@ def _polished_in_place(basis: Orthonormal, k: Matrix, threshold: float) -> Matri
     algebra = basis.algebra
     ks = algebra.product(k, basis.s, threshold)
     defect = algebra.product(ks, k, threshold, -1, (1, k), hermitian=True)
-    return algebra.sum((1, k), (1, algebra.product(ks, defect, threshold, 2, (-1, defect), hermitian=True)))
+    return algebra.product(algebra.shifted(ks, -0.5), defect, threshold, 2, (1, k), hermitian=True)
 
 
 def assessed(problem: Problem, basis: Orthonormal, spectrum: Spectrum, x: Matrix, k: Matrix) -> Solution:
