@@ -151,7 +151,7 @@ class FoldedOperator:
     def __init__(self, a: Stored, dtype: np.dtype, k: Array) -> None:
         pattern, self._team = a.pattern, a.distribution.team
         columns, table, addresses = pattern.columns, pattern.table, a.addresses()
-        first_column, first_row = starts(columns.size_at), starts(table.heights)
+        first_column, first_row = starts(columns.size_at[:]), starts(table.heights)
         self._own = ranges(first_column[columns.primary], columns.size_at[columns.primary])
         # Columns at the same point share a matrix, and each point has as many slots as the busiest needs.
         points, self._point, counts = np.unique(k, axis=0, return_inverse=True, return_counts=True)

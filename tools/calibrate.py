@@ -162,7 +162,7 @@ def _scaled_to_a_run(team: Team, machine: Machine, system: System, radii: Radii,
     if parts > team.size:
         partitions = Partitions(geometry, automatic_grid(geometry, parts))
         owners = splits.bisect(partitions.boxes * partitions.widths, partitions.counts, min(parts, len(partitions)))
-        kept = np.flatnonzero(owners[partitions.of_atom] < team.size)
+        kept = np.flatnonzero(owners[partitions.of_atom[:]] < team.size)
     sample = load_system(
         replace(geometry, positions=geometry.positions[kept], numbers=geometry.numbers[kept]), system.sizes[kept]
     )

@@ -131,7 +131,7 @@ class Model:
         self._for_empty_partitions = overheads.partition * (math.prod(partitions.grid) - n)
 
         def summed(values: Array | int) -> Array:
-            return np.bincount(partitions.of_atom, np.asarray(values), n)
+            return np.bincount(partitions.of_atom[:], np.asarray(values), n)
 
         user, item = _haloes(partitions, workloads)
         self.flops = summed(sum(w.weight * w.flops for w in workloads))

@@ -40,7 +40,7 @@ class Workload:
 
 def in_chunks(operand: Operand, partitions: Partitions) -> Iterator[tuple[Array, Neighbours]]:
     """Every row, in partition order; each chunk is whole partitions."""
-    atoms, start = partitions.order.atoms, partitions.start
+    atoms, start = partitions.order.atoms[:], partitions.start
     step = int(_PAIRS_AT_A_TIME / (operand.blocks_per_row(partitions) + 1)) + 1
     cuts = distinct(np.r_[start[np.searchsorted(start, np.arange(0, len(atoms), step))], len(atoms)])
     for first, end in itertools.pairwise(cuts):

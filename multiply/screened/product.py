@@ -86,7 +86,7 @@ def _sphere(a: Stored, b: Stored, cutoff: float | None) -> Sphere:
             -1.0, geometry.cell, geometry.summed_images, geometry.cell, np.empty(0), geometry.cell, np.empty(0)
         )
     require_positions(geometry)
-    rows, columns, radii = a.pattern.rows.primary_atoms, b.pattern.columns.order.atoms, a.distribution.radii
+    rows, columns, radii = a.pattern.rows.primary_atoms, b.pattern.columns.order.atoms[:], a.distribution.radii
     return Sphere(
         cutoff,
         geometry.cell,
@@ -241,7 +241,7 @@ class _Product:
             has_others=a.distribution.team.size > 1,
             threshold=terms.threshold,
             factors=np.array([terms.alpha, terms.beta, terms.gamma], a.dtype),
-            widths=blockings[2].size_at,
+            widths=blockings[2].size_at.stored,
             kernels=_NOTHING
             if terms.by_orbitals
             else lists.addresses(*(tuple(blocking.classes.tolist()) for blocking in blockings), a.dtype, rare),

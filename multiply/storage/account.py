@@ -46,7 +46,7 @@ class Account:
 
     def document(self, team: Team, partitions: Partitions, figures: dict[str, Any], calls: int = 1) -> dict[str, Any]:
         """What `balance` takes as `measured`, for one of so many calls, with more figures. Only rank 0's is whole."""
-        work = np.bincount(partitions.of_atom, self.work, len(partitions))
+        work = np.bincount(partitions.of_atom[:], self.work, len(partitions))
         touched = np.flatnonzero(work)
         totals = {"work": float(work.sum()), "work_time": self.work_time, "work_bytes": self.fetched_bytes}
         mine = {name: total / calls for name, total in totals.items()} | figures

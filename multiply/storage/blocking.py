@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from shared.base.arrays import Array, distinct, run_starts
+from shared.base.arrays import Array, Narrow, distinct, run_starts
 from shared.sizes import LARGEST
 from shared.space.partitions import Order, Partitions
 
@@ -36,7 +36,7 @@ class Domain:
             geometry.cell,
             np.append(geometry.pbc, geometry.gamma),
             self.partitions.labels,
-            self.partitions.of_atom,
+            self.partitions.of_atom.stored,
             self.owners,
             *self.pieces,
         )
@@ -55,12 +55,13 @@ class Blocking:
         partitions = domain.partitions
         self.domain, self.sizes = domain, sizes
         self.classes = distinct(sizes)
-        self.order = partitions.order
+        self.order, narrow_sizes = partitions.order, sizes.astype(np.int16)
         if len(self.classes) > 1:
-            self.order = Order.of(self.order.atoms[np.argsort(sizes.astype(np.int16)[self.order.atoms], kind="stable")])
-        self.size_at = sizes[self.order.atoms]
-        partition_at = partitions.of_atom[self.order.atoms]
-        self.packet_start = run_starts(self.size_at, partition_at)
+            atoms = self.order.atoms.stored
+            self.order = Order.of(atoms[np.argsort(narrow_sizes[atoms], kind="stable")])
+        self.size_at = Narrow(narrow_sizes[self.order.atoms.stored], np.int16)
+        partition_at = partitions.of_atom.stored[self.order.atoms.stored]
+        self.packet_start = run_starts(self.size_at.stored, partition_at)
         self.packet_owner = domain.owners[partition_at[self.packet_start[:-1]]]
         self.owner_at = domain.owners.astype(np.int32)[partition_at]
         self.primary = np.flatnonzero(self.owner_at == domain.rank)  # places of the primary set

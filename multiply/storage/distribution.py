@@ -22,7 +22,7 @@ from shared.space.partitions import Counts, Partitions, automatic_grid
 from shared.space.tiles import Tiling, alone, tile
 from shared.system import System
 
-_LAYOUT_BYTES, _TILING_BYTES = 160, 100  # on every rank, for each atom of the whole system, at the peak
+_LAYOUT_BYTES, _TILING_BYTES = 110, 40  # on every rank, for each atom of the whole system, at the peak
 _SPREAD_FROM = 1000  # tiles; fewer take less time to make than to share out
 
 

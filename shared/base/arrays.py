@@ -42,8 +42,8 @@ def distinct(values: Array) -> Array:
 
 
 def inverse(permutation: Array) -> Array:
-    result = np.empty(len(permutation), np.int64)
-    result[permutation] = np.arange(len(permutation))
+    result = np.empty_like(permutation)
+    result[permutation] = np.arange(len(permutation), dtype=permutation.dtype)
     return result
 
 
@@ -60,6 +60,22 @@ def in_parts(count: int, part: int = 1 << 14) -> list[slice]:
     return [slice(first, first + part) for first in range(0, count, part)]
 
 
+class Narrow:
+    """A whole number for each atom of the system, in few bytes, as every rank holds it.
+
+    Whatever is read from it comes out as int64, so that no arithmetic overflows.
+    """
+
+    def __init__(self, values: Array, dtype: type[np.integer] = np.int32) -> None:
+        self.stored = values.astype(dtype, copy=False)
+
+    def __len__(self) -> int:
+        return len(self.stored)
+
+    def __getitem__(self, chosen: Array | list[int] | slice | int) -> Array:
+        return self.stored[chosen].astype(np.int64)
+
+
 def narrowed(cells: Array) -> Array:
     """Small integers in a byte each. Widen them before any arithmetic."""
-    return cells.astype(np.int8) if np.abs(cells).max(initial=0) < 128 else cells
+    return cells.astype(np.int8) if max(cells.max(initial=0), -cells.min(initial=0)) < 128 else cells

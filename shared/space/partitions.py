@@ -8,7 +8,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from shared.base import memory
-from shared.base.arrays import Array, distinct, find, in_parts, inverse, ranges, run_starts
+from shared.base.arrays import Array, Narrow, distinct, find, in_parts, inverse, ranges, run_starts
 from shared.base.errors import InputError, triple
 from shared.space.geometry import FACE_TOLERANCE, Geometry
 from shared.space.splits import hilbert_index
@@ -24,12 +24,13 @@ _MOST_PER_AXIS = 1 << 20
 class Order:
     """A numbering of all the atoms: `atoms[place]`, and its inverse `places[atom]`."""
 
-    atoms: Array
-    places: Array
+    atoms: Narrow
+    places: Narrow
 
     @classmethod
     def of(cls, atoms: Array) -> "Order":
-        return cls(atoms, inverse(atoms))
+        narrow = Narrow(atoms)
+        return cls(narrow, Narrow(inverse(narrow.stored)))
 
 
 def check_grid(grid: object) -> Grid:
@@ -69,13 +70,14 @@ class Partitions:
         if math.prod(self.grid) <= 4 * len(geometry):  # a table is quicker than a search
             numbers = np.empty(math.prod(self.grid), np.int64)
             numbers[self._sorted_labels] = self._number
-            self.of_atom = numbers[labels]
+            of_atom = numbers[labels]
         else:
-            self.of_atom = self._number[np.searchsorted(self._sorted_labels, labels)]
+            of_atom = self._number[np.searchsorted(self._sorted_labels, labels)]
+        self.of_atom = Narrow(of_atom)
 
         # A curve inside each partition too: consecutive rows then share most of their neighbours.
-        self.order = Order.of(np.argsort(self.of_atom * 512 + _curve_inside()[corners], kind="stable"))
-        self.start = run_starts(self.of_atom[self.order.atoms])
+        self.order = Order.of(np.argsort(of_atom * 512 + _curve_inside()[corners], kind="stable"))
+        self.start = run_starts(self.of_atom.stored[self.order.atoms.stored])
         self.counts = np.diff(self.start)
 
     def __len__(self) -> int:

@@ -111,8 +111,8 @@ def alone(work: Callable[[int, int], Array]) -> Array:
 
 def _bonds_to_hydrogen(partitions: Partitions, is_light: Array, part: int, parts: int) -> Array:
     """For a share of the light atoms: the atom, its nearest heavier one, and the cells from the first to the second."""
-    geometry, atoms = partitions.geometry, partitions.order.atoms
-    atoms = atoms[len(atoms) * part // parts : len(atoms) * (part + 1) // parts]
+    geometry = partitions.geometry
+    atoms = partitions.order.atoms[len(geometry) * part // parts : len(geometry) * (part + 1) // parts]
     light = atoms[is_light[atoms]]
     found = find_neighbours(partitions, partitions.order, light, _BOND_TO_HYDROGEN)
     atoms, partners = light[found.rows()], partitions.order.atoms[sites.places(found.halo)][found.labels]
@@ -137,23 +137,25 @@ def _anchors(partitions: Partitions, sizes: Array, spread: Spread) -> tuple[Arra
         if geometry.gamma:  # a bond needs its image
             partitions = Partitions(replace(geometry, gamma=False), partitions.grid)
         bonds = spread(partial(_bonds_to_hydrogen, partitions, is_light))
-        anchors[bonds[:, 0]], cells[bonds[:, 0]] = bonds[:, 1], -bonds[:, 2:]
-    return anchors, cells
+        for part in (bonds[part] for part in in_parts(len(bonds))):
+            anchors[part[:, 0]], cells[part[:, 0]] = part[:, 1], -part[:, 2:]
+    return anchors, narrowed(cells)
 
 
 def _beside_anchors(order: Order, anchors: Array) -> Array:
     """The atoms in this order, but with each hydrogen just after its anchor."""
-    ranking = order.places[anchors[order.atoms]]
+    atoms = order.atoms.stored
+    ranking = order.places.stored[anchors[atoms]].view(np.uint32)  # which has the room for one more bit
     ranking *= 2
-    ranking += anchors[order.atoms] != order.atoms
-    ranking = np.argsort(ranking, kind="stable")
-    return order.atoms.astype(np.int32)[ranking]
+    ranking += anchors[atoms] != atoms
+    return atoms[np.argsort(ranking, kind="stable")]
 
 
 def _cut(geometry: Geometry, sizes: Array, size: int, atoms: Array, anchors: Array, part: int, parts: int) -> Array:
     """The atom, first orbital and count of each piece in a share of the regions. `atoms` follows the curve."""
     first, region = np.zeros(len(atoms) + 1, np.int64), size * _TILES_IN_A_REGION
-    np.cumsum(sizes.take(atoms, out=first[1:], mode="clip"), out=first[1:])
+    for some in in_parts(len(atoms)):
+        first[1:][some] = first[some.start] + np.cumsum(sizes[atoms[some]])
     regions, pieces = -(-int(first[-1]) // region), [np.empty((0, 3), np.int32)]
     for number in range(regions * part // parts, regions * (part + 1) // parts):
         orbitals = np.arange(number * region, min((number + 1) * region, first[-1]))
@@ -174,8 +176,10 @@ def tile(partitions: Partitions, sizes: Array, size: int, spread: Spread = alone
     geometry = partitions.geometry
     anchors, cells = _anchors(partitions, sizes, spread)
     pieces = spread(partial(_cut, geometry, sizes, size, _beside_anchors(partitions.order, anchors), anchors))
+    del anchors
     atom, first, count = pieces[:, 0].copy(), pieces[:, 1].astype(np.int16), pieces[:, 2].astype(np.int16)
-    del anchors, pieces
-    orbitals = starts(count)
-    start = np.append(np.searchsorted(orbitals, np.arange(0, orbitals[-1], size)), len(count))
-    return Tiling(geometry, sizes, start, atom, first, count, narrowed(cells[atom]))
+    del pieces
+    cells, ends = cells[atom], count.astype(np.int64)
+    np.cumsum(ends, out=ends)
+    start = np.append(np.searchsorted(ends, np.arange(0, ends[-1], size), side="right"), len(count))
+    return Tiling(geometry, sizes, start, atom, first, count, cells)

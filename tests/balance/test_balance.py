@@ -63,7 +63,7 @@ def test_the_cost_model_counts_real_triplets(seed):
         [(*random.uniform(1, [5, 4, 9]), weight) for weight in (1, 2.5)],
     )
     model = model_of(atoms, (3, 2, 4), products, sizes)
-    owner, of_atom = random.integers(4, size=len(model.partitions)), model.partitions.of_atom
+    owner, of_atom = random.integers(4, size=len(model.partitions)), model.partitions.of_atom[:]
     assert model.costs(owner, 4).times == pytest.approx(
         plain_times(atoms, sizes, of_atom, owner[of_atom], 4, products, SLOW_NETWORK)
     )
@@ -129,7 +129,7 @@ def test_annealing_beats_the_plain_splits_and_leaves_no_rank_idle(atoms):
 
 def rank_of_atoms(bundles, atoms):
     partitions = bundles.partitions(from_atoms(atoms))
-    return bundles.owners()[partitions.labels][partitions.of_atom]
+    return bundles.owners()[partitions.labels][partitions.of_atom[:]]
 
 
 def test_the_protein_reproduces_the_published_baselines_and_beats_the_trial():

@@ -23,7 +23,7 @@ def measurement(bundles, work_of_atom, slowness):
         "partitions": {
             "labels": partitions.labels,
             "atoms": partitions.counts,
-            "work": np.bincount(partitions.of_atom, work_of_atom),
+            "work": np.bincount(partitions.of_atom[:], work_of_atom),
         },
         "measured": {"work": work, "work_time": 1e-3 * work * slowness, "work_bytes": np.full(bundles.ranks, 1e5)},
     }
@@ -31,7 +31,7 @@ def measurement(bundles, work_of_atom, slowness):
 
 def rank_of_atoms(bundles):
     partitions = bundles.partitions(from_atoms(ATOMS))
-    return bundles.owners()[partitions.labels][partitions.of_atom]
+    return bundles.owners()[partitions.labels][partitions.of_atom[:]]
 
 
 @pytest.mark.parametrize(

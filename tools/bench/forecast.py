@@ -1,6 +1,7 @@
 """What a solve costs each rank at a fixed number of atoms a rank, counted on real ranks and modelled beyond them."""
 
 import argparse
+import copy
 import json
 import sys
 import time
@@ -55,7 +56,8 @@ def communication_time(counts: dict[str, float], machine: Machine, ranks: int) -
 
 def replicated_cost(atoms: Any, ranks: int) -> tuple[float, float]:
     """Emulated: the seconds and the bytes that one of many ranks pays, for each atom, for a layout and its tiles."""
-    system, team, shares = load_system(atoms, "O=4,H=1"), Team.of(), list[Array]()
+    system, team, shares = load_system(atoms, "O=4,H=1"), copy.copy(Team.of()), list[Array]()
+    team.size, team.rank = ranks, ranks // 2  # it sends no messages
 
     def recorded(work: Any) -> Array:
         shares.append(work(0, 1))

@@ -60,7 +60,7 @@ def test_partition_labels_and_faces():
         pbc=True,
     )
     partitions = Partitions(from_atoms(atoms), (2, 3, 5))
-    assert partitions.labels[partitions.of_atom].tolist() == [(1 * 3 + 1) * 5 + 4, 0, 5, (1 * 3 + 2) * 5 + 2]
+    assert partitions.labels[partitions.of_atom[:]].tolist() == [(1 * 3 + 1) * 5 + 4, 0, 5, (1 * 3 + 2) * 5 + 2]
 
 
 def test_repeat_is_in_ases_order():
