@@ -43,18 +43,34 @@ def cut_curve(weights: Array, ranks: int) -> Array:
     return np.searchsorted(np.maximum.accumulate(spare) + before, np.arange(len(weights)), side="right")
 
 
+def _along_longest_sides(points: Array, levels: Array, start: Array) -> Array:
+    """An order within each part: by its longest side, and then by the others. `levels` number the coordinates."""
+    sides = np.maximum.reduceat(points, start[:-1]) - np.minimum.reduceat(points, start[:-1])
+    parts = np.repeat(np.arange(len(sides)), np.diff(start))
+    least, middle, longest = np.take_along_axis(levels, np.argsort(sides, axis=1, kind="stable")[parts], axis=1).T
+    count = levels.max() + 1
+    return np.lexsort((middle * count + least, parts * count + longest))
+
+
+def _nearest_cuts_within(weights: Array, start: Array, shares: Array) -> Array:
+    """One in each part. The boxes of a part that has no weight count equally."""
+    is_weightless = np.repeat(~np.logical_or.reduceat(weights != 0, start[:-1]), np.diff(start))
+    total = np.r_[0, np.cumsum(np.where(is_weightless, 1, weights))]
+    return np.searchsorted((total[:-1] + total[1:]) / 2, total[start[:-1]] + shares * np.diff(total[start]))
+
+
 def bisect(centres: Array, weights: Array, ranks: int, ranks_per_node: int = 1) -> Array:
     """Ranks for boxes by recursive bisection across the longest side, between whole nodes first. Each needs a box."""
+    boxes, start, counts = np.arange(len(weights)), np.array([0, len(weights)]), np.array([ranks])
+    levels = np.column_stack([np.unique(along, return_inverse=True)[1] for along in centres.T])
+    while counts.max() > 1:  # all the parts are cut at once, as every rank does this for thousands
+        boxes = boxes[_along_longest_sides(centres[boxes], levels[boxes], start)]
+        left = -(-counts // ranks_per_node) // 2 * ranks_per_node
+        left = np.where(left > 0, left, counts // 2)
+        cuts = _nearest_cuts_within(weights[boxes], start, left / counts)
+        cuts = np.clip(cuts, start[:-1] + left, start[1:] - counts + left)
+        counts, start = np.column_stack([left, counts - left]).ravel(), np.column_stack([start[:-1], cuts]).ravel()
+        counts, start = counts[counts > 0], np.append(start[counts > 0], len(boxes))
     owner = np.empty(len(weights), np.int64)
-    pending = [(np.arange(len(weights)), 0, ranks)]
-    while pending:
-        boxes, first, count = pending.pop()
-        if count == 1:
-            owner[boxes] = first
-            continue
-        points = centres[boxes]
-        boxes = boxes[np.lexsort(points.T[np.argsort(np.ptp(points, axis=0), kind="stable")])]
-        left = -(-count // ranks_per_node) // 2 * ranks_per_node or count // 2
-        cut = np.clip(_nearest_cuts(weights[boxes], np.array(left / count)), left, len(boxes) - count + left)
-        pending += [(boxes[:cut], first, left), (boxes[cut:], first + left, count - left)]
+    owner[boxes] = np.repeat(np.arange(ranks), np.diff(start))
     return owner
