@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from shared.base.arrays import Array, find
+from shared.base.errors import InputError
 from shared.blocks import Blocks
 from shared.formats import text
 from shared.formats.base import Atoms, Header, say_several_frames
@@ -34,9 +35,22 @@ def _last_frame(file: Any) -> Any:
     return file[max(file, key=int)]
 
 
+def _on_site(atom: int) -> str:
+    return f"{atom}_{atom}_0_0_0"
+
+
 def _count_atoms(frame: Any) -> int:
-    """Each has its on-site block."""
-    return bisect.bisect(range(_MOST_ATOMS), False, key=lambda atom: f"{atom}_{atom}_0_0_0" not in frame)
+    """By their on-site blocks, as listing all blocks would take as long as reading them. One may be missing."""
+    count = -1
+    while _on_site(count + 1) in frame or count < 0:
+        count = bisect.bisect(range(_MOST_ATOMS), False, count + 1, key=lambda atom: _on_site(atom) not in frame)
+    return count
+
+
+def _size_of(frame: Any, atom: int) -> int:
+    if (block := frame.get(_on_site(atom))) is None:
+        raise InputError(f"the dataset {_on_site(atom)} is missing, so that atom's orbitals need a basis.dat")
+    return int(block.shape[0])
 
 
 def _is_among(names: Array, known: Array) -> Array:
@@ -84,7 +98,7 @@ class Reader(ProgramReader):
             count = _count_atoms(frame)
             geometry = self._geometry(max(count, 1))
             if (sizes := self._sizes(geometry)) is None:
-                sizes = np.array([frame[f"{atom}_{atom}_0_0_0"].shape[0] for atom in range(count)])
+                sizes = np.array([_size_of(frame, atom) for atom in range(count)])
         overlap = self.renamed(".+", "overlaps.h5")
         return self.described(
             geometry, sizes, int(sizes.sum()), "positions.dat and atomic_numbers.dat", energy_unit="eV", overlap=overlap

@@ -263,3 +263,17 @@ def test_deeptb_may_hold_one_triangle(tmp_path):
         np.savetxt(tmp_path / f"{name}.dat", table)
     h = Matrix.read(Layout(path), path).to_scipy((0.25, 0, 0)).toarray()
     assert h == pytest.approx(np.array([[0, -0.5 + 0.1j], [-0.5 - 0.1j, 0]]))
+
+
+@pytest.mark.parametrize("missing", range(8))
+def test_deeptb_counts_its_atoms_past_a_missing_on_site_block(tmp_path, missing):
+    """They are counted by bisection, which meets some of those blocks and not others."""
+    levels = np.arange(1.0, 10) * (np.arange(9) != missing)
+    with h5py.File(path := tmp_path / "hamiltonians.h5", "w") as file:
+        file.create_group("0").update({f"{n}_{n}_0_0_0": [[level]] for n, level in enumerate(levels) if level})
+    np.savetxt(tmp_path / "positions.dat", np.outer(range(9), [1, 0, 0]))
+    np.savetxt(tmp_path / "atomic_numbers.dat", np.ones(9))
+    with pytest.raises(InputError, match=f"{missing}_{missing}_0_0_0 is missing"):
+        Layout(path)
+    (tmp_path / "basis.dat").write_text("{'H': '1s'}")
+    assert np.array_equal(np.asarray(Matrix.read(Layout(path), path)), np.diag(levels))
