@@ -23,6 +23,7 @@ from multiply.storage.stored import Stored
 from multiply.tiles import convert
 from multiply.vectors import Chosen, FoldedOperator, Operator, column_dots
 from multiply.vectors import VectorHalo as VectorHalo
+from multiply.vectors import lanczos_step as lanczos_step
 from shared.base.arrays import Array
 from shared.space import sites
 

@@ -34,6 +34,15 @@ def column_dots(left: Array, right: Array) -> Array:
     return blockwise.column_dots(*reals).reshape(left.shape[1], -1).sum(axis=1)
 
 
+def lanczos_step(previous: Array, scaled: Array, applied: Array, factors: Array) -> tuple[Array, Array]:
+    """See `blockwise.lanczos_step`. The factors are real, so complex vectors are twice as many real ones."""
+    dtype, real = applied.dtype, applied.real.dtype
+    previous, scaled, applied = (np.ascontiguousarray(side, dtype).view(real) for side in (previous, scaled, applied))
+    factors = factors.astype(real).repeat(dtype.itemsize // real.itemsize, axis=1)
+    vectors, following = blockwise.lanczos_step(previous, scaled, applied, factors)
+    return vectors.view(dtype), following.view(dtype)
+
+
 class VectorHalo:
     """The lines of other ranks that some matrices need. An *extended* array has this rank's lines, and then those."""
 

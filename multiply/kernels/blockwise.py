@@ -122,6 +122,21 @@ def column_dots(left: Array, right: Array) -> Array:
 
 
 @jit
+def lanczos_step(previous: Array, scaled: Array, applied: Array, factors: Array) -> tuple[Array, Array]:
+    """`factors` has three lines, by column: 1 over the length of `scaled`, that length, and α.
+
+    Returns the vectors `scaled` over its length, and `applied` over that length less their parts along the last two.
+    """
+    vectors, following = np.empty_like(scaled), np.empty_like(scaled)
+    for line in range(len(scaled)):
+        for column in range(scaled.shape[1]):
+            inverse, length, alpha = factors[0, column], factors[1, column], factors[2, column]
+            vectors[line, column] = vector = inverse * scaled[line, column]
+            following[line, column] = inverse * applied[line, column] - length * previous[line, column] - alpha * vector
+    return vectors, following
+
+
+@jit
 def squared_norms(reals: Array, offsets: Array) -> Array:
     result = np.zeros(len(offsets) - 1)
     for n in range(len(result)):

@@ -7,7 +7,7 @@ import numpy as np
 
 from multiply import Matrix
 from multiply.solvers import constants, zone
-from multiply.tile_algebra import Apply, TileAlgebra, VectorHalo
+from multiply.tile_algebra import Apply, TileAlgebra, VectorHalo, lanczos_step
 from shared.base.arrays import Array
 
 _COLUMNS, _MOST_COLUMNS = 8, 32  # at once
@@ -86,9 +86,6 @@ class Lanczos:
     def _is_spent(self, length: Array) -> Array:
         return length < np.sqrt(np.finfo(self._real).tiny)
 
-    def _normalised(self, vectors: Array, length: Array) -> Array:
-        return vectors * (1 / np.where(self._is_spent(length), np.inf, length)).astype(self._real)
-
     def run(self, steps: int) -> "Lanczos":
         """Until there have been so many steps.
 
@@ -114,10 +111,8 @@ class Lanczos:
 
     def _step(self, previous: Array, scaled: Array, applied: Array, alpha: Array, length: Array) -> tuple[Array, Array]:
         """The Lanczos vector of which `scaled` is `length` times, and that multiple of the next."""
-        vector, following = self._normalised(scaled, length), self._normalised(applied, length)
-        following -= length.astype(self._real) * previous
-        following -= alpha.astype(self._real) * vector
-        return vector, following
+        inverse = 1 / np.where(self._is_spent(length), np.inf, length)
+        return lanczos_step(previous, scaled, applied, np.array([inverse, length, alpha]))
 
     def combined(self, weights: Array) -> Array:
         """The sum of the Lanczos vectors with these weights, by step and column. The vectors are made again."""
