@@ -8,7 +8,7 @@ import numpy as np
 from multiply import InputError, Layout, Matrix
 from multiply.primitives import agreeing, check_alike, on_atoms
 from multiply.solvers import routes, spin
-from multiply.solvers.common import ConvergenceError, Monitor, checked_matrix, silent
+from multiply.solvers.common import ConvergenceError, Monitor, checked_matrix, checked_norm, silent
 from multiply.solvers.problem import Filling, Problem
 from multiply.solvers.progress import Progress
 from multiply.solvers.result import Density, kept_by
@@ -83,7 +83,11 @@ def _problems(
     hamiltonians, progress = list(map(on_atoms, hamiltonians)), Progress(monitor, per_state)
     first = hamiltonians[0]
     s = Matrix.identity(first.layout, first.dtype, block_size=first.row_sizes) if overlap is None else on_atoms(overlap)
-    problems = [Problem(h, s, filling, per_state, progress) for h, filling in zip(hamiltonians, fillings, strict=True)]
+    norms, overlap_norm = [checked_norm("H", h) for h in hamiltonians], checked_norm("S", s)
+    problems = [
+        Problem(h, s, filling, per_state, progress, norm, overlap_norm)
+        for h, filling, norm in zip(hamiltonians, fillings, norms, strict=True)
+    ]
     for problem in problems:
         if (temperature := problem.filling.temperature) > _HOTTEST * problem.scale:
             raise InputError(

@@ -1,8 +1,9 @@
 """What is asked of a solver, for one spin, and how near an answer must come."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -43,14 +44,11 @@ class Problem:
     filling: Filling
     electrons_per_state: int
     progress: Progress
+    norm: float  # of H
+    overlap_norm: float
 
-    @cached_property
-    def norm(self) -> float:
-        return checked_norm("H", self.h)
-
-    @cached_property
-    def overlap_norm(self) -> float:
-        return checked_norm("S", self.s)
+    def with_matrices(self, h: Matrix, s: Matrix) -> Self:
+        return replace(self, h=h, s=s, norm=checked_norm("H", h), overlap_norm=checked_norm("S", s))
 
     @cached_property
     def orbitals(self) -> int:

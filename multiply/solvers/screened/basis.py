@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -29,15 +29,19 @@ class Prepared(Problem):
     charge: float = math.inf  # the error that is allowed in one
 
     @classmethod
+    def plain(cls, given: Problem) -> "Prepared":
+        """In the caller's own basis."""
+        return cls(**{field.name: getattr(given, field.name) for field in fields(Problem)}, given_dtype=given.dtype)
+
+    @classmethod
     def of(cls, given: Problem) -> "Prepared":
         """The zetas of one atom are nearly dependent. Mending that is exact, and changes no population."""
-        plain = cls(given.h, given.s, given.filling, given.electrons_per_state, given.progress, given.dtype)
-        vars(plain).update(norm=given.norm, overlap_norm=given.overlap_norm)  # each took a reduction
+        plain = cls.plain(given)
         z, distance = diagonal_factor(_in_double(given.s))
         if not constants.NEARLY_ORTHONORMAL < distance < math.inf:
             return plain
         h, s = (sandwiched(z.H, checked_hermitian(name, _in_double(m))) for name, m in (("H", given.h), ("S", given.s)))
-        return replace(plain, h=h, s=s, on_site=z)
+        return replace(plain.with_matrices(h, s), on_site=z)
 
     def as_given(self, algebra: TileAlgebra, matrix: Matrix, threshold: float) -> Matrix:
         """A density matrix whose tiles were screened at this threshold, in the caller's basis, layout and dtype."""

@@ -100,7 +100,7 @@ def solve(problems: list[Problem], accuracy: float, to_rounding: bool, start: ob
 def assessed(given: Problem, density_matrix: Matrix) -> Solution:
     """The edges of the gap and the errors of another solver's K."""
     quiet = Progress(silent, given.electrons_per_state)
-    problem = Prepared(given.h, given.s, given.filling, given.electrons_per_state, quiet, given.dtype)
+    problem = Prepared.plain(replace(given, progress=quiet))
     basis = orthonormal(problem, _ASSESSED_AT, None)
     algebra, k = basis.algebra, basis.algebra.hermitian_part(density_matrix)
     sz = algebra.product(basis.s, basis.factor.z, _ASSESSED_AT)

@@ -1,6 +1,5 @@
 """Two spins that share a Fermi level, as one system in which each atom has the orbitals of both."""
 
-from dataclasses import replace
 
 import numpy as np
 
@@ -25,7 +24,7 @@ class JoinedSpins:
             )
             for spin in range(2)
         ]
-        self.problem = replace(up, h=self._joined(up.h, down.h), s=self._joined(up.s, down.s))
+        self.problem = up.with_matrices(self._joined(up.h, down.h), self._joined(up.s, down.s))
 
     def _joined(self, up: Matrix, down: Matrix) -> Matrix:
         return sandwiched(self._injections[0], up) + sandwiched(self._injections[1], down)
