@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from multiply import EntryMap, Layout, Matrix, product
-from multiply.kernels import outer, target
+from multiply.kernels import outer, shares, target
 from multiply.solvers import density_matrix
 from tools import huckel, systems
 from tools.calibrate import stand_in
@@ -30,6 +30,7 @@ def _last_tiles(dtype: np.dtype) -> None:
     size = target.tile_size(single)
     for width in range(1, size + 1):
         outer.addresses((width, size), single)
+        shares.addresses((width, size), single)
 
 
 def _products(block_size: str, dtype: np.dtype) -> None:
