@@ -213,8 +213,8 @@ def test_a_screened_product_needs_few_collectives_and_no_all_to_all(hermitian, m
 
 
 def test_the_memory_of_what_every_rank_holds_is_checked(monkeypatch):
-    atoms = bulk("Si", cubic=True).repeat(25)
-    monkeypatch.setenv("HALOMUL_MEMORY", "12MB")
+    atoms = bulk("Si", cubic=True).repeat(28)
+    monkeypatch.setenv("HALOMUL_MEMORY", "15MB")
     with pytest.raises(InputError, match="every rank holds"):
         Layout(atoms)
 
