@@ -1,6 +1,5 @@
 """Two spins that share a Fermi level, as one system in which each atom has the orbitals of both."""
 
-
 import numpy as np
 
 from multiply import Matrix
