@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from multiply.kernels import bfloat16
 from multiply.kernels.emit import CACHE_LINE, Emitter, Value, even_split, whole_register
 from multiply.kernels.target import Target
 
@@ -29,7 +30,7 @@ class Prefetch(NamedTuple):
     pointer: Value
     size: int  # bytes
     level: int
-    is_halved: Value = None  # whether it has only half that size, if it may
+    is_short: Value = None  # whether it is held in bfloat16, if it may be
 
 
 class Factors(NamedTuple):
@@ -164,11 +165,12 @@ class BlockProduct:
     def _prefetching(self, blocks: tuple[Prefetch, ...], done: Value, passes: int, steps: int) -> Callable[[], None]:
         """Each pass draws in its share of the blocks. Returns what to emit at each of its steps."""
         emit, cursors = self.emit, []
-        for pointer, size, level, is_halved in blocks:
+        for pointer, size, level, is_short in blocks:
             is_burst = size <= _BURST * CACHE_LINE * passes
             turns = 1 if is_burst else steps
             most = -(-size // (passes * turns))
-            stride = most if is_halved is None else emit.choose(is_halved, *map(emit.integer, (-(-most // 2), most)))
+            least = -(-most * bfloat16.BYTES // self.shape.real_bytes)
+            stride = most if is_short is None else emit.choose(is_short, emit.integer(least), emit.integer(most))
             first, lines = emit.bytes_on(pointer, emit.mul(done, emit.mul(stride, turns))), range(0, most, CACHE_LINE)
             if is_burst:
                 for line in lines:
@@ -197,12 +199,12 @@ class BlockProduct:
             yield count, row, height
             row += count * height
 
-    def add_one(self, c: Value, factors: Factors, c_first: bool) -> None:
-        """Unless `c_first`, C is not read until the product has been summed, which gives it time to arrive."""
+    def add_one(self, c: Value, factors: Factors) -> None:
+        """With prefetches, C is not read until the product has been summed, which gives it time to arrive."""
         if self._stacked_rows:
             self._stacked_block(c, factors.b)
             return
-        self._register_blocks(c, lambda _: contextlib.nullcontext(factors), c_first)
+        self._register_blocks(c, lambda _: contextlib.nullcontext(factors), in_order=not factors.prefetches)
         for column in range(self.width - self.edge, self.width):
             self._edge_column(c, factors.b, column)
 

@@ -44,7 +44,7 @@ def emit_kernel(builder: Any, shape: Shape, target: targets.Target, arguments: l
     def prefetches(entry: Value) -> tuple[Prefetch, ...]:
         a, b, is_short = addresses(entry)
         tile, part = (shape.n3 * side * element for side in (shape.n1, shape.n2))
-        return Prefetch(a, tile, level=2, is_halved=is_short), Prefetch(b, part, level=2)
+        return Prefetch(a, tile, level=2, is_short=is_short), Prefetch(b, part, level=2)
 
     with emit.loop(given.length) as entry:
         a, b, is_short = addresses(entry)

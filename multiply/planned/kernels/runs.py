@@ -76,12 +76,11 @@ class _Run:
         return emit.ir.load(self.ahead)
 
     def _add(self, c: Value, a: Value, b: Value) -> None:
+        prefetches: tuple[Prefetch, ...] = ()
         if self.shape.n1 and min(self.b_bytes, self.c_bytes) >= _LARGE_BLOCK:
             next_b = self.emit.bytes_on(b, self.b_bytes)
             prefetches = Prefetch(c, self.c_bytes, level=1), Prefetch(next_b, self.b_bytes, level=1)
-            self.product.add_one(c, Factors(a, b, prefetches), c_first=False)
-        else:
-            self.product.add_one(c, Factors(a, b), c_first=True)
+        self.product.add_one(c, Factors(a, b, prefetches))
 
     def _link(self, block: Value) -> tuple[Value, Value, Value]:
         emit = self.emit
