@@ -75,9 +75,13 @@ class Emitter:
 
     def align_stack(self) -> None:
         """LLVM otherwise spills vectors at any multiple of 16 bytes, where half of them straddle cache lines."""
-        slot = cgutils.alloca_once(self.ir, I8)
-        slot.align = 64
-        self.prefetch(slot)  # a use that is not optimised away
+        self.prefetch(self.room(1))  # a use that is not optimised away
+
+    def room(self, size: int) -> Value:
+        """So many bytes on the stack, from the start of a cache line."""
+        slot = cgutils.alloca_once(self.ir, I8, size=size)
+        slot.align = CACHE_LINE
+        return slot
 
     def variable(self, value: Value) -> Value:
         return cgutils.alloca_once_value(self.ir, self.integer(value))
@@ -103,6 +107,13 @@ class Emitter:
         node.operands = (node, rolled, scalar, single)  # a loop's metadata must start with itself
         branch.set_metadata("llvm.loop", node)
         build.position_at_end(after)
+
+    @contextlib.contextmanager
+    def parts(self, count: Value, each: int) -> Iterator[tuple[Value, Value]]:
+        """A loop over the first and the end of ranges of so many items."""
+        with self.loop(self.ir.udiv(self.add(count, each - 1), I64(each))) as number:
+            first = self.mul(number, each)
+            yield first, self.least(self.add(first, each), count)
 
     @contextlib.contextmanager
     def set_bits(self, mask: Value) -> Iterator[Value]:

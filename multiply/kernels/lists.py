@@ -62,9 +62,8 @@ def emit_kernel(builder: Any, shape: Shape, target: targets.Target, in_order: bo
     if shape.n1 and product.passes == 1:
         add(0, given.length)
     else:
-        with emit.loop(builder.udiv(emit.add(given.length, part - 1), emit.integer(part))) as number:
-            first = emit.mul(number, part)
-            add(first, emit.least(emit.add(first, part), given.length))
+        with emit.parts(given.length, part) as (first, end):
+            add(first, end)
     return emit.integer(0)
 
 
