@@ -78,6 +78,13 @@ def _vectors(strip: tuple[int, ...]) -> list[_Vector]:
     return vectors
 
 
+def _doubled(width: int, lanes: int) -> list[range]:
+    """The columns of each vector, if each takes two lanes. Even and odd ones are the cheapest to part."""
+    whole = width - width % lanes
+    groups = [range(first + parity, first + lanes, 2) for first in range(0, whole, lanes) for parity in (0, 1)]
+    return groups + [range(whole, width)] * (whole < width)
+
+
 class BlockProduct:
     """With `reused_a`, call `hold` for each A and then `add_one` for each B. Without, call `add_many`."""
 
@@ -186,6 +193,17 @@ class BlockProduct:
 
         return step
 
+    def _steps(self, count: Value, each: int, prefetch: Callable[[], None], step: Callable[[Value], None]) -> None:
+        """Of `each` multiply-adds. If many are written out, LLVM puts those of one sum in a row, where they wait."""
+        if isinstance(count, int) and count * each <= _UNROLLED:
+            for n in range(count):
+                prefetch()
+                step(n)
+        else:
+            with self.emit.loop(count) as n:
+                prefetch()
+                step(n)
+
     def _row_runs(self, heights: list[int]) -> Iterator[tuple[Value, Value, int]]:
         """Runs of equally high register blocks, as (how many, first row, height)."""
         if not self.shape.n1:
@@ -240,6 +258,9 @@ class BlockProduct:
         """
         if not in_order and self.can_pair and self.n1 < _IN_FLIGHT:
             self.add_paired(c, operands)
+        elif not in_order and self._takes_two_rows:
+            heights = [2 * pairs for pairs in even_split(self.n1 // 2, (self.target.registers - 5) // 3)]
+            self._in_passes(operands, heights, functools.partial(self._two_row_block, c))
         else:
             self._register_blocks(c, operands, in_order)
 
@@ -283,14 +304,7 @@ class BlockProduct:
         with next_pass() as ((a, b, prefetches), done):
             prefetch = self._prefetching(prefetches, done, self.passes, self.shape.n3)
             a, b = emit.reals_on(a, emit.mul(top, self.depth)), emit.reals_on(b, left)
-            if self._held or 0 < self.shape.n3 * parts * len(sums) <= _UNROLLED:
-                for k in range(self.n3):
-                    prefetch()
-                    step(a, b, k)
-            else:
-                with emit.loop(self.n3) as k:
-                    prefetch()
-                    step(a, b, k)
+            self._steps(self.n3, 0 if self._held else parts * len(sums), prefetch, functools.partial(step, a, b))
         totals = {place: emit.ir.load(total) for place, total in sums.items()}
         if not in_order:  # before any is stored, as vectors may overlap
             totals = {place: emit.ir.fadd(old(*place), total) for place, total in totals.items()}
@@ -303,34 +317,70 @@ class BlockProduct:
         is_one_vector = self.width in (2, 4, 8, 16) and self.width <= self.lanes
         return is_one_vector and self.shape.n1 > 0 and self.n3 % 2 == 0 and not self.shape.is_complex
 
-    @property
-    def _paired_heights(self) -> list[int]:
-        return [self.n1] if self.n1 < _IN_FLIGHT else even_split(self.n1, self.target.registers // 2 - 2)
-
     def add_paired(self, c: Value, operands: Operands) -> None:
-        """Take k two at a time, in alternate lanes: half the broadcasts, and twice the independent sums."""
-        next_pass = functools.partial(self._next_pass, operands, self.emit.variable(0))
-        for blocks, row, height in self._row_runs(self._paired_heights):
-            with self._repeated(blocks, row, height) as top:
-                self._paired_block(c, next_pass, top, height)
+        """Take k two at a time, in alternate lanes: half the broadcasts, and twice the lanes or the sums."""
+        is_low = self.n1 < _IN_FLIGHT
+        groups = _doubled(self.width, self.width if is_low else self.lanes)
+        heights = even_split(self.n1, self.n1 if is_low else (self.target.registers - 4) // len(groups))
+        self._in_passes(operands, heights, functools.partial(self._paired_block, c, groups, len(heights)))
 
-    def _paired_block(self, c: Value, next_pass: _Pass, top: Value, height: int) -> None:
-        emit, lanes = self.emit, self.width
-        even, odd = ([n + parity + lanes * side for n in range(0, lanes, 2) for side in (0, 1)] for parity in (0, 1))
-        sums = [[emit.variable(emit.zero(lanes)) for _ in range(2)] for _ in range(height)]
+    def _in_passes(self, operands: Operands, heights: list[int], block: Callable[[_Pass, Value, int], None]) -> None:
+        next_pass = functools.partial(self._next_pass, operands, self.emit.variable(0))
+        for blocks, row, height in self._row_runs(heights):
+            with self._repeated(blocks, row, height) as top:
+                block(next_pass, top, height)
+
+    def _paired_block(
+        self, c: Value, groups: list[range], passes: int, next_pass: _Pass, top: Value, height: int
+    ) -> None:
+        emit, width = self.emit, self.width
+        sums = [[emit.variable(emit.zero(2 * len(group))) for group in groups] for _ in range(height)]
+
+        def step(a: Value, b: Value, k: Value) -> None:
+            rows = [emit.load(b, emit.mul(emit.add(k, n), width), width) for n in (0, 1)]
+            columns = [emit.picked([(row, n) for n in group for row in rows]) for group in groups]
+            for r in range(height):
+                self._add_pair(sums[r], emit.reals_on(a, emit.add(r * self.n3, k)), columns)
+
         with next_pass() as ((a, b, prefetches), done):
-            prefetch = self._prefetching(prefetches, done, len(self._paired_heights), self.n3 // 2)
+            prefetch = self._prefetching(prefetches, done, passes, self.n3 // 2)
             a = emit.reals_on(a, emit.mul(top, self.n3))
-            for k in range(0, self.n3, 2):
-                prefetch()
-                upper, lower = emit.load(b, k * lanes, lanes), emit.load(b, (k + 1) * lanes, lanes)
-                columns = [emit.shuffle(upper, even, lower), emit.shuffle(upper, odd, lower)]
-                for r in range(height):
-                    pair = emit.shuffle(emit.load(a, r * self.n3 + k, 2), [0, 1] * (lanes // 2))
-                    for total, column in zip(sums[r], columns, strict=True):
-                        emit.accumulate(total, pair, column)
-        c = emit.reals_on(c, emit.mul(top, lanes))
+            self._steps(self.n3 // 2, height * len(groups), prefetch, lambda n: step(a, b, emit.mul(n, 2)))
+        c = emit.reals_on(c, emit.mul(top, width))
         for r in range(height):
-            left, right = map(emit.ir.load, sums[r])
-            row = emit.ir.fadd(emit.shuffle(left, even, right), emit.shuffle(left, odd, right))
-            emit.store(c, r * lanes, emit.ir.fadd(emit.load(c, r * lanes, lanes), row))
+            row = emit.ir.fadd(*map(emit.picked, self._unpaired(sums[r], groups)))
+            emit.store(c, r * width, emit.ir.fadd(emit.load(c, r * width, width), row))
+
+    def _add_pair(self, sums: list[Value], pair: Value, vectors: list[Value]) -> None:
+        """The two values of A at this address are broadcast into alternate lanes."""
+        factors = self.emit.shuffle(self.emit.load(pair, 0, 2), [0, 1] * (vectors[0].type.count // 2))
+        for total, vector in zip(sums, vectors, strict=True):
+            self.emit.accumulate(total, factors, vector)
+
+    def _unpaired(self, sums: list[Value], groups: list[range]) -> list[list[tuple[Value, int]]]:
+        """Where each column's even lane lies, and where its odd one does."""
+        totals = zip(map(self.emit.ir.load, sums), groups, strict=True)
+        found = {column: (total, 2 * n) for total, group in totals for n, column in enumerate(group)}
+        return [[(total, lane + parity) for _, (total, lane) in sorted(found.items())] for parity in (0, 1)]
+
+    @property
+    def _takes_two_rows(self) -> bool:
+        """In an outer product, two rows of a vector and a half fill three vectors."""
+        is_real_column = self.shape.n3 == 1 and self.shape.n1 > 0 and not self.shape.is_complex
+        return is_real_column and self.n1 % 2 == 0 and 2 * self.width == 3 * self.lanes
+
+    def _two_row_block(self, c: Value, next_pass: _Pass, top: Value, height: int) -> None:
+        """Each of B's values stands in two lanes, one for each row."""
+        emit, lanes, groups = self.emit, self.lanes, _doubled(self.width, self.lanes)
+        sums = [[emit.variable(emit.zero(lanes)) for _ in groups] for _ in range(height // 2)]
+        with next_pass() as ((a, b, _), _):
+            row = emit.load(b, 0, lanes), emit.load(b, lanes, lanes // 2)
+            doubled = [emit.shuffle(row[g.start // lanes], (np.repeat(g, 2) % lanes).tolist()) for g in groups]
+            for n, own in enumerate(sums):
+                self._add_pair(own, emit.reals_on(a, emit.add(top, 2 * n)), doubled)
+        c = emit.reals_on(c, emit.mul(top, self.width))
+        for n, own in enumerate(sums):
+            two_rows = list(itertools.chain(*self._unpaired(own, groups)))
+            for first in range(0, len(two_rows), lanes):
+                offset, values = n * len(two_rows) + first, emit.picked(two_rows[first : first + lanes])
+                emit.store(c, offset, emit.ir.fadd(emit.load(c, offset, lanes), values))

@@ -11,12 +11,11 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from numba.core import cgutils
 
 from multiply.kernels import bfloat16, raw
 from multiply.kernels import target as targets
 from multiply.kernels.block import BlockProduct, Factors, Shape
-from multiply.kernels.emit import CACHE_LINE, I8, I64, Emitter, Value
+from multiply.kernels.emit import CACHE_LINE, I64, Emitter, Value
 from shared.base.arrays import Array
 from shared.base.jit import inner
 
@@ -32,7 +31,7 @@ def add_products(kernel: int, c: int, pairs: int, length: int, n1: int) -> None:
     raw.call(kernel, (c, pairs, length, n1, 0, 0, 0, 0, 0, 0))
 
 
-def emit_products(builder: Any, shape: Shape, target: targets.Target, arguments: list[Value]) -> Value:
+def emit_kernel(builder: Any, shape: Shape, target: targets.Target, arguments: list[Value]) -> Value:
     """A tile takes several passes through the registers, so the list is cut into parts that stay in cache."""
     emit, (c, pairs, length, n1) = Emitter(builder, shape.real_bytes), arguments[:4]
     product = BlockProduct(emit, shape, target, n1, 1, reused_a=False)
@@ -53,8 +52,7 @@ def emit_products(builder: Any, shape: Shape, target: targets.Target, arguments:
         """Every row of B is read as if it were short, as a branch would often be mispredicted."""
         lanes, reals = target.vector_bytes // shape.real_bytes, shape.n2 * shape.parts
         room_bytes = -(-reals // lanes) * target.vector_bytes
-        rooms = cgutils.alloca_once(builder, I8, size=PART * room_bytes)
-        rooms.align = CACHE_LINE
+        rooms = emit.room(PART * room_bytes)
         with emit.loop(end, first) as entry:
             word, room = (
                 emit.add(emit.mul(entry, 2), 1),
@@ -81,15 +79,14 @@ def emit_products(builder: Any, shape: Shape, target: targets.Target, arguments:
         product.add_many(emit.pointer(c), operands, in_order=False)
 
     emit.align_stack()
-    with emit.loop(builder.udiv(emit.add(length, PART - 1), emit.integer(PART))) as number:
-        first = emit.mul(number, PART)
-        add(first, emit.least(emit.add(first, PART), length))
+    with emit.parts(length, PART) as part:
+        add(*part)
     return emit.integer(0)
 
 
 @functools.cache
 def _products(shape: Shape, target: targets.Target) -> Any:
-    return raw.generated(lambda builder, given: emit_products(builder, shape, target, given), ("outer", shape, target))
+    return raw.generated(lambda builder, given: emit_kernel(builder, shape, target, given), ("outer", shape, target))
 
 
 @functools.cache

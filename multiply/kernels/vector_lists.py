@@ -2,21 +2,21 @@
 
 import contextlib
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from numba.core import cgutils
 
 from multiply.kernels import bfloat16, lists, raw
 from multiply.kernels import target as targets
 from multiply.kernels.block import BlockProduct, Factors, Prefetch, Shape
-from multiply.kernels.emit import CACHE_LINE, I8, I64, Emitter, Value
+from multiply.kernels.emit import I64, Emitter, Value
 from multiply.kernels.rows import Rows
 from multiply.kernels.shares import MOST_LINES
 from shared.base.arrays import Array
 from shared.base.jit import jit
 
-_AHEAD = 4  # tiles
+_AHEAD = 4  # tiles. As many are summed in registers at once
 
 
 def emit_kernel(builder: Any, shape: Shape, target: targets.Target, arguments: list[Value]) -> Value:
@@ -24,8 +24,8 @@ def emit_kernel(builder: Any, shape: Shape, target: targets.Target, arguments: l
     emit, given = Emitter(builder, shape.real_bytes), lists.Arguments(*arguments[: len(lists.Arguments._fields)])
     product = BlockProduct(emit, shape, target, given.n1, given.n3, reused_a=False)
     lanes, element = product.lanes, shape.real_bytes * shape.parts
-    room = cgutils.alloca_once(builder, I8, size=MOST_LINES**2 * element)
-    room.align = CACHE_LINE
+    room_bytes = MOST_LINES**2 * element
+    rooms = emit.room(_AHEAD * room_bytes)
 
     def addresses(entry: Value) -> tuple[Value, Value, Value]:
         """Of the tile and of its part of the vectors; and whether the tile is short."""
@@ -33,7 +33,7 @@ def emit_kernel(builder: Any, shape: Shape, target: targets.Target, arguments: l
         even = builder.and_(a, I64(~bfloat16.SHORT))
         return emit.pointer(even), emit.pointer(b), builder.icmp_signed("!=", a, even)
 
-    def widen(short: Value) -> None:
+    def widen(short: Value, room: Value) -> None:
         reals = emit.integer(emit.mul(product.n1, product.depth))
         at_once = 4 if shape.n1 and reals.constant % (4 * lanes) == 0 else 1
         with emit.loop(builder.udiv(emit.add(reals, at_once * lanes - 1), I64(at_once * lanes))) as number:
@@ -46,13 +46,25 @@ def emit_kernel(builder: Any, shape: Shape, target: targets.Target, arguments: l
         tile, part = (shape.n3 * side * element for side in (shape.n1, shape.n2))
         return Prefetch(a, tile, level=2, is_short=is_short), Prefetch(b, part, level=2)
 
-    with emit.loop(given.length) as entry:
-        a, b, is_short = addresses(entry)
-        with builder.if_then(is_short):
-            widen(a)
-        factors = Factors(builder.select(is_short, room, a), b, prefetches(emit.add(entry, _AHEAD)) if shape.n1 else ())
-        add = product.add_paired if product.can_pair else functools.partial(product.add_many, in_order=False)
-        add(emit.pointer(given.c), lambda _: contextlib.nullcontext(factors))
+    def add(first: Value, end: Value) -> None:
+        @contextlib.contextmanager
+        def operands(done: Value) -> Iterator[Factors]:
+            with emit.loop(end, first) as entry:
+                a, b, is_short = addresses(entry)
+                room = emit.bytes_on(rooms, emit.mul(builder.sub(entry, first), room_bytes))
+                with builder.if_then(builder.and_(is_short, builder.icmp_signed("==", done, I64(0)))):
+                    widen(a, room)
+                soon = prefetches(emit.add(entry, _AHEAD)) if shape.n1 else ()
+                yield Factors(builder.select(is_short, room, a), b, soon)
+
+        if product.can_pair:
+            product.add_paired(emit.pointer(given.c), operands)
+        else:
+            product.add_many(emit.pointer(given.c), operands, in_order=False)
+
+    emit.align_stack()
+    with emit.parts(given.length, _AHEAD) as part:
+        add(*part)
     return emit.integer(0)
 
 

@@ -10,7 +10,7 @@ from ase.build import bulk
 from llvmlite import binding, ir
 
 from multiply import Layout, product
-from multiply.kernels import lists, target, vector_lists
+from multiply.kernels import lists, outer, target, vector_lists
 from multiply.kernels.block import Shape
 from multiply.planned.kernels import panel, runs
 
@@ -135,6 +135,18 @@ def test_a_row_of_a_whole_and_a_half_vector_broadcasts_each_factor_once():
 
     code = assembly(kernel, target.AVX512, "x86_64-linux-gnu", "znver4")
     assert len(re.findall("vbroadcastsd", code)) == len(re.findall(r"vfmadd\d+pd.*zmm", code)) > 0
+
+
+@pytest.mark.parametrize(
+    ("module", "shape", "in_a_step"),
+    [(outer, Shape(24, 1, 24, 4, False), 18), (vector_lists, Shape(24, 24, 8, 4, False), 24)],
+)
+def test_the_solvers_kernels_fill_whole_vectors_in_a_short_loop(module, shape, in_a_step):
+    def kernel(builder, chosen, given):
+        return module.emit_kernel(builder, shape, chosen, given)
+
+    code = assembly(kernel, target.AVX512, "x86_64-linux-gnu", "znver4")
+    assert re.findall(r"vfmadd\d+ps.*%(.)mm\d+$", code, re.MULTILINE) == ["z"] * in_a_step
 
 
 def test_apple_silicon_gets_neon_though_llvm_lists_no_features(monkeypatch):

@@ -89,6 +89,7 @@ def test_short_tiles_give_the_same_bits_as_their_values(seed):
         (0, 4, target.AVX2),
         (1, 8, target.AVX2),
         (1, 32, target.AVX2),
+        (1, 8, target.AVX512),
         (1, 16, target.AVX512),
         (2, 4, target.AVX512),
         (3, 8, target.NEON),
