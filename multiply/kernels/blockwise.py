@@ -11,6 +11,8 @@ from shared.base.arrays import Array
 from shared.base.jit import inner, jit, summing
 from shared.space.lattice import Lattice, nearest_squared
 
+_WORTH_PREFETCHING = 64  # values of a block
+
 
 class Addressed(NamedTuple):
     rows: Rows
@@ -78,7 +80,7 @@ def _dot(left: Array, right: Array, conjugate: bool, total: complex) -> complex:
 
 
 @inner
-def _largest_block(rows: Rows) -> int:
+def largest_block(rows: Rows) -> int:
     height, width = 0, 0
     for own in rows.heights:
         height = max(height, own)
@@ -94,16 +96,19 @@ def dot_matching(
     """Set each of these rows' sums, which are zero, to that of the products over the blocks that both have."""
     source, target = left.rows, right.rows
     partners, like = np.zeros(len(target.widths) + 1, np.int64), left.like
-    rooms = np.empty(_largest_block(source), like.dtype), np.empty(_largest_block(source), like.dtype)
+    rooms = np.empty(largest_block(source), like.dtype), np.empty(largest_block(source), like.dtype)
     for row in range(first, end):
         for block in range(target.start[row], target.start[row + 1]):
             partners[target.labels[block]] = right.addresses[block]
         zero, total = sums[row], sums[row]
         for block in range(source.start[row], source.start[row + 1]):
             label = source.labels[block]
-            partner = partners[relabel[label]]
+            partner, size = partners[relabel[label]], source.heights[row] * source.widths[label]
+            if size >= _WORTH_PREFETCHING:
+                soon = min(block + 2, source.start[row + 1] - 1)
+                bfloat16.prefetch(left.addresses[soon], size, like)
+                bfloat16.prefetch(partners[relabel[source.labels[soon]]] or left.addresses[soon], size, like)
             if partner != 0:
-                size = source.heights[row] * source.widths[label]
                 own = bfloat16.widened(left.addresses[block], size, rooms[0], 0)
                 other = bfloat16.widened(partner, size, rooms[1], 0)
                 total += _dot(raw.at(own, size, like), raw.at(other, size, like), conjugate, zero)
@@ -163,7 +168,7 @@ def absolute_row_sums(rows: Rows, values: Array) -> Array:
 def row_moments(matrix: Addressed, own_labels: Array, norms: Array) -> Array:
     """The real part of each row's trace, and the sum of its blocks' squared norms."""
     rows = matrix.rows
-    result, room = np.zeros((2, len(rows.heights))), np.empty(_largest_block(rows), matrix.like.dtype)
+    result, room = np.zeros((2, len(rows.heights))), np.empty(largest_block(rows), matrix.like.dtype)
     for row in range(len(rows.heights)):
         height = rows.heights[row]
         for block in range(rows.start[row], rows.start[row + 1]):

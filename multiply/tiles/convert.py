@@ -103,11 +103,11 @@ def to_tiles(a: Stored, distribution: Distribution) -> Stored:
 
 
 def _kept_blocks(
-    walk: tuple[TileRows, Pieces, Pieces], kept: Kept, site_count: int, threads: int
+    walk: tuple[TileRows, Pieces], piece_counts: Array, kept: Kept, site_count: int, threads: int
 ) -> tuple[Array, Array]:
-    """Where each row of atoms starts, and the labels of its blocks."""
-    tiles, rows, columns = walk
-    touched = starts(row_sums(tiles.start, tiles.sites, np.diff(columns.start))[rows.link])[rows.start] + kept.start
+    """Where each row of atoms starts, and the labels of its blocks. The counts are by site of the tiles."""
+    tiles, rows = walk
+    touched = starts(row_sums(tiles.start, tiles.sites, piece_counts)[rows.link])[rows.start] + kept.start
     memory.require(8 * touched[-1], "the pattern of the matrix in atom blocks")
     counts, parts = np.empty(len(touched) - 1, np.int64), {}
 
@@ -137,13 +137,14 @@ def _cut(a: Stored, tiled: Tiled, fetched_rows: Halo, dtype: np.dtype, threshold
     keys = sites.keys(blocking.order.places[tiling.atom[theirs]]) + translations
     halo, labels = keyset.labelled(np.concatenate([keys, always.halo]))
     labels, kept = labels[: len(keys)], Kept(threshold, always.start, labels[len(keys) :][always.labels])
-    widths = blocking.sizes[tiling.atom[theirs]]
-    columns = _pieces(tiling, theirs, starts(piece_counts), labels, widths)
+    widths, orbitals = blocking.sizes[tiling.atom[theirs]].astype(np.int16), tiling.count[theirs]
+    in_atom = ranges(tiling.first[theirs], orbitals).astype(np.int16)
+    columns = starts(tiling.sizes[tile_of]), labels.repeat(orbitals), in_atom, widths.repeat(orbitals)
     side, like = int(a.pattern.rows.classes[-1]), np.empty(0, a.dtype)
-    tiles = TileRows(starts(lengths), site_of, found.addresses[blocks], tiling.sizes[tile_of], side, like)
-    walk, threads = (tiles, _pieces(tiling, own, starts(counts), view_of), columns), tiled.atoms.team.default_threads()
+    tiles = TileRows(starts(lengths), site_of, found.addresses[blocks], *columns, side, like)
+    walk, threads = (tiles, _pieces(tiling, own, starts(counts), view_of)), tiled.atoms.team.default_threads()
 
-    start, labels = _kept_blocks(walk, kept, len(halo), threads)
+    start, labels = _kept_blocks(walk, piece_counts, kept, len(halo), threads)
     pattern = Pattern(blocking, blocking, Neighbours.trimmed(start, labels, halo))
     memory.require(pattern.value_count * dtype.itemsize, "the matrix in atom blocks")
     values = recycled(pattern.value_count, dtype)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from multiply.kernels import bfloat16, keyset, raw
+from multiply.kernels import bfloat16, blockwise, keyset, raw
 from multiply.kernels.keyset import KeySet
 from multiply.kernels.rows import Rows
 from shared.base import labelset
@@ -106,7 +106,10 @@ class TileRows(NamedTuple):
     start: Array
     sites: Array
     addresses: Array
-    site_widths: Array
+    first_columns: Array  # by site, and then the end. The next three are by column
+    labels: Array  # of its atom
+    in_atom: Array
+    atom_widths: Array
     side: int  # of the largest tile
     like: Array  # any array of the values' dtype
 
@@ -120,24 +123,23 @@ class Kept(NamedTuple):
 
 
 @inner
-def _count_large(lines: int, height: int, width: int, threshold: float, like: Array, before: Array) -> None:
-    """The values over the threshold that lie before each column, and before the end."""
-    values, counts = raw.at(lines, height * width, like), raw.at(raw.address(before, 1), width, before)
-    for c in range(width):
-        counts[c] = 0
-    for r in range(height):
-        for c in range(width):
-            counts[c] += not abs(values[np.uint64(r * width + c)]) <= threshold
-    for c in range(1, width):
-        counts[c] += counts[c - 1]
+def _longest(start: Array) -> int:
+    """Of some runs."""
+    longest = 0
+    for n in range(1, len(start)):
+        longest = max(longest, start[n] - start[n - 1])
+    return longest
 
 
 @inner
-def _lines(tiles: TileRows, tile: int, first: int, count: int, room: Array) -> int:
-    """Where these lines of a tile are to be read."""
-    stride, soon = tiles.site_widths[tiles.sites[tile]], tiles.addresses[min(tile + 4, len(tiles.addresses) - 1)]
-    bfloat16.prefetch(soon + bfloat16.length(first * stride, soon, room) * room.itemsize, count * stride, room)
-    return bfloat16.widened(tiles.addresses[tile], count * stride, room, first * stride)
+def _lines(tiles: TileRows, tile: int, first: int, count: int, room: Array) -> tuple[Array, int, int]:
+    """The values of these lines of a tile; its first column, and its width."""
+    site, soon = tiles.sites[tile], tiles.addresses[min(tile + 8, len(tiles.addresses) - 1)]
+    column, width = tiles.first_columns[site], tiles.first_columns[site + 1] - tiles.first_columns[site]
+    ahead = soon + bfloat16.length(first * width, soon, room) * room.itemsize
+    raw.prefetch_bytes(ahead, count * width * room.itemsize)
+    where = bfloat16.widened(tiles.addresses[tile], count * width, room, first * width)
+    return raw.at(where, count * width, room), column, width
 
 
 @jit
@@ -146,7 +148,6 @@ def find_blocks(
     end_row: int,
     tiles: TileRows,
     rows: Pieces,
-    columns: Pieces,
     kept: Kept,
     seen: tuple[Array, Array],
     labels: Array,
@@ -154,49 +155,57 @@ def find_blocks(
 ) -> None:
     """List the `labels` of the atom blocks that a range of rows keeps, and set each row's count.
 
-    `rows` are grouped by row of atoms, and link to rows of `tiles`. `columns` are grouped by site of `tiles`, and link
-    to labels of atoms. `seen` is an empty set of those.
+    `rows` are grouped by row of atoms, and link to rows of `tiles`. `seen` is an empty set of labels.
     """
-    room, before = np.empty(tiles.side**2, tiles.like.dtype), np.zeros(tiles.side + 1, np.int32)
-    (bits, words), listed = seen, 0
+    room, is_large = np.empty(tiles.side**2, tiles.like.dtype), np.empty(tiles.side, np.bool_)
+    (bits, words), listed, found = seen, 0, np.empty(_longest(tiles.start) * tiles.side + 1, np.uint32)
     for row in range(first_row, end_row):
         used = 0
         for n in range(kept.start[row], kept.start[row + 1]):
             used = labelset.add(bits, words, used, kept.labels[n])
         for piece in range(rows.start[row], rows.start[row + 1]):
+            count = 0
             for tile in range(tiles.start[rows.link[piece]], tiles.start[rows.link[piece] + 1]):
-                site = tiles.sites[tile]
-                line = _lines(tiles, tile, rows.in_tile[piece], rows.length[piece], room)
-                _count_large(line, rows.length[piece], tiles.site_widths[site], kept.threshold, room, before)
-                for column in range(np.uint64(columns.start[site]), np.uint64(columns.start[site + 1])):
-                    first = columns.in_tile[column]
-                    if before[np.uint64(first + columns.length[column])] > before[np.uint64(first)]:
-                        used = labelset.add(bits, words, used, columns.link[column])
+                values, column, width = _lines(tiles, tile, rows.in_tile[piece], rows.length[piece], room)
+                for c in range(width):
+                    is_large[c] = not abs(values[c]) <= kept.threshold
+                for r in range(1, rows.length[piece]):
+                    for c in range(width):
+                        is_large[c] |= not abs(values[np.uint64(r * width + c)]) <= kept.threshold
+                for c in range(width):  # without a branch, which would often be mispredicted
+                    found[np.uint64(count)] = tiles.labels[np.uint64(column + c)]
+                    count += is_large[c]
+            for label in found[:count]:
+                used = labelset.add(bits, words, used, label)
         counts[row] = labelset.drain(bits, words, used, labels[listed:])
         listed += counts[row]
 
 
 @jit
-def fill_blocks(
-    first_row: int, end_row: int, tiles: TileRows, rows: Pieces, columns: Pieces, atoms: Rows, out: Array
-) -> None:
-    """Copy from the tiles into a range of the rows that `find_blocks` listed."""
-    place, room = np.full(len(atoms.widths), -1), np.empty(tiles.side**2, tiles.like.dtype)
+def fill_blocks(first_row: int, end_row: int, tiles: TileRows, rows: Pieces, atoms: Rows, out: Array) -> None:
+    """Copy from the tiles into a range of the rows that `find_blocks` listed.
+
+    A row is put together after room for the largest block. The blocks that it lacks all go there, which saves a branch.
+    """
+    place, room = np.zeros(len(atoms.widths), np.int64), np.empty(tiles.side**2, tiles.like.dtype)
+    spare = blockwise.largest_block(atoms)
+    line = np.empty(spare + _longest(atoms.offset), out.dtype)
     for row in range(first_row, end_row):
-        offset = atoms.offset[row]
-        for n in range(atoms.start[row], atoms.start[row + 1]):
-            place[atoms.labels[n]] = offset
-            offset += atoms.heights[row] * atoms.widths[atoms.labels[n]]
-        out[atoms.offset[row] : offset] = 0
+        labels, end = atoms.labels[atoms.start[row] : atoms.start[row + 1]], spare
+        for label in labels:
+            place[label] = end
+            end += atoms.heights[row] * atoms.widths[label]
+        line[spare:end] = 0
 
         for piece in range(rows.start[row], rows.start[row + 1]):
             for tile in range(tiles.start[rows.link[piece]], tiles.start[rows.link[piece] + 1]):
-                site = tiles.sites[tile]
-                stride = tiles.site_widths[site]
-                line = _lines(tiles, tile, rows.in_tile[piece], rows.length[piece], room)
-                for column in range(np.uint64(columns.start[site]), np.uint64(columns.start[site + 1])):
-                    block, width = place[columns.link[column]], columns.other[column]
-                    if block >= atoms.offset[row]:  # or it is left from an earlier row
-                        source = line + room.itemsize * columns.in_tile[column]
-                        target = raw.address(out, block + rows.in_atom[piece] * width + columns.in_atom[column])
-                        _copy(source, stride, target, width, (rows.length[piece], columns.length[column]), room, out)
+                values, first, width = _lines(tiles, tile, rows.in_tile[piece], rows.length[piece], room)
+                for r in range(rows.length[piece]):
+                    in_atom = rows.in_atom[piece] + r
+                    for c in range(width):
+                        column = np.uint64(first + c)
+                        at = place[tiles.labels[column]] + in_atom * tiles.atom_widths[column] + tiles.in_atom[column]
+                        line[np.uint64(at)] = values[np.uint64(r * width + c)]
+        raw.copy(line[spare:end], out[atoms.offset[row] :], False)
+        for label in labels:
+            place[label] = 0
