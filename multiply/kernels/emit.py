@@ -178,8 +178,14 @@ class Emitter:
         kind = ir.FunctionType(vector.type, [vector.type])
         return self.ir.call(cgutils.get_or_insert_function(self.ir.module, kind, name), [vector])
 
-    def spread(self, real: Value, lanes: int) -> Value:
-        return self.shuffle(self.ir.insert_element(self.zero(1), real, I32(0)), [0] * lanes)
+    def vector(self, values: list[Value]) -> Value:
+        vector = ir.VectorType(values[0].type, len(values))(None)
+        for lane, value in enumerate(values):
+            vector = self.ir.insert_element(vector, value, I32(lane))
+        return vector
+
+    def spread(self, value: Value, lanes: int) -> Value:
+        return self.shuffle(self.vector([value]), [0] * lanes)
 
     def total(self, vector: Value) -> Value:
         """Of its lanes, in any order."""

@@ -11,11 +11,16 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 from multiply.kernels import bfloat16, raw
 from multiply.kernels import target as targets
 from multiply.kernels.block import BlockProduct, Factors, Shape
-from multiply.kernels.emit import CACHE_LINE, I64, Emitter, Value
+from multiply.kernels.emit import CACHE_LINE, I8, I32, I64, Emitter, Value, whole_register
+from multiply.kernels.shares import MOST_LINES
 from shared.base.arrays import Array
 from shared.base.jit import inner
 
@@ -29,6 +34,38 @@ def add_products(kernel: int, c: int, pairs: int, length: int, n1: int) -> None:
     The row may be short. The list is overwritten.
     """
     raw.call(kernel, (c, pairs, length, n1, 0, 0, 0, 0, 0, 0))
+
+
+def _ones_by_byte(module: ir.Module) -> Value:
+    """A table with the positions of each byte's ones, in 8 bytes."""
+    table = b"".join(bytes(k for k in range(8) if byte >> k & 1).ljust(8, b"\0") for byte in range(256))
+    return cgutils.global_constant(module, module.get_unique_name("ones_by_byte"), cgutils.make_bytearray(table))
+
+
+@intrinsic
+def list_products(typing_context: Any, pairs: Any, orbitals: Any, firsts: Any, strides: Any) -> Any:
+    """List those of a triplet, which has a bit for each. Returns their number. Up to 8 more entries are overwritten.
+
+    `firsts` are the addresses of A's first column and B's first row. A loop over the bits would often be mispredicted.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Value:
+        emit, words, count = Emitter(builder, 8), ir.VectorType(I64, 16), I64(0)
+        table = builder.bitcast(_ones_by_byte(builder.module), ir.VectorType(I8, 8).as_pointer())
+        firsts, strides = (cgutils.unpack_tuple(builder, two) for two in values[2:])
+        strides = [builder.zext(builder.trunc(stride, I32), I64) for stride in strides]  # 32 bits multiply quicker
+        first, stride = (emit.shuffle(emit.vector(two), [0, 1] * 8) for two in (firsts, strides))
+        for shift in range(0, MOST_LINES, 8):
+            byte = builder.and_(builder.lshr(values[1], I64(shift)), I64(255))
+            ones = emit.shuffle(builder.load(builder.gep(table, [byte]), align=1), [n // 2 for n in range(16)])
+            ones = builder.zext(builder.add(ones, ones.type([shift] * 16)), words)
+            where = builder.inttoptr(emit.add(values[0], emit.mul(count, 16)), words.as_pointer())
+            builder.store(builder.add(first, builder.mul(ones, stride)), where, align=8)
+            count = emit.add(count, builder.ctpop(byte))
+        return count
+
+    two = types.UniTuple(types.int64, 2)
+    return types.int64(types.int64, types.int64, two, two), generate
 
 
 def emit_kernel(builder: Any, shape: Shape, target: targets.Target, arguments: list[Value]) -> Value:
@@ -62,7 +99,7 @@ def emit_kernel(builder: Any, shape: Shape, target: targets.Target, arguments: l
             even = builder.and_(address, I64(~bfloat16.SHORT))
             for column in range(0, reals, lanes):
                 short = emit.bytes_on(emit.pointer(even), column * bfloat16.BYTES)
-                emit.store(room, column, bfloat16.emit_widened(emit, short, lanes))
+                emit.store(room, column, bfloat16.emit_widened(emit, short, min(whole_register(reals - column), lanes)))
             is_short = builder.icmp_signed("!=", address, even)
             emit.write(emit.pointer(pairs), word, emit.choose(is_short, builder.ptrtoint(room, I64), address))
 

@@ -8,6 +8,7 @@ from numba.extending import intrinsic
 
 from multiply.kernels import bfloat16, raw
 from multiply.kernels.emit import Emitter, Value
+from multiply.kernels.target import SINGLE_TILE
 from shared.base.arrays import Array
 from shared.base.jit import inner, jit, summing
 
@@ -89,15 +90,24 @@ def _transpose_square(typing_context: Any, source: Any, stride: Any, target: Any
 
 
 @inner
+def _transpose_squares(source: int, target: int, height: int, width: int, real: Array) -> None:
+    side, size = _SQUARE_BYTES // real.itemsize, real.itemsize
+    for r in range(height // side):
+        for c in range(width // side):
+            corners = source + side * (c * height + r) * size, target + side * (r * width + c) * size
+            _transpose_square(corners[0], height, corners[1], width, real)
+
+
+@inner
 def turn(source: Array, target: Array, height: int, width: int, kind: int) -> None:
     """`target` is height × width."""
     real = raw.reals(source)
     side = _SQUARE_BYTES // real.itemsize
     if source.itemsize == real.itemsize and height % side == 0 and width % side == 0:
-        for r in range(0, height, side):
-            for c in range(0, width, side):
-                corner = raw.address(target, r * width + c)
-                _transpose_square(raw.address(source, c * height + r), height, corner, width, real)
+        if height == width == SINGLE_TILE:  # constant strides halve the instructions
+            _transpose_squares(raw.address(source, 0), raw.address(target, 0), SINGLE_TILE, SINGLE_TILE, real)
+        else:
+            _transpose_squares(raw.address(source, 0), raw.address(target, 0), height, width, real)
         return
     for r in range(height):
         for c in range(width):

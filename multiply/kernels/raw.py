@@ -152,12 +152,6 @@ def count_ones(typing_context: Any, bits: Any) -> Any:
 
 
 @intrinsic
-def lowest_one(typing_context: Any, bits: Any) -> Any:
-    """Its position; 64 if there is none."""
-    return types.int64(types.int64), lambda context, builder, _, values: builder.cttz(values[0], ir.IntType(1)(0))
-
-
-@intrinsic
 def nanoseconds(typing_context: Any) -> Any:
     """The monotonic clock."""
 

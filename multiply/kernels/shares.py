@@ -108,7 +108,7 @@ def passing(typing_context: Any, columns: Any, rows: Any, excess: Any) -> Any:
         bits = builder.zext(builder.bitcast(builder.fptrunc(values[2], emit.real), I32), I64)
         # The three logarithms err to one side, by one step on average.
         most = builder.trunc(emit.least(builder.lshr(emit.add(bits, (1 << _STEP) - _ONE), I64(_STEP)), _LEAST), I8)
-        limits = emit.shuffle(builder.insert_element(codes(None), most, I32(0)), [0] * codes.count)
+        limits = emit.spread(most, codes.count)
         passes = emit.resized(builder.icmp_unsigned("<=", sums, limits), MOST_LINES)
         return builder.zext(builder.bitcast(passes, ir.IntType(MOST_LINES)), I64)
 

@@ -18,6 +18,7 @@ SSE2 = Target(16, 16)
 NEON = Target(16, 32)
 AVX2 = Target(32, 16)
 AVX512 = Target(64, 32)
+SINGLE_TILE = 24  # orbitals, for real numbers in single precision
 
 
 @functools.cache
@@ -36,5 +37,5 @@ def tile_size(dtype: np.dtype) -> int:
     if dtype.kind == "c":
         return 12
     if dtype == np.float32:
-        return 24
+        return SINGLE_TILE
     return 16 if host() == AVX512 else 12

@@ -18,10 +18,9 @@ from multiply.screened.loops import Operands, Scratch
 from multiply.screened.pages import Formed
 from shared.base.arrays import Array
 from shared.base.jit import inner, jit
-from shared.space.sites import IMAGE_BITS, UNSHIFTED
+from shared.space.sites import IMAGE_BITS, key_of
 
 _LISTED = 2048  # outer products at a time. A long row has millions
-_AT_ONCE = 6  # outer products of a triplet that are listed whether it has them or not, as a branch would cost more
 # Of the threshold, in a diagonal tile of a Hermitian product. Its terms have one sign, and would bias the energy.
 _DIAGONAL_SHARE = 0.1
 _ORBITALS = (1 << MOST_LINES) - 1
@@ -51,6 +50,7 @@ class Packed(NamedTuple):
     lengths: Array  # by target: its number of outer products
     pairs: Array  # the addresses of the factors of the next outer products
     tile: Array  # of bytes: a finished tile of C
+    image: Array  # its adjoint
     room: Array  # a tile on its way to or from bfloat16
 
 
@@ -59,8 +59,9 @@ def packed(blocks: int, block_bytes: int, targets: int, dtype: np.dtype) -> Pack
         columns=allocate(blocks * block_bytes, np.uint8),
         shares=np.zeros(shares.BYTES, np.uint8),
         lengths=np.empty(targets + 1, np.int64),
-        pairs=np.zeros((_LISTED + outer.PART + _AT_ONCE, 2), np.int64),
+        pairs=np.zeros((_LISTED + outer.PART, 2), np.int64),
         tile=allocate(block_bytes, np.uint8),
+        image=allocate(block_bytes, np.uint8),
         room=allocate(block_bytes // dtype.itemsize, dtype),
     )
 
@@ -70,7 +71,7 @@ def _list_triplets(operands: Operands, lines: Lines, row: int, triplets: Array, 
     """As `loops` does, but with the address of A's columns, and a bit for each inner orbital in place of n3."""
     a, b, place, height = operands.a, operands.b, operands.a.places[row], operands.a.heights[row]
     count, columns, like = 0, raw.address(packed.columns, 0), operands.factors
-    diagonal = (place << IMAGE_BITS) + UNSHIFTED
+    diagonal = key_of(place)
     for block in range(a.start[row], a.start[row + 1]):
         label, soon = a.labels[block], min(block + 2, len(a.labels) - 1)
         first, translation, depth = b.start[a.b_row[label]], a.translation[label], a.depth[label]
@@ -124,14 +125,8 @@ def _list_outer_products(
         triplet = np.uint64(first)
         columns, rows, word = work.pairs[triplet, 0], work.pairs[triplet, 1], work.depths[triplet]
         value_bytes = short_bytes if rows & bfloat16.SHORT else like.itemsize
-        orbitals, row_bytes, at = word & _ORBITALS, (word >> MOST_LINES) * value_bytes, count
-        count += raw.count_ones(orbitals)
-        while at < count:
-            for _ in range(_AT_ONCE):
-                k = raw.lowest_one(orbitals)
-                pairs[np.uint64(at), 0], pairs[np.uint64(at), 1] = columns + k * column_bytes, rows + k * row_bytes
-                orbitals &= orbitals - 1
-                at += 1
+        strides = column_bytes, (word >> MOST_LINES) * value_bytes
+        count += outer.list_products(raw.address(pairs, 2 * count), word & _ORBITALS, (columns, rows), strides)
         first += 1
     return first, count
 
@@ -155,7 +150,7 @@ def _form_tiles(
 ) -> int:
     """Returns the flops."""
     place, height, like = operands.a.places[row], operands.a.heights[row], operands.factors
-    flops, diagonal = 0, (place << IMAGE_BITS) + UNSHIFTED
+    flops, diagonal = 0, key_of(place)
     triplet, triplets, used, listed = 0, work.end[targets - 1] if targets else 0, 0, 0
     for target in range(targets):
         left, key, addend = packed.lengths[target], work.targets.keys[target], work.addend[target]
@@ -164,8 +159,6 @@ def _form_tiles(
         summed = raw.at(raw.address(work.block, 0), height * width, like)
         tile = raw.at(raw.address(packed.tile, 0), len(summed), like)
         bfloat16.prefetch(addend, len(tile) if addend else 0, like)
-        for n in range(len(summed)):
-            summed[n] = 0
         flops += 2 * len(tile) * left
         while left:
             if used == listed:
@@ -184,7 +177,10 @@ def _form_tiles(
         shares.copy(own_shares, pages.next_shares(own), False)
         _keep(lines, own, tile, packed.room, place, key, norm)
         if operands.half and key != diagonal:
-            image, formed = summed, own if operands.is_own[column] else others
+            image, formed = (
+                raw.at(raw.address(packed.image, 0), len(tile), like),
+                own if operands.is_own[column] else others,
+            )
             turn(tile, image, width, height, ADJOINT)
             shares.copy(own_shares, pages.next_shares(formed), True)
             _keep(lines, formed, image, packed.room, column, loops.mirrored(place, key), norm)

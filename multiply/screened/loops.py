@@ -20,7 +20,7 @@ from shared.base.arrays import Array
 from shared.base.jit import inner, jit
 from shared.space.lattice import Lattice, nearest_squared
 from shared.space.neighbours import within
-from shared.space.sites import IMAGE_BITS, UNSHIFTED, image_along
+from shared.space.sites import IMAGE_BITS, UNSHIFTED, image_along, key_of
 
 _EXPONENTS = 64  # binary orders of magnitude below a row's largest norm that are sorted apart
 _MOST_MANTISSA_BITS = 9  # that cut each of those up further, in a long row
@@ -87,7 +87,7 @@ class Scratch(NamedTuple):
     targets: KeySet  # the row's blocks of C, numbered
     end: Array  # by target: where its list ends; -1 if it is not to be formed
     addend: Array  # by target: the address of D's block, or 0
-    block: Array  # of bytes. A block is summed here, while its place in the page is fetched
+    block: Array  # of bytes. A block is summed here, while its place in the page is fetched. Else it is zero
 
 
 def scratch(triplets: int, targets: int, block_bytes: int) -> Scratch:
@@ -246,7 +246,7 @@ def find_targets(operands: Operands, row: int, triplets: int, work: Scratch) -> 
         if not operands.half or in_half(place, operands.d.keys[n]):
             target, count = _target(work, count, operands.d.keys[n])
             work.addend[target] = operands.d.addresses[n]
-    own = (place << IMAGE_BITS) + UNSHIFTED if operands.factors[2] != 0 else -1
+    own = key_of(place) if operands.factors[2] != 0 else -1
     if own >= 0:
         count = _target(work, count, own)[1]
     for n in range(triplets):
@@ -295,8 +295,6 @@ def fits(operands: Operands, row: int, targets: int, work: Scratch, own: Formed,
 @inner
 def _sum_list(operands: Operands, work: Scratch, first: int, end: int, block: Array, height: int, width: int) -> int:
     """Returns the flops."""
-    for n in range(len(block)):
-        block[n] = 0
     flops, row_class, column_class = 0, operands.classes[0, height], operands.classes[2, width]
     while first < end:
         depth, last = work.depths[first], end
@@ -321,15 +319,15 @@ def _make_hermitian(block: Array, side: int) -> None:
 
 @inner
 def finish(operands: Operands, summed: Array, block: Array, addend: int, side: int) -> None:
-    """Make a block of C from its sum of products. `side` is 0 unless it is on the diagonal."""
+    """Make a block of C from its sum of products, which is cleared. `side` is 0 unless it is on the diagonal."""
     alpha, beta, gamma = operands.factors[0], operands.factors[1], operands.factors[2]
     if addend:
         other = raw.at(addend, len(block), block)
         for n in range(len(block)):
-            block[n] = alpha * summed[n] + beta * other[n]
+            block[n], summed[n] = alpha * summed[n] + beta * other[n], 0
     else:
         for n in range(len(block)):
-            block[n] = alpha * summed[n]
+            block[n], summed[n] = alpha * summed[n], 0
     if gamma != 0:
         for n in range(side):
             block[n * (side + 1)] += gamma
@@ -347,7 +345,7 @@ def mirrored(place: int, key: int) -> int:
 def _form_blocks(operands: Operands, row: int, targets: int, work: Scratch, own: Formed, others: Formed) -> int:
     """Returns the flops."""
     place, height, like = operands.a.places[row], operands.a.heights[row], operands.factors
-    first, flops, diagonal = 0, 0, (place << IMAGE_BITS) + UNSHIFTED
+    first, flops, diagonal = 0, 0, key_of(place)
     for target in range(targets):
         end, key, addend = work.end[target], work.targets.keys[target], work.addend[target]
         if end < 0:

@@ -33,6 +33,12 @@ def keys(places: Array, images: Array | None = None) -> Array:
     return unshifted + translation(images)
 
 
+@inner
+def key_of(place: int) -> int:
+    """Of the site that is not shifted."""
+    return (place << IMAGE_BITS) + UNSHIFTED
+
+
 def places(site_keys: Array) -> Array:
     return site_keys >> IMAGE_BITS
 
