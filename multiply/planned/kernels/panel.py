@@ -22,6 +22,7 @@ from multiply.kernels.target import Target
 LOOKAHEAD = 32  # entries ahead that the stream is drawn into the second cache
 _SOON = 6  # and from there into the first, if lists are long
 STACKS_AHEAD = 8
+_LISTS_AHEAD = 768  # bytes
 # A thread's frame holds these addresses, and then `BASES` more for each member. LINE_ROWS is a table of the row of
 # B that goes with each line of the panel; for groups of columns it is A's values, and only the first bases are used.
 PANEL, ZEROS, SINK, B_ROWS, LINE_ROWS, FIRST_BASE = range(6)
@@ -221,6 +222,7 @@ class _Stacks:
         with emit.loop(self.given.count) as stack:
             record = emit.bytes_on(emit.pointer(self.given.stacks), emit.mul(stack, self.record_bytes))
             offsets = emit.bytes_on(record, self.memory.offset_bytes * len(self.depths))
+            self._draw_in_lists(stack, record)
             self._draw_in_next_panel(stack)
             self._start(offsets)
             for number, depth in enumerate(self.depths):
@@ -228,6 +230,17 @@ class _Stacks:
             self._draw_in_c(stack, offsets)
             self._finish(offsets)
         return emit.ir.load(self.used)
+
+    def _draw_in_lists(self, stack: Value, record: Value) -> None:
+        """They are read in order, but too slowly for the processor to fetch them ahead among all the blocks."""
+        emit, given, offset_bytes = self.emit, self.given, self.memory.offset_bytes
+        entry, slot = emit.ir.load(self.used), emit.mul(stack, given.pace)
+        of_entries = [(given.lines, entry, 2), (given.offsets, entry, offset_bytes)]
+        of_slots = [(given.next_labels, slot, 4), (given.next_offsets, slot, offset_bytes * self.form.members)]
+        for lists, lines in ((of_entries, 2 if self.form.long_lists else 1), (of_slots, 1)):
+            for (address, index, size), line in itertools.product(lists, range(lines)):
+                emit.prefetch(emit.pointer(address), emit.add(emit.mul(index, size), _LISTS_AHEAD + line * CACHE_LINE))
+        emit.prefetch(record, _LISTS_AHEAD)
 
     def _draw_in_next_panel(self, stack: Value) -> None:
         emit, given = self.emit, self.given
