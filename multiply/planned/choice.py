@@ -1,6 +1,6 @@
 """Which path a plan takes through its triplets. It goes by counts for the whole product, so all ranks agree.
 
-Costs are rough cycles per triplet, fitted on AMD's Zen 3 and Zen 4, with vectors of 256 and of 512 bits.
+Costs are rough cycles per triplet, fitted on AMD's Zen 3, 4 and 5, with vectors of 256 and of 512 bits.
 `halomul bench paths` shows how well they choose.
 """
 
@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from multiply.kernels import lists, target
+from multiply.kernels.emit import CACHE_LINE
 from multiply.planned.kernels.panel import Form
 from multiply.storage.blocking import Blocking
 
@@ -20,8 +21,9 @@ _WIDEST_PANEL = 128  # bytes
 _MOST_MEMBERS = 16
 _MOST_SIZES = 4  # as each pair of them needs a panel kernel
 _LONG_LIST = 8  # entries of a stack
-_SECOND_CACHE = 1.5e6  # bytes of B that a row can meet without waiting for them
+_SECOND_CACHE = 1.5e6  # bytes of B that a row meets, from which it waits for all of them
 _BYTES_PER_CYCLE = 8  # to and from main memory
+_ALL_HIT = 1.02  # visits for each triplet, as the means give them when C has every block
 _FLOPS_PER_CYCLE = 16  # in double precision
 
 
@@ -69,15 +71,22 @@ def _growth(atoms: float, blocks: float) -> float:
     return float(min(1 + 1.15 * max(atoms - 1, 0) ** 0.72 / max(blocks, 1) ** (1 / 3), max(atoms, 1)))
 
 
+def _missed(met: float) -> float:
+    """The share of the bytes that a row meets which have left the second cache since the last row met them."""
+    return min(met / _SECOND_CACHE, 1) ** 2
+
+
 def _row_paths(counts: Counts, minimal: bool) -> Iterator[Choice]:
     shapes = np.prod([len(side.classes) for side in counts.sides])
     common = (1.25 if shapes <= lists.MOST_SHAPES else 2) * counts.arithmetic()
     common += counts.c / counts.triplets * counts.block_bytes(0, 2) / _BYTES_PER_CYCLE
     b_bytes = counts.block_bytes(1, 2)
-    waiting = b_bytes / _BYTES_PER_CYCLE if counts.triplets * b_bytes > _SECOND_CACHE else 0
+    waiting = b_bytes / _BYTES_PER_CYCLE * _missed(counts.triplets * b_bytes)
     yield Choice("lists", 1.15 * common + 14 + 2.5 * counts.c * counts.b / counts.triplets + waiting / 2)
     if not minimal:
-        yield Choice("runs", common + 4.5 + 2 * counts.a * counts.b / counts.triplets + waiting)
+        visits = counts.a * counts.b / counts.triplets
+        sifting = 40 * counts.a / counts.triplets if visits > _ALL_HIT else 0  # two mispredictions for each row of B
+        yield Choice("runs", common + 2 + 6 * visits + sifting + waiting)
 
 
 class _PanelCounts(NamedTuple):
@@ -115,17 +124,18 @@ def _panel_cycles(counts: Counts, form: Form) -> float:
     each = _panel_counts(counts, form)
     own, outer = (2, 0) if form.of_columns else (0, 2)
 
+    stream_bytes = counts.block_bytes(1, outer)
     issue_slots = sum(form.issue_slots(form.passes(size)) * share for size, share in counts.shares(outer))
-    cycles_per_slot = 0.85 * max(form.target.vector_bytes, 32) / 64
-    arithmetic = each.entries * (counts.size(1) * issue_slots * cycles_per_slot + 3.5)
+    cycles_per_slot = 0.6 if form.target == target.AVX512 else 0.42  # some processors take 512 bits in two halves
+    prefetching = stream_bytes / CACHE_LINE / 2
+    arithmetic = each.entries * (counts.size(1) * issue_slots * cycles_per_slot + prefetching + 6.5)
     addressing = 20 * each.stacks + 2 * form.members * (each.stacks + each.slots)
 
-    packed_bytes = each.slots * counts.block_bytes(own, 1) * (2 if form.of_columns else 1)
-    stored_bytes = each.stacks * counts.block_bytes(own, outer) * (3 if form.of_columns else 1)  # each in another row
+    packed_bytes = each.slots * counts.block_bytes(own, 1)
+    stored_bytes = each.stacks * counts.block_bytes(own, outer) * (2 if form.of_columns else 1)  # each in another row
     moving = each.atoms * (packed_bytes + stored_bytes) / _BYTES_PER_CYCLE / 1.3
-    stream_bytes = counts.block_bytes(1, outer)
-    if each.growth * counts.triplets * stream_bytes > _SECOND_CACHE:
-        moving += each.entries * stream_bytes / _BYTES_PER_CYCLE / 3
+    missed = _missed(each.growth * counts.triplets * stream_bytes)
+    moving += each.entries * missed * stream_bytes / _BYTES_PER_CYCLE / 1.5
     return arithmetic + addressing + moving + _listing_cycles(counts, form, each)
 
 
