@@ -140,6 +140,12 @@ class Emitter:
     def store(self, pointer: Value, offset: Value, vector: Value) -> None:
         self.ir.store(vector, self._typed(self.reals_on(pointer, offset), vector.type), align=self.real_bytes)
 
+    def stream(self, pointer: Value, offset: Value, vector: Value) -> None:
+        """Store past the cache, at a multiple of the vector's size. A whole line then need not be read first."""
+        address = self._typed(self.reals_on(pointer, offset), vector.type)
+        store = self.ir.store(vector, address, align=vector.type.count * self.real_bytes)
+        store.set_metadata("nontemporal", self.ir.module.add_metadata([I32(1)]))
+
     def shuffle(self, vector: Value, lanes: list[int], other: Value = None) -> Value:
         mask = ir.VectorType(I32, len(lanes))(lanes)
         return self.ir.shuffle_vector(vector, vector if other is None else other, mask)

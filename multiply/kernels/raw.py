@@ -117,9 +117,8 @@ def copy_bytes(typing_context: Any, source: Any, target: Any, count: Any) -> Any
 @intrinsic
 def _stream_line(typing_context: Any, source: Any, target: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Value:
-        origin, goal = (builder.inttoptr(where, ir.VectorType(I64, CACHE_LINE // 8).as_pointer()) for where in values)
-        store = builder.store(builder.load(origin, align=1), goal, align=CACHE_LINE)
-        store.set_metadata("nontemporal", builder.module.add_metadata([I32(1)]))
+        emit = Emitter(builder, 8)
+        emit.stream(emit.pointer(values[1]), 0, emit.load(emit.pointer(values[0]), 0, CACHE_LINE // 8))
         return context.get_dummy_value()
 
     return types.void(types.int64, types.int64), generate

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from multiply.kernels import raw
 from multiply.kernels.buffers import allocate
 from multiply.planned import choice
 from multiply.planned.kernels import list_loop, panel_loop
@@ -174,9 +175,11 @@ class Panels:
 
         depths, outers = tuple(a.columns.classes.tolist()), (c.rows if form.of_columns else c.columns).classes.tolist()
         self._code = Code(
-            np.array([panel_code.packer(form, depth).address for depth in depths]),
-            np.array([panel_code.kernel(form, outer, depths).address for outer in outers]),
-            *(side.table.offset[: 0 if form.of_columns else None] for side in (a, c)),
+            packers=np.array([panel_code.packer(form, depth).address for depth in depths]),
+            kernels=np.array([panel_code.kernel(form, outer, depths).address for outer in outers]),
+            a_starts=a.table.offset[: 0 if form.of_columns else None],
+            c_starts=c.table.offset[: 0 if form.of_columns else None],
+            streams=c.value_count * dtype.itemsize > raw.IN_LAST_CACHE and all(map(form.can_stream, outers)),
         )
         heights = row_sums(factors.panel.start, factors.panel.labels, factors.depths)
         tallest = max(_over_members(np.add, heights, groups.members).max(initial=1) for groups in staged)

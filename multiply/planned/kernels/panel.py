@@ -27,6 +27,7 @@ _LISTS_AHEAD = 768  # bytes
 # B that goes with each line of the panel; for groups of columns it is A's values, and only the first bases are used.
 PANEL, ZEROS, SINK, B_ROWS, LINE_ROWS, FIRST_BASE = range(6)
 PANEL_BASE, NEXT_PANEL_BASE, C_BASE, BASES = range(4)
+WRITE, ADD, STREAM = range(3)  # ways to store to C. The last writes past the cache
 _IN_FLIGHT = 10  # independent multiply-adds. Eight just fill two four-cycle pipes, and never make up for a late load
 
 
@@ -61,6 +62,10 @@ class Form:
     def width(self) -> int:
         """In reals, with padding so that every line starts on a whole vector."""
         return self.vectors[0] * len(self.vectors)
+
+    def can_stream(self, outer: int) -> bool:
+        """Whether a member's part of a stack is made of whole cache lines."""
+        return self.size * outer * self.parts * self.real_bytes % CACHE_LINE == 0
 
     def passes(self, outer: int) -> list[tuple[range, range]]:
         """The vectors and the lines of each part of a stack that fits the registers."""
@@ -100,7 +105,7 @@ class StackArguments(NamedTuple):
     count: Value
     lines: Value  # * by entry, in 16 bits
     offsets: Value  # * by entry
-    adds: Value  # to C, rather than overwriting it
+    mode: Value  # WRITE, ADD or STREAM
     next_labels: Value  # * of the next panel's slots, whose blocks are drawn in meanwhile
     next_offsets: Value  # *
     next_slots: Value
@@ -176,14 +181,15 @@ class _Shuffler:
 
         return [[vector(line, *each) for each in enumerate(self.form.vectors)] for line in range(self.other)]
 
-    def store(self, blocks: list[Value], lines: list[list[Value]]) -> None:
+    def store(self, member: int, block: Value, lines: list[list[Value]], past_cache: bool = False) -> None:
         sources = {
             pair: (lines[line][lane // self.lanes], lane % self.lanes) for (line, lane), pair in self._pairs.items()
         }
-        for (member, block), piece in itertools.product(enumerate(blocks), self._pieces):
+        store = self.emit.stream if past_cache else self.emit.store
+        for piece in self._pieces:
             end = min(piece + self.lanes, self.reals)
             first = max(end - whole_register(end - piece), 0)  # a short last piece overlaps the one before
-            self.emit.store(block, first, self.emit.picked([sources[member, real] for real in range(first, end)]))
+            store(block, first, self.emit.picked([sources[member, real] for real in range(first, end)]))
 
 
 def emit_packer(builder: Any, form: Form, depth: int, arguments: list[Value]) -> Value:
@@ -227,9 +233,11 @@ class _Stacks:
             self._start(offsets)
             for number, depth in enumerate(self.depths):
                 self._add(self.memory.offset(record, number), depth)
-            self._draw_in_c(stack, offsets)
-            self._finish(offsets)
+            self._finish(stack, offsets)
         return emit.ir.load(self.used)
+
+    def _is(self, mode: int) -> Value:
+        return self.emit.ir.icmp_signed("==", self.given.mode, self.emit.integer(mode))
 
     def _draw_in_lists(self, stack: Value, record: Value) -> None:
         """They are read in order, but too slowly for the processor to fetch them ahead among all the blocks."""
@@ -255,7 +263,7 @@ class _Stacks:
         emit, totals = self.emit, list(itertools.chain(*self.sums))
         for total, lanes in zip(totals, itertools.cycle(self.form.vectors)):
             emit.ir.store(emit.zero(lanes), total)
-        with emit.ir.if_then(emit.ir.icmp_signed("!=", self.given.adds, emit.integer(0))):
+        with emit.ir.if_then(self._is(ADD)):
             lines = self.shuffler.load(self.memory.blocks(offsets, C_BASE, ZEROS))
             for total, vector in zip(totals, itertools.chain(*lines), strict=True):
                 emit.ir.store(vector, total)
@@ -314,9 +322,28 @@ class _Stacks:
             ahead = emit.add(memory.offset(soon, member), 2 * stretch)
             memory.prefetch(emit.bytes_on(row, emit.mul(ahead, memory.element_bytes)), stretch, level=2)
 
-    def _finish(self, offsets: Value) -> None:
-        lines = [[self.emit.ir.load(total) for total in line] for line in self.sums]
-        self.shuffler.store(self.memory.blocks(offsets, C_BASE, SINK), lines)
+    def _finish(self, stack: Value, offsets: Value) -> None:
+        build, blocks = self.emit.ir, self.memory.blocks(offsets, C_BASE, SINK)
+        lines = [[build.load(total) for total in line] for line in self.sums]
+
+        def store() -> None:
+            self._draw_in_c(stack, offsets)
+            for member, block in enumerate(blocks):
+                self.shuffler.store(member, block, lines)
+
+        def stream() -> None:
+            for member, block in enumerate(blocks):  # the sink too would go to main memory
+                with build.if_then(build.icmp_unsigned("!=", block, self.memory.pointer(SINK))):
+                    self.shuffler.store(member, block, lines, past_cache=True)
+
+        if not self.form.can_stream(self.outer):
+            store()
+            return
+        with build.if_else(self._is(STREAM)) as (if_streamed, if_not):
+            with if_streamed:
+                stream()
+            with if_not:
+                store()
 
 
 def emit_kernel(builder: Any, form: Form, outer: int, depths: tuple[int, ...], arguments: list[Value]) -> Value:

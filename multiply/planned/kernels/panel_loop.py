@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from multiply.kernels import raw
+from multiply.kernels.emit import CACHE_LINE
 from multiply.planned.kernels import panel as panel_code
 from multiply.planned.kernels.list_loop import Compressed
 from multiply.planned.kernels.run_loop import Values, first_at_least
@@ -63,6 +64,7 @@ class Code(NamedTuple):
     kernels: Array  # by outer size
     a_starts: Array  # by member's line: the value that its offsets count from
     c_starts: Array
+    streams: bool  # C will not stay in cache, and its blocks are made of whole cache lines
 
 
 @inner
@@ -188,7 +190,10 @@ def run_tasks(groups: Groups, tasks: TaskLists, code: Code, frame: Array, panel:
     """C has already been multiplied by beta, unless that is zero."""
     depths, outers, members = len(code.packers), len(code.kernels), tasks.slot_offsets.shape[1]
     alpha, beta, count, entry = values.factors[0], values.factors[1], len(groups.members), 0
+    is_streamed = code.streams and raw.address(values.c, 0) % CACHE_LINE == 0
+    overwriting = panel_code.STREAM if is_streamed else panel_code.WRITE
     for task in range(count):
+        mode = overwriting if beta == 0 and groups.is_first[task] else panel_code.ADD
         _set_bases(frame, panel_code.PANEL_BASE, groups.members[task], values.a, code.a_starts)
         _set_bases(frame, panel_code.NEXT_PANEL_BASE, groups.members[min(task + 1, count - 1)], values.a, code.a_starts)
         _set_bases(frame, panel_code.C_BASE, groups.members[task], values.c, code.c_starts)
@@ -209,8 +214,9 @@ def run_tasks(groups: Groups, tasks: TaskLists, code: Code, frame: Array, panel:
                 (
                     raw.address(frame, 0), raw.address(tasks.stacks, stack * tasks.stacks.shape[1]), stacks,
                     raw.address(tasks.entry_lines, entry), raw.address(tasks.entry_offsets, entry),
-                    beta != 0 or not groups.is_first[task], raw.address(tasks.slot_labels, slot),
-                    raw.address(tasks.slot_offsets, slot * members), end - slot, pace,
+                    mode, raw.address(tasks.slot_labels, slot), raw.address(tasks.slot_offsets, slot * members),
+                    end - slot, pace,
                 ),
             )  # fmt: skip
             slot = min(slot + stacks * pace, end)
+    raw.finish_copies()

@@ -10,7 +10,7 @@ from ase.build import bulk
 from llvmlite import binding, ir
 
 from multiply import Layout, product
-from multiply.kernels import lists, outer, target, vector_lists
+from multiply.kernels import lists, outer, raw, target, vector_lists
 from multiply.kernels.block import Shape
 from multiply.planned.kernels import panel, runs
 
@@ -84,6 +84,16 @@ def test_shapes(shape, monkeypatch):
 def test_panel_shapes(shape, members, path, monkeypatch):
     paths.force(monkeypatch, path, members)
     check(shape, "float64")
+
+
+@pytest.mark.parametrize(
+    ("shape", "dtype", "path", "members"),
+    [((4, 4, 4), "float64", "panels", 3), ((2, 3, 4), "complex64", "panels of columns", 1)],
+)
+def test_blocks_that_are_written_past_the_cache(shape, dtype, path, members, monkeypatch):
+    monkeypatch.setattr(raw, "IN_LAST_CACHE", 0)
+    paths.force(monkeypatch, path, members)
+    check(shape, dtype)
 
 
 @pytest.mark.parametrize("dtype", ["float32", "complex64", "complex128"])
