@@ -41,7 +41,8 @@ LOOKAHEAD = 8  # entries that a kernel may read past the end of the C labels
 _PREFETCH_DISTANCE = 768  # bytes of B
 _LONG_ROW = 64  # blocks
 _SMALL_BLOCK = range(64, 513)  # bytes
-_LARGE_BLOCK = 640  # bytes, from which one product takes long enough to fetch its C and the next B meanwhile
+_LARGE_BLOCK = 640  # bytes, from which one product takes long enough to fetch its C and more of B meanwhile
+_HIDES_MEMORY = 2048  # bytes of a block whose product takes as long as the next needs to come from main memory
 
 
 @dataclass(frozen=True)
@@ -72,15 +73,14 @@ class _Run:
             a = emit.bytes_on(emit.pointer(given.a), emit.mul(n, self.a_bytes))
             self.product.hold(a)
             with self._pairs(*self._link(n)) as (c, b):
-                self._add(c, a, b)
+                self.product.add_one(c, Factors(a, b, self._prefetches(c, b)))
         return emit.ir.load(self.ahead)
 
-    def _add(self, c: Value, a: Value, b: Value) -> None:
-        prefetches: tuple[Prefetch, ...] = ()
-        if self.shape.n1 and min(self.b_bytes, self.c_bytes) >= _LARGE_BLOCK:
-            next_b = self.emit.bytes_on(b, self.b_bytes)
-            prefetches = Prefetch(c, self.c_bytes, level=1), Prefetch(next_b, self.b_bytes, level=1)
-        self.product.add_one(c, Factors(a, b, prefetches))
+    def _prefetches(self, c: Value, b: Value) -> tuple[Prefetch, ...]:
+        if not self.shape.n1 or min(self.b_bytes, self.c_bytes) < _LARGE_BLOCK:
+            return ()
+        ahead, level = (self.b_bytes, 1) if self.b_bytes >= _HIDES_MEMORY else (2 * _HIDES_MEMORY, 2)
+        return Prefetch(c, self.c_bytes, level=1), Prefetch(self.emit.bytes_on(b, ahead), self.b_bytes, level)
 
     def _link(self, block: Value) -> tuple[Value, Value, Value]:
         emit = self.emit
