@@ -148,7 +148,8 @@ class TileAlgebra:
         is_off = coo.keys != sites.keys(coo.places)
         on = stored_of(self._assembled(CooBlocks.joined(coo[~is_off], _scaled_blocks(shift, self.identity(), 0)), True))
         coo, norms = CooBlocks.joined(coo[is_off], CooBlocks.of(on)), np.append(stored.norms()[is_off], on.norms())
-        return self._wrapped(Assembly(*where, coo.places, coo.keys).in_place(self._distribution, coo, norms))
+        assembly = Assembly(*where, coo.places, coo.keys)
+        return self._wrapped(assembly.in_place(self._distribution, coo.sources.addresses, coo.buffers, norms))
 
     def plus_adjoint(self, matrix: Matrix, weight: float = 1, *more: tuple[float, Matrix]) -> Matrix:
         """weight·(M + Mᴴ), plus multiples of other matrices."""

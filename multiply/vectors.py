@@ -64,7 +64,7 @@ class VectorHalo:
         asked, asked_counts = remote, counts
         if team.size > 1:
             with team.deferring_if_not_yet():
-                ((asked, asked_counts),) = distribution.neighbours.exchange(Message(remote[by_owner], counts))
+                asked, asked_counts = distribution.neighbours.exchange(Message(remote[by_owner], counts))
         self._sent = ranges(self._own_start[blocking.row_of(asked)], sizes[asked])
         remote_start = starts(sizes[remote[by_owner]])
         self._counts = run_totals(sizes[asked], asked_counts), np.diff(remote_start[starts(counts)])

@@ -198,7 +198,7 @@ def by_row_and_label(rows: Array, labels: Array, row_count: int, label_count: in
 
 @jit
 def copy_from(addresses: Array, offsets: Array, out: Array) -> None:
-    """Block n goes to `out[offsets[n]:offsets[n + 1]]`. A short one is widened, unless its flag has been taken off."""
+    """Block n goes to `out[offsets[n]:offsets[n + 1]]`. A short one is widened."""
     for n in range(len(addresses)):
         target = raw.at(raw.address(out, offsets[n]), offsets[n + 1] - offsets[n], out)
         if n + 2 < len(addresses):

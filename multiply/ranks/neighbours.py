@@ -21,58 +21,33 @@ class Message(NamedTuple):
     counts: Array
 
 
-def _line_bytes(column: Array) -> int:
-    return math.prod(column.shape[1:]) * column.itemsize
-
-
-def side_by_side(columns: list[Array]) -> Array:
-    """Arrays of any dtypes and of one length, as lines of bytes for one message."""
-    return np.hstack([column.view(np.uint8).reshape(len(column), _line_bytes(column)) for column in columns])
-
-
-def taken_apart(lines: Array, like: list[Array]) -> list[Array]:
-    """What `side_by_side` made of arrays like these."""
-    parts = np.split(lines, np.cumsum([_line_bytes(column) for column in like[:-1]]), axis=1)
-    return [
-        part.flatten().view(column.dtype).reshape(len(lines), *column.shape[1:])
-        for part, column in zip(parts, like, strict=True)
-    ]
-
-
 class Transfer:
-    """Each target is sent the sizes and the lines at once. It has begun to receive the lines when this returns."""
+    """Each target is sent the count and the lines at once. It has begun to receive the lines when this returns."""
 
-    def __init__(self, team: Team, messages: list[Message], targets: Array, sources: Array, what: str) -> None:
-        self._team, self._requests = team, []
-        counts, heard = np.column_stack([m.counts for m in messages]), np.zeros((team.size, len(messages)), np.int64)
-        sizes = [request for rank in sources.tolist() for request in team.receive(heard[rank], rank)]
-        ends = np.cumsum(counts, axis=0)
-        for rank in targets.tolist():
-            self._requests += team.send(counts[rank], rank)
-            for (lines, _), end, count in zip(messages, ends[rank], counts[rank], strict=True):
-                self._requests += team.send(np.ascontiguousarray(lines[end - count : end]), rank)
-        team.wait(sizes)
+    def __init__(self, team: Team, message: Message, targets: list[int], sources: list[int], what: str) -> None:
+        (lines, counts), heard = message, np.zeros(team.size, np.int64)
+        self._team, self._requests, first = team, [], starts(counts)
+        hearing = [request for rank in sources for request in team.receive(heard[rank : rank + 1], rank)]
+        for rank in targets:
+            self._requests += team.send(counts[rank : rank + 1], rank)
+            self._requests += team.send(lines[first[rank] : first[rank + 1]], rank)
+        team.wait(hearing)
 
-        self._arriving = [_room_for(m.lines, own, what) for m, own in zip(messages, heard.T, strict=True)]
-        for lines, own in self._arriving:
-            first = starts(own)
-            for rank in sources.tolist():
-                self._requests += team.receive(lines[first[rank] : first[rank + 1]], rank)
+        first = starts(heard)
+        shape = int(first[-1]), *lines.shape[1:]
+        memory.require(math.prod(shape) * lines.itemsize, what)
+        self._arriving = Message(recycled(math.prod(shape), lines.dtype).reshape(shape), heard)
+        for rank in sources:
+            self._requests += team.receive(self._arriving.lines[first[rank] : first[rank + 1]], rank)
 
     def progress(self) -> bool:
         """Most MPI libraries move data only while they are being called. Returns whether any is left to move."""
         return not self._team.test(self._requests)
 
-    def finish(self) -> list[Message]:
+    def finish(self) -> Message:
         self._team.wait(self._requests)
         traffic.steps += 1
         return self._arriving
-
-
-def _room_for(like: Array, counts: Array, what: str) -> Message:
-    shape = int(counts.sum()), *like.shape[1:]
-    memory.require(math.prod(shape) * like.itemsize, what)
-    return Message(recycled(math.prod(shape), like.dtype).reshape(shape), counts)
 
 
 class Neighbourhood:
@@ -80,9 +55,9 @@ class Neighbourhood:
 
     def __init__(self, team: Team) -> None:
         self._team, self._epoch = team, team.epoch
-        self._ranks = np.empty(0, np.int64)
+        self._ranks: list[int] = []
 
-    def exchange(self, *messages: Message) -> list[Message]:
+    def exchange(self, message: Message) -> Message:
         """Every neighbour is told what comes, if only that nothing does.
 
         A reduction runs beside that, and says whether any rank has something for a rank that is not its neighbour.
@@ -90,17 +65,16 @@ class Neighbourhood:
         """
         team = self._team
         if self._epoch != team.epoch:  # an error may have left the ranks with different ideas
-            self._epoch, self._ranks = team.epoch, self._ranks[:0]
-        is_target = np.any([message.counts > 0 for message in messages], axis=0)
-        has_new = is_target.sum() > is_target[self._ranks].sum()
-        with team.reducing(int(has_new), "MAX") as any_has_new:
-            arrived = self._transferred(messages)
+            self._epoch, self._ranks = team.epoch, []
+        targets = set(message.counts.nonzero()[0].tolist())
+        with team.reducing(int(not targets.issubset(self._ranks)), "MAX") as any_has_new:
+            arrived = self._transferred(message)
         traffic.overlapped += 1
         if not any_has_new:
             return arrived
-        is_source = team.counts_from(is_target) > 0
-        self._ranks = np.union1d(self._ranks, np.flatnonzero(is_target | is_source))
-        return self._transferred(messages)
+        sources = team.counts_from(message.counts).nonzero()[0].tolist()
+        self._ranks = sorted(targets.union(sources, self._ranks))
+        return self._transferred(message)
 
-    def _transferred(self, messages: tuple[Message, ...]) -> list[Message]:
-        return Transfer(self._team, [*messages], self._ranks, self._ranks, "the blocks from other ranks").finish()
+    def _transferred(self, message: Message) -> Message:
+        return Transfer(self._team, message, self._ranks, self._ranks, "the blocks from other ranks").finish()

@@ -172,6 +172,17 @@ def find_reach_by_row(
 
 
 @jit
+def run_ends(names: Array, named: Array) -> Array:
+    """`named` has a run of each of these distinct names in turn, which may be empty."""
+    ends, end = np.empty(len(names), np.int64), 0
+    for n, name in enumerate(names):
+        while end < len(named) and named[end] == name:
+            end += 1
+        ends[n] = end
+    return ends
+
+
+@jit
 def largest_by(groups: Array, values: Array, count: int) -> Array:
     """-1 for a group with no value."""
     result = np.full(count, -1.0)

@@ -7,7 +7,7 @@ import numpy as np
 from multiply.kernels import raw
 from multiply.kernels.buffers import idle_count, page_bytes, recycled
 from multiply.kernels.emit import CACHE_LINE
-from multiply.storage.coo import CooBlocks
+from multiply.storage.parcels import Index
 from shared.base import memory
 from shared.base.arrays import Array
 from shared.base.jit import inner, jit
@@ -73,7 +73,7 @@ def keep(formed: Formed, address: int, size: int, place: int, key: int, norm: fl
 class Pages:
     """One thread's finished blocks."""
 
-    def __init__(self, dtype: np.dtype, sharers: int, share_bytes: int, blocks: int, size: int) -> None:
+    def __init__(self, dtype: np.dtype, sharers: int, share_bytes: int, blocks: int = 0, size: int = 0) -> None:
         """`blocks` and `size` are guesses at their number and their bytes."""
         self._dtype, self._sharers, self._allowed, self._guess = dtype, sharers, 0, size
         self._pages = [np.empty(0, dtype)]
@@ -116,18 +116,17 @@ class Pages:
 
     def finished(self) -> "Finished":
         self._drop_spares()
-        places, keys, addresses, norms, shares = (column[: self.formed.state[_BLOCKS]] for column in self.formed[:-1])
-        return Finished(CooBlocks.plain(places, keys, addresses, *self._pages), norms, shares)
+        count = self.formed.state[_BLOCKS]
+        return Finished(Index(*(column[:count] for column in self.formed[:-1])), tuple(self._pages))
 
 
 class Finished(NamedTuple):
-    coo: CooBlocks
-    norms: Array
-    shares: Array
+    blocks: Index  # with their norms and shares
+    pages: tuple[Array, ...]
 
     @classmethod
     def joined(cls, *lists: "Finished") -> "Finished":
         if len(lists) == 1:
             return lists[0]
-        coo, norms, shares = zip(*lists, strict=True)
-        return cls(CooBlocks.joined(*coo), np.concatenate(norms), np.concatenate(shares))
+        blocks, pages = zip(*lists, strict=True)
+        return cls(Index(*map(np.concatenate, zip(*blocks, strict=True))), sum(pages, ()))

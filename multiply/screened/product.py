@@ -107,9 +107,9 @@ class _Product:
         self._own, self._factors = sorted_rows(b, options.threads, terms.by_orbitals), abs(terms.alpha) * a.norms()
         each = a.dtype, a.distribution.team.on_node * options.threads, shares.BYTES * terms.by_orbitals
         larger = max(sum(buffer.nbytes for buffer in factor.buffers()) for factor in (a, b))
-        guesses = (2 * max(len(a.pattern), len(b.pattern)) // options.threads, larger // options.threads), (0, 0)
+        blocks, size = 2 * max(len(a.pattern), len(b.pattern)) // options.threads, larger // options.threads
         # For each thread: its pages for this rank's rows, and those for mirror images in the rows of other ranks.
-        self._pages = [[Pages(*each, *guess) for guess in guesses] for _ in range(options.threads)]
+        self._pages = [(Pages(*each, blocks, size), Pages(*each)) for _ in range(options.threads)]
         # A row of B serves all the images of its atom.
         places = sites.places(a.pattern.halo)
         runs = run_starts(places)
@@ -250,11 +250,10 @@ class _Product:
             classes=np.array([blocking.class_of_size for blocking in blockings]),
         )
 
-    def finished(self) -> tuple[Finished, Finished]:
-        """The blocks of this rank's rows, and the mirror images for other ranks."""
+    def finished(self) -> tuple[list[Finished], list[Finished]]:
+        """By thread: the blocks of this rank's rows, and the mirror images for other ranks."""
         self.tally.arithmetic = sum(own.formed.state[NANOSECONDS] for own, _ in self._pages) / 1e9 / len(self._pages)
-        own, others = (Finished.joined(*(one.finished() for one in kind)) for kind in zip(*self._pages, strict=True))
-        return own, others
+        return [own.finished() for own, _ in self._pages], [others.finished() for _, others in self._pages]
 
 
 def _multiply_in_rounds(product: _Product) -> None:
@@ -272,7 +271,7 @@ def _multiply_in_rounds(product: _Product) -> None:
         halo = request.finish()
         product.multiply(rows[waits[rows]], halo, wanted)
         tally.waited += halo.waited
-        tally.fetched_bytes += halo.fetched.nbytes
+        tally.fetched_bytes += halo.fetched_bytes
         tally.halo_ranks = max(tally.halo_ranks, halo.owners)
         del halo
 
@@ -289,12 +288,14 @@ def _screened_product(a: Stored, b: Stored, terms: Terms, options: Options) -> t
     (own, others), tally = product.finished(), product.tally
     del product
     if terms.hermitian and distribution.team.size > 1:
-        arrived, known = to_owners(others.coo, distribution, rows, columns, dtype, others.norms, others.shares)
-        own = Finished.joined(own, Finished(arrived, *known))
-    c: Stored = Assembly(rows, columns, own.coo.places, own.coo.keys).in_place(
-        distribution, own.coo, own.norms, own.shares if terms.by_orbitals else None
-    )
+        arrived, lines = to_owners(Finished.joined(*others).blocks, distribution, rows, columns, dtype)
+        own.append(Finished(arrived, (lines,)))
+    (places, keys, addresses, norms, known_shares), pages = Finished.joined(*own)
     del own, others
+    c: Stored = Assembly(rows, columns, places, keys).in_place(
+        distribution, addresses, pages, norms, known_shares if terms.by_orbitals else None
+    )
+    del places, keys, addresses, norms, known_shares, pages
     if options.cutoff is not None and distribution.tiled:
         c = algebra.without_small_blocks(algebra.within(c, options.cutoff), terms.threshold)
     elif c.pattern.value_count * dtype.itemsize < PAGE_BYTES / 4:  # too small to keep a page for

@@ -5,12 +5,13 @@ import numpy as np
 from multiply.kernels import bfloat16, keyset, placing
 from multiply.kernels.buffers import PAGE_BYTES, page_bytes, recycled
 from multiply.kernels.placing import Sources, Targets
-from multiply.ranks.neighbours import Message, side_by_side, taken_apart
 from multiply.ranks.team import Team
 from multiply.ranks.threads import by_rows
+from multiply.storage import parcels
 from multiply.storage.blocking import Blocking
 from multiply.storage.coo import CooBlocks
 from multiply.storage.distribution import Distribution
+from multiply.storage.parcels import Index
 from multiply.storage.pattern import Pattern
 from multiply.storage.stored import Scattered, Stored
 from shared.base import memory
@@ -58,15 +59,20 @@ def _placed(sources: Sources, targets: Targets, dtype: np.dtype, threads: int) -
     return values, _place(sources, targets, addresses, dtype, threads)
 
 
+def by_owner(owners: Array, rank: int) -> Array:
+    """Those that are not this rank's, in the order of their owners."""
+    others = (owners != rank).nonzero()[0]
+    return others[owners[others].argsort(kind="stable")]
+
+
 class _Leaving:
     """Blocks of other ranks' rows, in the order of their owners and one after another."""
 
     def __init__(self, team: Team, rows: Blocking, columns: Blocking, places: Array, keys: Array) -> None:
         owners = rows.owner_at[places]
-        leaving = np.flatnonzero(owners != team.rank)
-        self.staying, self._order = owners == team.rank, leaving[np.argsort(owners[leaving], kind="stable")]
+        self.staying, self._order = owners == team.rank, by_owner(owners, team.rank)
         self.names = np.column_stack([places[self._order], keys[self._order]])
-        self.counts = np.bincount(owners[leaving], minlength=team.size)
+        self.counts = np.bincount(owners[self._order], minlength=team.size)
         heights, widths = _shapes(rows, columns, *self.names.T)
         each = np.arange(len(heights) + 1)
         self._packing = Targets(each, each, starts(heights * widths), heights, widths)
@@ -121,11 +127,15 @@ class Assembly:
         return Stored(distribution, self.pattern, *_placed(sources, targets, dtype, threads))
 
     def in_place(
-        self, distribution: Distribution, coo: CooBlocks, norms: Array, shares: Array | None = None
+        self,
+        distribution: Distribution,
+        addresses: Array,
+        pages: tuple[Array, ...],
+        norms: Array,
+        shares: Array | None = None,
     ) -> Scattered:
         """Without a copy, for plain blocks that are all at different positions."""
-        addresses = coo.sources.addresses[self._order]
-        result = Scattered(distribution, self.pattern, addresses, norms[self._order], coo.buffers)
+        result = Scattered(distribution, self.pattern, addresses[self._order], norms[self._order], pages)
         result.known_shares = None if shares is None else shares.take(self._order, axis=0)
         return result
 
@@ -167,27 +177,17 @@ class Route:
 
 
 def to_owners(
-    coo: CooBlocks, distribution: Distribution, rows: Blocking, columns: Blocking, dtype: np.dtype, *more: Array
-) -> tuple[CooBlocks, list[Array]]:
-    """Send blocks of other ranks' rows in one step, with `more` that is known of each. Returns what arrives.
+    index: Index, distribution: Distribution, rows: Blocking, columns: Blocking, dtype: np.dtype
+) -> tuple[Index, Array]:
+    """Send the blocks of other ranks' rows in one step. Returns those that arrive, and the memory that they lie in.
 
     Errors must be deferred.
     """
-    owners = rows.owner_at[coo.places]
-    order, counts = np.argsort(owners, kind="stable"), np.bincount(owners, minlength=distribution.team.size)
-    given = [column[order] for column in (coo.places, coo.keys, *coo.sources, *more)]
-
-    def offsets_of(places: Array, keys: Array, addresses: Array) -> Array:
-        return starts(bfloat16.lengths(np.multiply(*_shapes(rows, columns, places, keys)), addresses, dtype))
-
-    sent, _ = _one_buffer(offsets := offsets_of(*given[:3]), dtype)
-    placing.copy_from(given[2] & ~bfloat16.SHORT, offsets, sent)
-    (index, _), (values, _) = distribution.neighbours.exchange(
-        Message(side_by_side(given), counts), Message(sent, np.diff(offsets[starts(counts)]))
-    )
-    places, keys, theirs, turns, weights, *arrived = taken_apart(index, given)
-    addresses = values.ctypes.data + dtype.itemsize * offsets_of(places, keys, theirs)[:-1] + (theirs & bfloat16.SHORT)
-    return CooBlocks(places, keys, Sources(addresses, turns, weights), (values,)), arrived
+    team, owners = distribution.team, rows.owner_at[index.places]
+    order = by_owner(owners, team.rank)
+    leaving = parcels.Leaving(index, order, np.bincount(owners[order], minlength=team.size), rows, columns, dtype)
+    arrived = distribution.neighbours.exchange(leaving.packed("the blocks for other ranks"))
+    return parcels.unpacked(arrived, index.codes.shape[1])[0], arrived.lines
 
 
 def assemble(
@@ -197,8 +197,11 @@ def assemble(
     team = distribution.team
     with team.deferring_if_not_yet():
         if team.size > 1:
-            is_own = rows.owner_at[coo.places] == team.rank
-            coo = CooBlocks.joined(coo[is_own], to_owners(coo[~is_own], distribution, rows, columns, dtype)[0])
+            addresses, turns, weights = coo.sources
+            index = Index(coo.places, coo.keys, addresses, weights, turns.view(np.uint8).reshape(-1, 1))
+            (places, keys, addresses, weights, turns), lines = to_owners(index, distribution, rows, columns, dtype)
+            arrived = CooBlocks(places, keys, Sources(addresses, turns.view(np.int8).ravel(), weights), (lines,))
+            coo = CooBlocks.joined(coo[rows.is_own_at[coo.places]], arrived)
         return assemble_own(coo, distribution, rows, columns, dtype, threads)
 
 
