@@ -150,6 +150,9 @@ def count_ones(typing_context: Any, bits: Any) -> Any:
     return types.int64(types.int64), lambda context, builder, signature, values: builder.ctpop(values[0])
 
 
+give_way = types.ExternalFunction("sched_yield", types.int32())  # to any other thread that waits for this core
+
+
 @intrinsic
 def nanoseconds(typing_context: Any) -> Any:
     """The monotonic clock."""

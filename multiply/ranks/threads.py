@@ -1,50 +1,70 @@
 """Threads within a rank. The kernels release the GIL, and only the calling thread touches MPI."""
 
 import contextlib
-import functools
 import itertools
 import queue
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 
+from multiply.kernels import raw
 from shared.base.arrays import Array
+from shared.base.jit import jit
 
 T = TypeVar("T")
 
 
 _VALUES_PER_THREAD = 1 << 18  # fewer are not worth waking a thread for
 _SMALLEST_RANGE = 0.03  # of a thread's work
-_tasks: "queue.SimpleQueue[tuple[Callable[[], None], Future[None]]]" = queue.SimpleQueue()
+_PATIENCE = 5_000_000  # nanoseconds of polling before a thread sleeps. Most gaps between a solver's loops are shorter
+
+
+@jit
+def _poll(counter: Array, seen: int, patience: int) -> None:
+    end = raw.nanoseconds() + patience
+    while counter[0] == seen and raw.nanoseconds() < end:
+        raw.give_way()
+
+
+class _Queue(Generic[T]):
+    """Its readers poll for a while without the GIL, as waking a thread can take as long as its work."""
+
+    def __init__(self) -> None:
+        self._items, self._count = queue.SimpleQueue[T](), np.zeros(1, np.int64)
+
+    def put(self, item: T) -> None:
+        self._items.put(item)
+        self._count[0] += 1
+
+    def get(self) -> T:
+        seen = int(self._count[0])
+        if self._items.empty():
+            _poll(self._count, seen, _PATIENCE)
+        return self._items.get()
+
+
+_tasks = _Queue[Callable[[], None]]()
 _helpers: list[threading.Thread] = []
 
 
 def _help() -> None:
     while True:
-        task, future = _tasks.get()
-        if future.set_running_or_notify_cancel():
-            try:
-                task()
-                future.set_result(None)
-            except BaseException as error:
-                future.set_exception(error)
-        del task, future
+        _tasks.get()()
 
 
-def _submit(tasks: list[Callable[[], None]]) -> "list[Future[None]]":
+def _submit(task: Callable[[], None], count: int) -> None:
     """The helpers are daemons, as the standard pool takes no work once the main thread has ended."""
+    _helpers[:] = [helper for helper in _helpers if helper.is_alive()]  # none outlives a fork
     with contextlib.suppress(RuntimeError):  # the caller can do without them
-        while sum(helper.is_alive() for helper in _helpers) < len(tasks):
+        while len(_helpers) < count:
+            _poll(np.zeros(1, np.int64), 0, 0)  # compile it here, not in a thread that may be cut off at exit
             helper = threading.Thread(target=_help, name="halomul", daemon=True)
             helper.start()
             _helpers.append(helper)
-    futures = [Future[None]() for _ in tasks]
-    for item in zip(tasks, futures, strict=True):
-        _tasks.put(item)
-    return futures
+    for _ in range(min(count, len(_helpers))):
+        _tasks.put(task)
 
 
 @contextlib.contextmanager
@@ -83,29 +103,45 @@ def _ranges(work: Array, shares: list[float]) -> list[tuple[int, int]]:
     return list(itertools.pairwise(sorted({0, *inside.tolist(), len(work) - 1})))
 
 
+def _popped(items: list[T]) -> Iterator[T]:
+    """Until there are none. Other threads may be taking them too."""
+    with contextlib.suppress(IndexError):
+        while True:
+            yield items.pop()
+
+
 def share_out(
     work: Callable[[T, int], None], chunks: list[T], threads: int, progress: Callable[[], bool] = bool
 ) -> None:
     """Call `work(chunk, thread)` on every chunk, each thread taking the next one as it comes free."""
-    left = chunks[::-1]
+    left, helpers = chunks[::-1], min(threads, len(chunks)) - 1
 
     def drain(thread: int) -> None:
         polling = thread == 0
-        while True:
-            try:
-                chunk = left.pop()
-            except IndexError:
-                return
+        for chunk in _popped(left):
             work(chunk, thread)
             polling = polling and progress()
 
-    helpers = _submit([functools.partial(drain, n) for n in range(1, min(threads, len(chunks)))])
+    if helpers < 1:
+        drain(0)
+        return
+    unclaimed, outcomes = [*range(helpers, 0, -1)], _Queue[BaseException | None]()
+
+    def take_part() -> None:
+        for thread in _popped(unclaimed):
+            try:
+                drain(thread)
+                outcomes.put(None)
+            except BaseException as error:
+                outcomes.put(error)
+
+    _submit(take_part, helpers)
     try:
         drain(0)
     finally:
         left.clear()
-        running = [helper for helper in helpers if not helper.cancel()]
-        failures = [helper.exception() for helper in running]  # they hold raw addresses, so none may outlive this call
+        running = helpers - len(list(_popped(unclaimed)))
+        failures = [outcomes.get() for _ in range(running)]  # they hold raw addresses, so none may outlive this call
     for failure in filter(None, failures):
         raise failure
 
