@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from multiply.kernels import blockwise, lists, placing, vector_lists
+from multiply.kernels import blockwise, keyset, lists, placing, vector_lists
 from multiply.kernels.buffers import allocate, recycled
 from multiply.kernels.shares import MOST_LINES
 from multiply.ranks.neighbours import Message
@@ -22,11 +22,11 @@ MOST_COLUMNS = 32
 _LINES_AT_ONCE = 32  # of the vectors, as one line is too short for a vectorised loop
 
 
-def _phases(halo: Array, k: Array, dtype: np.dtype) -> Array:
-    """By site and point."""
-    translations, of_site = np.unique(sites.translations(halo), return_inverse=True)
-    phases = np.exp(2j * np.pi * sites.images(translations + sites.UNSHIFTED) @ k.T)
-    return (phases if dtype.kind == "c" else phases.real).astype(dtype)[of_site]
+def _phases(halo: Array, k: Array, dtype: np.dtype) -> tuple[Array, Array]:
+    """By image and point; and each site's image."""
+    translations, of_site = keyset.labelled(sites.translations(halo) + sites.UNSHIFTED)
+    phases = np.exp(2j * np.pi * sites.images(translations) @ k.T)
+    return (phases if dtype.kind == "c" else phases.real).astype(dtype), of_site
 
 
 def _reals(vectors: Array, dtype: np.dtype) -> Array:
@@ -71,11 +71,10 @@ class VectorHalo:
         self._remote_first = np.zeros(len(remote) + 1, np.int64)
         self._remote_first[by_owner] = self._own_start[-1] + remote_start[:-1]
 
-    def lines_of(self, places: Array) -> Array:
+    def first_lines(self, places: Array) -> Array:
         """In an extended array."""
         rows, remote_first = self._blocking.row_of(places), self._remote_first[np.searchsorted(self._remote, places)]
-        first = np.where(rows < len(self._blocking.primary), self._own_start[rows], remote_first)
-        return ranges(first, self._blocking.size_at[places])
+        return np.where(rows < len(self._blocking.primary), self._own_start[rows], remote_first)
 
     def own(self, extended: Array) -> Array:
         return extended[: self._own_start[-1]]
@@ -126,16 +125,19 @@ class Operator:
     def __init__(self, blocks: Chosen, halo: VectorHalo, columns: int, dtype: np.dtype, k: Array | None = None) -> None:
         a, pattern, addresses, self._buffers = blocks
         self._a, self._dtype, self._pattern = a, dtype, pattern
-        self._lines = halo.lines_of(sites.places(pattern.halo))
-        widths = pattern.table.widths
-        self._phases = None if k is None else np.repeat(_phases(pattern.halo, k, dtype), widths, axis=0)
-        self._at_sites = allocate(len(self._lines) * columns, dtype).reshape(-1, columns)
+        # Without phases, all the images of an atom share its lines.
+        places, self._phases = sites.places(pattern.halo), np.empty((0, 0), dtype)
+        firsts, image_of = run_starts(places)[:-1], np.empty(0, np.uint32)
+        if k is not None:
+            phases, image_of = _phases(pattern.halo, k, dtype)
+            firsts, self._phases = np.arange(len(places)), np.tile(phases, pattern.columns.classes[-1])
+        offsets = columns * starts(pattern.table.widths[firsts])
+        self._parts = offsets, columns * halo.first_lines(places[firsts]), image_of
+        self._at_sites = allocate(offsets[-1], dtype)
+        part_of = np.repeat(np.arange(len(firsts)), np.diff(firsts, append=len(places)))
         self._pairs = np.zeros((len(pattern) + lists.LOOKAHEAD, 2), np.int64)
-        first_lines = starts(widths)[pattern.labels]
-        self._pairs[: len(pattern)].T[:] = (
-            addresses,
-            self._at_sites.ctypes.data + columns * dtype.itemsize * first_lines,
-        )
+        parts = self._at_sites.ctypes.data + dtype.itemsize * offsets[part_of]
+        self._pairs[: len(pattern)].T[:] = addresses, parts[pattern.labels]
 
         self._width = columns * dtype.itemsize // a.dtype.itemsize
         self._classes = np.array([pattern.rows.class_of_size, pattern.columns.class_of_size])
@@ -148,10 +150,9 @@ class Operator:
 
     def __call__(self, vectors: Array) -> Array:
         team, pattern = self._a.distribution.team, self._pattern
-        vectors = vectors.astype(self._dtype, copy=False)
-        np.take(vectors, self._lines, axis=0, out=self._at_sites, mode="clip")
-        if self._phases is not None:
-            self._at_sites *= self._phases
+        blockwise.to_sites(
+            np.ascontiguousarray(vectors, self._dtype).ravel(), *self._parts, self._phases, self._at_sites
+        )
         out = np.zeros(pattern.table.heights.sum() * self._width, self._a.dtype)
         arguments = pattern.table, self._pairs, self._kernels, self._classes, self._width, out
         by_rows(
@@ -180,14 +181,14 @@ class FoldedOperator:
         shape = len(points), first_row[-1], first_column[-1]
         self._sums = recycled(math.prod(shape), dtype).reshape(shape)
         self._sums[:] = 0
-        phases = _phases(pattern.halo, points, dtype)
+        phases, image_of = _phases(pattern.halo, points, dtype)
         rows, places = pattern.neighbours.rows(), sites.places(pattern.halo)[pattern.labels]
         for first, end in itertools.pairwise(run_starts(rows, places)):  # the images of a block follow each other
             row, place = rows[first], places[first]
             block = self._sums[:, first_row[row] : first_row[row + 1], first_column[place] : first_column[place + 1]]
             images = np.empty((end - first, block[0].size), a.dtype)
             placing.copy_from(addresses[first:end], block[0].size * np.arange(end - first + 1), images.ravel())
-            summed = (images.T @ phases[pattern.labels[first:end]].view(a.dtype)).view(dtype)
+            summed = (images.T @ phases[image_of[pattern.labels[first:end]]].view(a.dtype)).view(dtype)
             block[:] = summed.T.reshape(block.shape)
 
     def __call__(self, vectors: Array) -> Array:

@@ -118,6 +118,20 @@ def dot_matching(
 
 
 @jit
+def to_sites(vectors: Array, offsets: Array, sources: Array, images: Array, phases: Array, out: Array) -> None:
+    """Part n of `out` is the values from `sources[n]` on, times the `phases` of `images[n]` if there are any."""
+    for n in range(len(sources)):
+        part = raw.at(raw.address(out, offsets[n]), offsets[n + 1] - offsets[n], out)
+        given = raw.at(raw.address(vectors, sources[n]), len(part), vectors)
+        if len(images):
+            own = raw.at(raw.address(phases, images[n] * phases.shape[1]), len(part), phases)
+            for m in range(len(part)):
+                part[m] = given[m] * own[m]
+        else:
+            raw.copy(given, part, False)
+
+
+@jit
 def periodic_dots(left: Array, right: Array, period: int) -> Array:
     """The sums of the products at each place within the period."""
     sums = np.zeros(period)
