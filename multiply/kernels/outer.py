@@ -24,7 +24,8 @@ from multiply.kernels.shares import MOST_LINES
 from shared.base.arrays import Array
 from shared.base.jit import inner
 
-PART = 32  # outer products that stay in the first cache together. A kernel prefetches from as many past its list
+_PART = 32  # outer products that stay in the first cache together
+LOOKAHEAD = 2 * _PART  # entries that a kernel may read, to prefetch from, past the end of its list
 
 
 @inner
@@ -78,18 +79,19 @@ def emit_kernel(builder: Any, shape: Shape, target: targets.Target, arguments: l
         return emit.pointer(emit.read(emit.pointer(pairs), word))
 
     def prefetch(entry: Value, done: Value) -> None:
-        """The same entry of the next part. Each pass draws in some of the cache lines of its two factors."""
+        """Each pass draws in some cache lines: of A for the next part, and of B, from memory, for the one after."""
         each = -(-2 * cache_lines // product.passes)
         for n in range(each):
             number = emit.integer(emit.add(emit.mul(done, each), n))
             side, cache_line = builder.and_(number, I64(1)), emit.least(builder.lshr(number, I64(1)), cache_lines - 1)
-            emit.prefetch(line(emit.add(emit.mul(emit.add(entry, PART), 2), side)), emit.mul(cache_line, CACHE_LINE))
+            soon = emit.add(entry, emit.mul(emit.add(side, 1), _PART))
+            emit.prefetch(line(emit.add(emit.mul(soon, 2), side)), emit.mul(cache_line, CACHE_LINE))
 
     def widen(first: Value, end: Value) -> None:
         """Every row of B is read as if it were short, as a branch would often be mispredicted."""
         lanes, reals = target.vector_bytes // shape.real_bytes, shape.n2 * shape.parts
         room_bytes = -(-reals // lanes) * target.vector_bytes
-        rooms = emit.room(PART * room_bytes)
+        rooms = emit.room(_PART * room_bytes)
         with emit.loop(end, first) as entry:
             word, room = (
                 emit.add(emit.mul(entry, 2), 1),
@@ -116,7 +118,7 @@ def emit_kernel(builder: Any, shape: Shape, target: targets.Target, arguments: l
         product.add_many(emit.pointer(c), operands, in_order=False)
 
     emit.align_stack()
-    with emit.parts(length, PART) as part:
+    with emit.parts(length, _PART) as part:
         add(*part)
     return emit.integer(0)
 

@@ -59,7 +59,7 @@ def packed(blocks: int, block_bytes: int, targets: int, dtype: np.dtype) -> Pack
         columns=allocate(blocks * block_bytes, np.uint8),
         shares=np.zeros(shares.BYTES, np.uint8),
         lengths=np.empty(targets + 1, np.int64),
-        pairs=np.zeros((_LISTED + outer.PART, 2), np.int64),
+        pairs=np.zeros((_LISTED + outer.LOOKAHEAD, 2), np.int64),
         tile=allocate(block_bytes, np.uint8),
         image=allocate(block_bytes, np.uint8),
         room=allocate(block_bytes // dtype.itemsize, dtype),

@@ -122,7 +122,7 @@ def test_the_unit_does_not_matter():
 
 def test_many_tiny_terms_are_not_lost_beside_a_large_one():
     """Each is a quarter of the last bit of 1 in float32."""
-    pairs, (large, tiny) = np.zeros((4096 + outer.PART, 2), np.int64), np.ones((2, 32), np.float32)
+    pairs, (large, tiny) = np.zeros((4096 + outer.LOOKAHEAD, 2), np.int64), np.ones((2, 32), np.float32)
     tiny *= 2.0**-12.5
     pairs[:], pairs[0] = tiny.ctypes.data, large.ctypes.data
     c, kernel = np.zeros(64, np.float32), outer._products(outer.Shape(8, 1, 8, 4, False), target.host())
