@@ -47,7 +47,7 @@ def assembly(kernel, chosen, triple, processor):
     return machine.emit_assembly(binding.parse_assembly(str(module)))
 
 
-def check(shape, dtype):
+def check(shape, dtype, ways=({"kernel": "maximal"}, {"kernel": "minimal"})):
     atoms, random = bulk("Si"), np.random.default_rng(0)
     n1, n3, n2 = ([n, n] for n in shape)
     layout = Layout(atoms, block_size=1)
@@ -59,8 +59,8 @@ def check(shape, dtype):
         reference.distribute(layout, a, row_size=n1, column_size=n3),
         reference.distribute(layout, b, row_size=n3, column_size=n2),
     )
-    for kernel in ("maximal", "minimal"):
-        found = reference.collect(product(left, right, 5, kernel))
+    for way in ways:
+        found = reference.collect(product(left, right, 5, **way))
         reference.assert_same(
             found, reference.multiply(a, b), reference.pairs_within(atoms, 5), 1e3 * np.finfo(dtype).eps
         )
@@ -124,6 +124,12 @@ def test_other_vector_widths_give_the_right_answer(other, shape, dtype, monkeypa
     monkeypatch.setattr(target, "host", lambda: other)  # LLVM splits or joins the vectors to suit this machine
     paths.force(monkeypatch, "rows")
     check(shape, dtype)
+
+
+@pytest.mark.parametrize(("other", "shape"), [(target.AVX512, (22, 1, 12)), (target.AVX2, (10, 1, 6))])
+def test_outer_products_that_take_two_rows_at_a_time(other, shape, monkeypatch):
+    monkeypatch.setattr(target, "host", lambda: other)
+    check(shape, "float64", [{"threshold": 0}])
 
 
 @pytest.mark.parametrize(
