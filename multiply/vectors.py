@@ -114,6 +114,27 @@ class Chosen(NamedTuple):
         return cls(a, a.pattern.selected(kept), a.addresses()[kept], a.buffers())
 
 
+class _AtSites:
+    """The lines of the vectors that each site of a pattern meets, times its phases. Without those, images share."""
+
+    def __init__(self, pattern: Pattern, halo: VectorHalo, columns: int, dtype: np.dtype, k: Array | None) -> None:
+        places = sites.places(pattern.halo)
+        if k is None:
+            runs, phases, self._images = run_starts(places), np.empty((0, 0), dtype), np.empty(0, np.uint32)
+        else:
+            runs, (phases, self._images) = np.arange(len(places) + 1), _phases(pattern.halo, k, dtype)
+        self._phases = np.tile(phases, pattern.columns.classes[-1])  # for all the lines of a site
+        self._offsets = columns * starts(pattern.table.widths[runs[:-1]])
+        self._sources = columns * halo.first_lines(places[runs[:-1]])
+        self._values = allocate(self._offsets[-1], dtype)
+        self.addresses = self._values.ctypes.data + dtype.itemsize * self._offsets[:-1].repeat(np.diff(runs))
+
+    def fill(self, vectors: Array) -> None:
+        """From an extended array."""
+        given = np.ascontiguousarray(vectors, self._values.dtype).ravel()
+        blockwise.to_sites(given, self._offsets, self._sources, self._images, self._phases, self._values)
+
+
 class Operator:
     """Takes an extended array of vectors, and gives one with a line for each orbital of this rank's rows.
 
@@ -125,19 +146,9 @@ class Operator:
     def __init__(self, blocks: Chosen, halo: VectorHalo, columns: int, dtype: np.dtype, k: Array | None = None) -> None:
         a, pattern, addresses, self._buffers = blocks
         self._a, self._dtype, self._pattern = a, dtype, pattern
-        # Without phases, all the images of an atom share its lines.
-        places, self._phases = sites.places(pattern.halo), np.empty((0, 0), dtype)
-        firsts, image_of = run_starts(places)[:-1], np.empty(0, np.uint32)
-        if k is not None:
-            phases, image_of = _phases(pattern.halo, k, dtype)
-            firsts, self._phases = np.arange(len(places)), np.tile(phases, pattern.columns.classes[-1])
-        offsets = columns * starts(pattern.table.widths[firsts])
-        self._parts = offsets, columns * halo.first_lines(places[firsts]), image_of
-        self._at_sites = allocate(offsets[-1], dtype)
-        part_of = np.repeat(np.arange(len(firsts)), np.diff(firsts, append=len(places)))
+        self._at_sites = _AtSites(pattern, halo, columns, dtype, k)
         self._pairs = np.zeros((len(pattern) + lists.LOOKAHEAD, 2), np.int64)
-        parts = self._at_sites.ctypes.data + dtype.itemsize * offsets[part_of]
-        self._pairs[: len(pattern)].T[:] = addresses, parts[pattern.labels]
+        self._pairs[: len(pattern)].T[:] = addresses, self._at_sites.addresses[pattern.labels]
 
         self._width = columns * dtype.itemsize // a.dtype.itemsize
         self._classes = np.array([pattern.rows.class_of_size, pattern.columns.class_of_size])
@@ -150,9 +161,7 @@ class Operator:
 
     def __call__(self, vectors: Array) -> Array:
         team, pattern = self._a.distribution.team, self._pattern
-        blockwise.to_sites(
-            np.ascontiguousarray(vectors, self._dtype).ravel(), *self._parts, self._phases, self._at_sites
-        )
+        self._at_sites.fill(vectors)
         out = np.zeros(pattern.table.heights.sum() * self._width, self._a.dtype)
         arguments = pattern.table, self._pairs, self._kernels, self._classes, self._width, out
         by_rows(

@@ -14,7 +14,7 @@ from shared.base.jit import inner, jit, summing
 
 PLAIN, TRANSPOSED, ADJOINT = 0, 1, 2
 _SQUARE_BYTES = 32  # real blocks are transposed in squares of this width
-_PREFETCHED = 2560  # bytes of a source, after which the processor sees the stream itself
+PREFETCHED = 2560  # bytes of a source, after which the processor sees the stream itself
 _WORTH_STREAMING = 1024  # bytes of a block
 
 
@@ -135,7 +135,7 @@ def place(
         for entry in range(targets.start[n], targets.start[n + 1]):
             source = targets.order[entry]
             soon = sources.addresses[targets.order[min(entry + 2, len(targets.order) - 1)]]
-            bfloat16.prefetch(soon, min(count, _PREFETCHED // like.itemsize), like)
+            bfloat16.prefetch(soon, min(count, PREFETCHED // like.itemsize), like)
             where = bfloat16.widened(sources.addresses[source], count, wide, 0)
             if sources.turns[source] != PLAIN:
                 turn(raw.at(where, count, like), turned, height, width, sources.turns[source])
@@ -202,7 +202,7 @@ def copy_from(addresses: Array, offsets: Array, out: Array) -> None:
     for n in range(len(addresses)):
         target = raw.at(raw.address(out, offsets[n]), offsets[n + 1] - offsets[n], out)
         if n + 2 < len(addresses):
-            bfloat16.prefetch(addresses[n + 2], min(offsets[n + 3] - offsets[n + 2], _PREFETCHED // out.itemsize), out)
+            bfloat16.prefetch(addresses[n + 2], min(offsets[n + 3] - offsets[n + 2], PREFETCHED // out.itemsize), out)
         if addresses[n] & bfloat16.SHORT:
             bfloat16.widened(addresses[n], len(target), target, 0)
         else:

@@ -50,7 +50,7 @@ class Packed(NamedTuple):
     lengths: Array  # by target: its number of outer products
     pairs: Array  # the addresses of the factors of the next outer products
     tile: Array  # of bytes: a finished tile of C
-    image: Array  # its adjoint
+    image: Array  # of bytes: its adjoint
     room: Array  # a tile on its way to or from bfloat16
 
 
@@ -177,10 +177,8 @@ def _form_tiles(
         shares.copy(own_shares, pages.next_shares(own), False)
         _keep(lines, own, tile, packed.room, place, key, norm)
         if operands.half and key != diagonal:
-            image, formed = (
-                raw.at(raw.address(packed.image, 0), len(tile), like),
-                own if operands.is_own[column] else others,
-            )
+            image = raw.at(raw.address(packed.image, 0), len(tile), like)
+            formed = own if operands.is_own[column] else others
             turn(tile, image, width, height, ADJOINT)
             shares.copy(own_shares, pages.next_shares(formed), True)
             _keep(lines, formed, image, packed.room, column, loops.mirrored(place, key), norm)

@@ -82,13 +82,13 @@ class HaloRequest:
         loops.find_reach(asked_rows, asked_factors, own.start, own.norms, threshold, self._lengths)
         index = Index(rows.primary.repeat(own.start[1:] - own.start[:-1]), *own[1:])
         sent = ranges(own.start[asked_rows], self._lengths), run_totals(self._lengths, self._asked_counts)
-        self._leaving = parcels.Leaving(index, *sent, rows, a.pattern.columns, a.dtype)
+        self._packer = parcels.Packer(index, *sent, rows, a.pattern.columns, a.dtype)
 
     def row_bytes(self) -> Array:
         """What each row would bring. That takes a step of its own."""
         team, sizes = self._a.distribution.team, np.zeros(len(self._row_of), np.int64)
         if team.size > 1:
-            sent, received = run_totals(self._leaving.sizes, self._lengths), np.empty_like(self._places)
+            sent, received = run_totals(self._packer.sizes, self._lengths), np.empty_like(self._places)
             team.swap(sent, self._asked_counts, received, self._counts)
             sizes[self._remote] = received
         return sizes
@@ -99,7 +99,7 @@ class HaloRequest:
         if team.size > 1:
             what, began = "the halo's rows of B, which a receive budget can cap,", traffic.waited
             askers, owners = (counts.nonzero()[0].tolist() for counts in (self._asked_counts, self._counts))
-            self._transfer = Transfer(team, self._leaving.packed(what), askers, owners, what)
+            self._transfer = Transfer(team, self._packer.packed(what), askers, owners, what)
             self._waited += traffic.waited - began
         return self._without_remote
 

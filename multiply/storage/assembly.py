@@ -185,8 +185,8 @@ def to_owners(
     """
     team, owners = distribution.team, rows.owner_at[index.places]
     order = by_owner(owners, team.rank)
-    leaving = parcels.Leaving(index, order, np.bincount(owners[order], minlength=team.size), rows, columns, dtype)
-    arrived = distribution.neighbours.exchange(leaving.packed("the blocks for other ranks"))
+    packer = parcels.Packer(index, order, np.bincount(owners[order], minlength=team.size), rows, columns, dtype)
+    arrived = distribution.neighbours.exchange(packer.packed("the blocks for other ranks"))
     return parcels.unpacked(arrived, index.codes.shape[1])[0], arrived.lines
 
 

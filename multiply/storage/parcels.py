@@ -11,6 +11,7 @@ import numpy as np
 from multiply.kernels import bfloat16, raw
 from multiply.kernels.buffers import recycled
 from multiply.kernels.emit import CACHE_LINE
+from multiply.kernels.placing import PREFETCHED
 from multiply.ranks.neighbours import Message
 from multiply.storage.blocking import Blocking
 from shared.base import memory
@@ -20,7 +21,6 @@ from shared.space.sites import IMAGE_BITS
 
 _PLACE, _KEY, _REAL, _BYTES, _IS_SHORT, _RECORD = range(6)  # the words of a record, and their number
 _WORD = 8
-_PREFETCHED = 2560  # bytes of a block, after which the processor sees the stream itself
 
 
 class Index(NamedTuple):
@@ -67,24 +67,19 @@ def _lines_by_rank(counts: Array, sizes: Array, code_bytes: int) -> Array:
 
 @jit
 def _pack(index: Index, chosen: Array, sizes: Array, counts: Array, message: Array) -> None:
-    code_bytes, bits, start, n = index.codes.shape[1], index.reals.view(np.int64), raw.address(message, 0), 0
-    parcel = start
+    code_bytes, bits, parcel, n = index.codes.shape[1], index.reals.view(np.int64), raw.address(message, 0), 0
     for count in counts[counts > 0]:
         raw.at(parcel, 1, counts)[0] = count
         records, codes, values = _parts(parcel, count, code_bytes, counts)
         for own in range(count):
             block, soon, record = chosen[n], min(n + 4, len(chosen) - 1), records[own * _RECORD :]
-            raw.prefetch_bytes(index.addresses[chosen[soon]], min(sizes[soon], _PREFETCHED))
+            raw.prefetch_bytes(index.addresses[chosen[soon]], min(sizes[soon], PREFETCHED))
             record[_PLACE], record[_KEY], record[_REAL] = index.places[block], index.keys[block], bits[block]
             record[_BYTES], record[_IS_SHORT] = sizes[n], index.addresses[block] & bfloat16.SHORT
             raw.copy_bytes(raw.address(index.codes, block * code_bytes), codes + own * code_bytes, code_bytes)
-            raw.copy(
-                raw.at(index.addresses[block] - record[_IS_SHORT], sizes[n], message),
-                raw.at(values, sizes[n], message),
-                False,
-            )
+            raw.copy_bytes(index.addresses[block] - record[_IS_SHORT], values, sizes[n])
             values, n = values + sizes[n], n + 1
-        parcel = start + CACHE_LINE * _lines(values - start)
+        parcel += CACHE_LINE * _lines(values - parcel)
 
 
 @jit
@@ -93,20 +88,21 @@ def _unpack(message: Array, lines: Array, code_bytes: int) -> tuple[Index, int]:
     total, value_bytes, n = 0, 0, 0
     for parcel in parcels:
         total += raw.at(parcel, 1, lines)[0]
-    words, codes = np.empty((4, total), np.int64), np.empty((total, code_bytes), np.uint8)
+    places, keys, addresses, bits = np.empty((4, total), np.int64)
+    codes = np.empty((total, code_bytes), np.uint8)
     for parcel in parcels:
         count = raw.at(parcel, 1, lines)[0]
         records, own_codes, values = _parts(parcel, count, code_bytes, lines)
         raw.copy_bytes(own_codes, raw.address(codes, n * code_bytes), count * code_bytes)
         for own in range(count):
             record = records[own * _RECORD :]
-            words[0, n], words[1, n], words[3, n] = record[_PLACE], record[_KEY], record[_REAL]
-            words[2, n] = values + record[_IS_SHORT]
+            places[n], keys[n], bits[n] = record[_PLACE], record[_KEY], record[_REAL]
+            addresses[n] = values + record[_IS_SHORT]
             values, value_bytes, n = values + record[_BYTES], value_bytes + record[_BYTES], n + 1
-    return Index(words[0], words[1], words[2], words[3].view(np.float64), codes), value_bytes
+    return Index(places, keys, addresses, bits.view(np.float64), codes), value_bytes
 
 
-class Leaving:
+class Packer:
     """The `chosen` blocks, of which so many go to each rank in turn."""
 
     def __init__(
