@@ -5,6 +5,7 @@ from multiply.planned import choice, panels
 from multiply.planned.kernels.panel import Form
 
 PATHS = ["rows", "lists", "panels", "panels of columns", "unkept panels"]
+PATHS += ["sections of panels", "sections of panels of columns"]
 
 
 def force(monkeypatch, path, members=3):
@@ -21,3 +22,5 @@ def force(monkeypatch, path, members=3):
     monkeypatch.setattr(choice, "quickest", quickest)
     monkeypatch.setattr(choice, "KEPT_SHARE", 0 if path.startswith("unkept") else 1e9)
     monkeypatch.setattr(panels, "ALWAYS_KEPT", 0)
+    if path.startswith("sections"):
+        monkeypatch.setattr(panels, "_section_count", lambda *_: 3)

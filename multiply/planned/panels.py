@@ -4,6 +4,7 @@ The groups depend on the ranks, but they only add zeros to each sum, so the bits
 """
 
 import itertools
+import math
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -28,6 +29,9 @@ from shared.space.neighbours import row_sums
 
 ALWAYS_KEPT = 1 << 24  # bytes of lists
 MOST_LINES = np.iinfo(np.uint16).max
+_FIRST_CACHE = 48 << 10  # bytes
+_PANEL_OVER_MEMBER = 1.5  # a group's slots over one member's blocks, roughly
+_SHORTEST_SECTION = 30  # entries of a stack; fewer do not pay for reading and writing it once more
 
 
 class _Chunk(NamedTuple):
@@ -114,7 +118,30 @@ def _some(groups: Groups, part: slice) -> Groups:
     return Groups(*(array[part] for array in groups))
 
 
-def _chunks(factors: Factors, staged: list[Groups], work: int, threads: int) -> list[list[_Chunk]]:
+def _section_count(triplets: Triplets, heights: Array, form: Form) -> int:
+    """Every stack reads all over its panel, so one with long lists is cut into sections that fit the first cache."""
+    lines = _PANEL_OVER_MEMBER * heights.sum() / max(np.count_nonzero(heights), 1)
+    panel_bytes = lines * form.width * form.real_bytes
+    entries = triplets.of_row.sum() / max(len(triplets.c), 1)
+    return max(min(math.ceil(panel_bytes / _FIRST_CACHE), int(entries / _SHORTEST_SECTION)), 1)
+
+
+def _in_sections(panel: Compressed, groups: Groups, sections: int) -> Groups:
+    """Cut each task's labels into ranges with equal shares of its first member's blocks. The sums keep their order."""
+    if sections == 1:
+        return groups
+    start, end = (panel.start[groups.members[:, :1] + n] for n in (0, 1))
+    inner = panel.labels.take(start + (end - start) * np.arange(1, sections) // sections, mode="clip")
+    low, high = groups.first_label[:, None], groups.end_label[:, None]
+    edges = np.hstack([low, np.clip(inner, low, high), high])
+    is_first = groups.is_first[:, None] & (np.arange(sections) == 0)
+    task, section = np.nonzero(is_first | (edges[:, :-1] < edges[:, 1:]))
+    limits = edges[task, section], edges[task, section + 1]
+    return Groups(groups.members[task], groups.orbitals[task], *limits, is_first[task, section])
+
+
+def _chunks(factors: Factors, staged: list[Groups], work: int, threads: int, sections: int) -> list[list[_Chunk]]:
+    """A group's sections are in one chunk, as they add to the same blocks."""
     visits = row_sums(factors.c.start, factors.c.labels, np.diff(factors.stream.start))
     by_line = np.diff(factors.panel.start), np.diff(factors.c.start), visits
 
@@ -123,7 +150,11 @@ def _chunks(factors: Factors, staged: list[Groups], work: int, threads: int) -> 
     def cut(groups: Groups) -> list[_Chunk]:
         most = np.column_stack([_over_members(np.add, count, groups.members) for count in by_line])
         parts = itertools.starmap(slice, cuts((most[:, -1] * (work / max(total, 1))).astype(np.int64), threads))
-        return [_Chunk(_some(groups, part), tuple(most[part].sum(axis=0))) for part in parts]
+        most[:, 1] *= sections
+        return [
+            _Chunk(_in_sections(factors.panel, _some(groups, part), sections), tuple(most[part].sum(axis=0)))
+            for part in parts
+        ]
 
     return list(map(cut, staged))
 
@@ -171,17 +202,19 @@ class Panels:
         a, c, factors = triplets.a, triplets.c, _factors(triplets, offsets, form)
         self._form, self._b_rows = form, RowAddresses(triplets, offsets, dtype.itemsize)
         staged = _staged(factors.panel, *_members(c, form), triplets.is_remote, stages)
-        self.chunks = _chunks(factors, staged, int(triplets.row_work.sum()), threads)
+        heights = row_sums(factors.panel.start, factors.panel.labels, factors.depths)
+        sections = _section_count(triplets, heights, form)
+        self.chunks = _chunks(factors, staged, int(triplets.row_work.sum()), threads, sections)
 
         depths, outers = tuple(a.columns.classes.tolist()), (c.rows if form.of_columns else c.columns).classes.tolist()
+        is_large = c.value_count * dtype.itemsize > raw.IN_LAST_CACHE
         self._code = Code(
             packers=np.array([panel_code.packer(form, depth).address for depth in depths]),
             kernels=np.array([panel_code.kernel(form, outer, depths).address for outer in outers]),
             a_starts=a.table.offset[: 0 if form.of_columns else None],
             c_starts=c.table.offset[: 0 if form.of_columns else None],
-            streams=c.value_count * dtype.itemsize > raw.IN_LAST_CACHE and all(map(form.can_stream, outers)),
+            streams=is_large and sections == 1 and all(map(form.can_stream, outers)),
         )
-        heights = row_sums(factors.panel.start, factors.panel.labels, factors.depths)
         tallest = max(_over_members(np.add, heights, groups.members).max(initial=1) for groups in staged)
         self._lines, self._largest_block = min(tallest, MOST_LINES), form.size * max(*depths, *outers)
 

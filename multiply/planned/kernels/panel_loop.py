@@ -1,4 +1,4 @@
-"""Compiled loops that list and run the panel kernels' work. A *task* is one group's work in one stage."""
+"""Compiled loops that list and run the panel kernels' work. A *task* is one group's work on a range of labels."""
 
 from typing import NamedTuple
 
@@ -111,10 +111,20 @@ def _list_slots(factors: Factors, groups: Groups, task: int, scratch: ListingScr
 
 
 @inner
-def _list_entries(factors: Factors, label: int, line_of: Array, tasks: TaskLists, stack: Array, count: int) -> int:
-    """Add those of one stack, and count them by depth. Returns the new number of entries."""
+def _blocks_within(lines: Compressed, line: int, first_label: int, end_label: int) -> tuple[int, int]:
+    """The range of a line's blocks that have these labels."""
+    end = lines.start[line + 1]
+    first = first_at_least(lines.labels, lines.start[line], end, first_label)
+    return first, first_at_least(lines.labels, first, end, end_label)
+
+
+@inner
+def _list_entries(
+    factors: Factors, blocks: tuple[int, int], line_of: Array, tasks: TaskLists, stack: Array, count: int
+) -> int:
+    """Add those of one stack from a range of the stream's blocks, and count them by depth. Returns their new number."""
     stream, lines, offsets = factors.stream, tasks.entry_lines, tasks.entry_offsets
-    first, end = stream.start[label], stream.start[label + 1]
+    first, end = blocks
     for depth in range(len(factors.depth_start) - 1):
         stop, before = first_at_least(stream.labels, first, end, factors.depth_start[depth + 1]), count
         for n in range(np.uint64(first), np.uint64(stop)):
@@ -140,7 +150,8 @@ def _list_stacks(
     for outer in range(1, outers + 1):
         while n < count and labels[n] < factors.outer_start[outer]:
             before = entries
-            entries = _list_entries(factors, labels[n], scratch.line_of, tasks, records[kept], entries)
+            blocks = _blocks_within(factors.stream, labels[n], groups.first_label[task], groups.end_label[task])
+            entries = _list_entries(factors, blocks, scratch.line_of, tasks, records[kept], entries)
             if kept < first + n:  # close up behind the stacks that were left out
                 for column in range(depths, records.shape[1]):
                     records[kept, column] = records[first + n, column]

@@ -51,7 +51,7 @@ def compare(atoms, radii, tolerance=1e-12, **options):
         assert_same(collect(product(left, right, kernel=kernel)), expected, tolerance=tolerance)
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", range(4 * len(paths.PATHS)))
 def test_random_systems_match_brute_force(seed, monkeypatch):
     paths.force(monkeypatch, paths.PATHS[seed // 4])
     random = np.random.default_rng(seed)
@@ -151,6 +151,22 @@ def test_same_bits_whatever_the_ranks_threads_and_budget(kernel, path, size, mon
         assert_same(collect(plan(left, right)), expected, tolerance=0)
         assert set(WORLD.allgather(plan.path)) == {plan.path}
     assert plan._buffers.fetched.nbytes <= budget
+
+
+def test_panels_with_long_sums_are_cut_into_sections_and_keep_their_bits(monkeypatch):
+    paths.force(monkeypatch, "panels", members=4)
+    layout, random = Layout(bulk("Si", cubic=True), block_size=4, comm=MPI.COMM_SELF), np.random.default_rng(0)
+    a = Matrix.zeros(layout, 10)
+    a.values[:] = random.normal(size=len(a.values))
+
+    def tasks_and_values():
+        plan = Plan(a, a, 5)
+        return sum(len(chunk.groups.members) for chunk in plan._planned.schedule.path.chunks[0]), plan(a, a).values
+
+    sections, values = tasks_and_values()
+    monkeypatch.setattr(panels, "_FIRST_CACHE", 1 << 30)
+    groups, expected = tasks_and_values()
+    assert sections > groups == 2 and np.array_equal(values, expected)
 
 
 def test_rows_too_long_for_the_panels_index_keep_their_bits(monkeypatch):
