@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from multiply.kernels import raw
+from multiply.kernels import raw, target
 from multiply.kernels.buffers import allocate
 from multiply.planned import choice
 from multiply.planned.kernels import list_loop, panel_loop
@@ -120,6 +120,8 @@ def _some(groups: Groups, part: slice) -> Groups:
 
 def _section_count(triplets: Triplets, heights: Array, form: Form) -> int:
     """Every stack reads all over its panel, so one with long lists is cut into sections that fit the first cache."""
+    if form.target != target.AVX512:  # the second cache keeps up with narrower vectors
+        return 1
     lines = _PANEL_OVER_MEMBER * heights.sum() / max(np.count_nonzero(heights), 1)
     panel_bytes = lines * form.width * form.real_bytes
     entries = triplets.of_row.sum() / max(len(triplets.c), 1)

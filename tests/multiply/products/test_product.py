@@ -15,6 +15,7 @@ from reference import assert_same, collect, distribute, pairs_within, random_mat
 from support import data
 
 from multiply import InputError, Layout, Matrix, Plan, product
+from multiply.kernels import target
 from multiply.planned import panels, staging
 from multiply.ranks import team
 from multiply.storage import pattern
@@ -154,6 +155,7 @@ def test_same_bits_whatever_the_ranks_threads_and_budget(kernel, path, size, mon
 
 
 def test_panels_with_long_sums_are_cut_into_sections_and_keep_their_bits(monkeypatch):
+    monkeypatch.setattr(target, "host", lambda: target.AVX512)
     paths.force(monkeypatch, "panels", members=4)
     layout, random = Layout(bulk("Si", cubic=True), block_size=4, comm=MPI.COMM_SELF), np.random.default_rng(0)
     a = Matrix.zeros(layout, 10)
