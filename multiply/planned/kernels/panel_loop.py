@@ -8,7 +8,7 @@ from multiply.kernels import raw
 from multiply.kernels.emit import CACHE_LINE
 from multiply.planned.kernels import panel as panel_code
 from multiply.planned.kernels.list_loop import Compressed
-from multiply.planned.kernels.run_loop import Values, first_at_least
+from multiply.planned.kernels.run_loop import Values, blocks_within, first_at_least
 from shared.base import labelset
 from shared.base.arrays import Array
 from shared.base.jit import inner, jit
@@ -111,14 +111,6 @@ def _list_slots(factors: Factors, groups: Groups, task: int, scratch: ListingScr
 
 
 @inner
-def _blocks_within(lines: Compressed, line: int, first_label: int, end_label: int) -> tuple[int, int]:
-    """The range of a line's blocks that have these labels."""
-    end = lines.start[line + 1]
-    first = first_at_least(lines.labels, lines.start[line], end, first_label)
-    return first, first_at_least(lines.labels, first, end, end_label)
-
-
-@inner
 def _list_entries(
     factors: Factors, blocks: tuple[int, int], line_of: Array, tasks: TaskLists, stack: Array, count: int
 ) -> int:
@@ -141,7 +133,7 @@ def _list_stacks(
 ) -> int:
     """Add those of one task, with their entries. Returns the new number of entries."""
     depths, outers = len(factors.depth_start) - 1, len(factors.outer_start) - 1
-    first, records = tasks.stack_start[task * outers], tasks.stacks
+    first, records, stream = tasks.stack_start[task * outers], tasks.stacks, factors.stream
     count = _merge(factors.c, groups.members[task], 0, len(factors.outers), scratch, scratch.stack_labels)
     labels = scratch.stack_labels[:count]
     _note_offsets(factors.c, groups, task, labels, factors.outers, scratch.stack_of, records[first:, depths:])
@@ -150,7 +142,9 @@ def _list_stacks(
     for outer in range(1, outers + 1):
         while n < count and labels[n] < factors.outer_start[outer]:
             before = entries
-            blocks = _blocks_within(factors.stream, labels[n], groups.first_label[task], groups.end_label[task])
+            blocks = blocks_within(
+                stream.start, stream.labels, labels[n], groups.first_label[task], groups.end_label[task]
+            )
             entries = _list_entries(factors, blocks, scratch.line_of, tasks, records[kept], entries)
             if kept < first + n:  # close up behind the stacks that were left out
                 for column in range(depths, records.shape[1]):

@@ -58,6 +58,13 @@ def first_at_least(labels: Array, low: int, high: int, label: int) -> int:
 
 
 @inner
+def blocks_within(start: Array, labels: Array, line: int, first_label: int, end_label: int) -> tuple[int, int]:
+    """The range of a line's blocks that have labels in [first_label, end_label)."""
+    first = first_at_least(labels, start[line], start[line + 1], first_label)
+    return first, first_at_least(labels, first, start[line + 1], end_label)
+
+
+@inner
 def scale(values: Array, factors: Array) -> None:
     beta = factors[1]
     if beta == 0:
@@ -79,8 +86,7 @@ def multiply_rows(rows: Array, first_label: int, end_label: int, work: Work, val
     for n in range(len(rows)):
         row = rows[n]
         begin, end, height = a.start[row], a.start[row + 1], a.heights[row]
-        block = first_at_least(a.labels, begin, end, first_label)
-        stop = first_at_least(a.labels, block, end, end_label)
+        block, stop = blocks_within(a.start, a.labels, row, first_label, end_label)
         if block == begin:
             scale(values.c[c.offset[row] : c.offset[row + 1]], values.factors)
         a_address, c_address = raw.address(values.a, a.offset[row]), raw.address(values.c, c.offset[row])
