@@ -99,6 +99,5 @@ def recycled(count: int, dtype: np.dtype, align_end: bool = False, is_brief: boo
 
 def for_message(count: int, dtype: np.dtype, what: str, is_brief: bool) -> Array:
     """`recycled`, if the memory is not refused. `what` names it if it is."""
-    size = count * dtype.itemsize
-    memory.require(size, what, is_held=size >= _WORTH_RECYCLING and bool(_idle_for(size + 2 * _ALIGNMENT, is_brief)))
+    memory.require(count * dtype.itemsize, what)
     return recycled(count, dtype, is_brief=is_brief)

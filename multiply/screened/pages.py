@@ -102,14 +102,12 @@ class _ThreadPages:
         """Coming back for each page would take time, so several are taken if they lie idle."""
         so_far = sum(page.nbytes for page in self.pages)
         size = page_bytes(so_far, least)
-        idle = idle_count(size)
-        if so_far + size > self._allowed:  # asking the system takes time, so ask for several pages at once
+        if so_far + size > self._allowed:  # ask ahead, or a fixed figure would never refuse a page
             more = max(size, so_far // 2)
             with memory.shared_by(self._sharers):
-                what = f"the screened product, beyond the {memory.format_bytes(so_far)} that it has,"
-                memory.require(more, what, is_held=more <= idle * size)
+                memory.require(more, f"the screened product, beyond the {memory.format_bytes(so_far)} that it has,")
             self._allowed = so_far + more
-        count = max(min((self._guess - so_far) // size, idle, _MOST_SPARES), 1)
+        count = max(min((self._guess - so_far) // size, idle_count(size), _MOST_SPARES), 1)
         return [recycled(size // self._dtype.itemsize, self._dtype) for _ in range(count)]
 
 

@@ -7,16 +7,41 @@ import os
 import re
 import resource
 import sys
+import time
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 from shared.base.errors import InputError
 
 _UNITS = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
 _ALWAYS_FITS = 1 << 24  # below this, asking the system costs more than the allocation
-_unchecked = 0.0  # bytes asked for since the last look, as many small requests add up
+_TRUSTED_SHARE, _TRUSTED_SECONDS = 1 / 8, 1.0  # of the room that the system reported, before it is asked again
 on_shortage: list[Callable[[], None]] = []  # each frees memory that was only being kept for reuse
 _sharers = contextvars.ContextVar("sharers", default=1)
+
+
+@dataclass
+class _Reading:
+    """The system's last answer. Asking takes as long as a small step of a solver."""
+
+    room: int = 0
+    sharers: int = 0
+    expires: float = 0.0
+    asked_since: float = 0.0  # bytes, as many small requests add up
+
+    def covers(self, size: float) -> bool:
+        self.asked_since += size
+        is_valid = _sharers.get() <= self.sharers and time.monotonic() < self.expires
+        return self.asked_since <= max(_ALWAYS_FITS, _TRUSTED_SHARE * self.room if is_valid else 0)
+
+    def renew(self) -> int:
+        self.room, self.sharers, self.asked_since = available(), _sharers.get(), 0.0
+        self.expires = time.monotonic() + _TRUSTED_SECONDS
+        return self.room
+
+
+_reading = _Reading()
 
 
 def parse_bytes(name: str, value: float | str) -> int:
@@ -82,25 +107,20 @@ def available() -> int:
     return max(room, 0)
 
 
-def require(size: float, what: str, is_held: bool = False) -> None:
-    """With `is_held`, the process has the memory already, so only a fixed figure can refuse it."""
-    global _unchecked
-    is_measured = "HALOMUL_MEMORY" not in os.environ  # a fixed figure does not fall as memory is taken
-    if is_held and is_measured:
+def require(size: float, what: str) -> None:
+    reading = _Reading() if "HALOMUL_MEMORY" in os.environ else _reading  # a fixed figure does not fall with use
+    if reading.covers(size):
         return
-    _unchecked = size + _unchecked * is_measured
-    if _unchecked <= _ALWAYS_FITS:
-        return
-    _unchecked = 0
-    if size <= available():
-        return
-    for free in on_shortage:
-        free()
-    if size > (room := available()):
+    if size > reading.renew():
+        for free in on_shortage:
+            free()
+        reading.renew()
+    if not size <= reading.room:
         raise InputError(
             f"{what} would take about {format_bytes(min(size, 1e300))} of memory, and "
-            f"{format_bytes(room)} is available to this process (HALOMUL_MEMORY overrides that figure)"
+            f"{format_bytes(reading.room)} is available to this process (HALOMUL_MEMORY overrides that figure)"
         )
+    reading.room -= int(size)
 
 
 def peak() -> int:

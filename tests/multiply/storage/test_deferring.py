@@ -75,7 +75,7 @@ def test_a_failure_at_any_point_reaches_every_rank_and_leaves_no_message_behind(
         (a, blocks), calls = silicon(), itertools.count()
         square = square or reference.multiply(blocks, blocks)
 
-        def require(size, what, is_held=False, calls=calls, fails_at=fails_at):
+        def require(size, what, calls=calls, fails_at=fails_at):
             if IS_LAST and next(calls) == fails_at:
                 raise MemoryError("no room")
 

@@ -17,16 +17,40 @@ def test_every_estimate_made_on_all_ranks_gets_a_ranks_share(monkeypatch):
     assert Team.of().from_first(memory.available) > 100_000_000
 
 
-def test_memory_that_lies_idle_is_refused_only_by_a_fixed_figure(monkeypatch):
+@pytest.fixture
+def readings(monkeypatch):
+    """How often the system has been asked. It reports 8 GB."""
+    calls = []
+    monkeypatch.setattr(memory, "_reading", memory._Reading())
+    monkeypatch.setattr(memory, "_TRUSTED_SECONDS", 1000)
+    monkeypatch.setattr(memory, "available", lambda: calls.append(1) or 8_000_000_000)
+    return calls
+
+
+def test_the_system_is_asked_again_after_an_eighth_of_its_room(readings):
+    counts = []
+    for _ in range(5):
+        memory.require(300_000_000, "a page")
+        counts.append(len(readings))
+    assert counts == [1, 1, 1, 1, 2]
+
+
+def test_an_answer_does_not_hold_for_more_sharers_or_for_long(readings, monkeypatch):
+    memory.require(20_000_000, "a page")
+    monkeypatch.setattr(memory, "_TRUSTED_SECONDS", 0)
+    with memory.shared_by(2):
+        memory.require(20_000_000, "a page")
+    memory.require(20_000_000, "a page")
+    assert len(readings) == 3
+
+
+def test_a_buffer_that_lies_idle_is_not_taken_to_be_memory_in_hand(monkeypatch):
+    """Its pages may never have been touched."""
     buffers.recycled(size := 20_000_000, np.dtype(np.uint8))  # and dropped at once
-    with monkeypatch.context() as fixed, pytest.raises(InputError, match="a parcel would take about 20 MB"):
-        fixed.setenv("HALOMUL_MEMORY", "1MB")
+    monkeypatch.setattr(memory, "_reading", memory._Reading())
+    monkeypatch.setattr(memory, "available", lambda: 1000)
+    with pytest.raises(InputError, match="a parcel would take about 20 MB"):
         buffers.for_message(size, np.dtype(np.uint8), "a parcel", False)
-    buffers.recycled(size, np.dtype(np.uint8))
-    monkeypatch.setattr(memory, "available", lambda: 0)
-    buffers.for_message(size, np.dtype(np.uint8), "a parcel", False)
-    with pytest.raises(InputError, match="a larger one"):
-        buffers.for_message(10**12, np.dtype(np.uint8), "a larger one", False)
 
 
 def test_only_a_brief_buffer_takes_a_much_larger_one(monkeypatch):
