@@ -32,6 +32,11 @@ def _times(vectors: Array, matrix: Array) -> Array:
     return result
 
 
+def _rows(array: Array, atoms: Atoms) -> Array:
+    """`take` is several times quicker than indexing for rows so short."""
+    return array[atoms] if isinstance(atoms, slice) else array.take(atoms, axis=0)
+
+
 @dataclass(frozen=True, eq=False)
 class Geometry:
     """Positions as the user gave them, in Å, with the cell vectors as rows.
@@ -104,12 +109,12 @@ class Geometry:
 
     def wraps(self, atoms: Atoms = _ALL) -> Array:
         """How many cells each of these atoms lies from the fundamental cell."""
-        return self._wraps[atoms].astype(np.int64)
+        return _rows(self._wraps, atoms).astype(np.int64)
 
     def wrapped(self, atoms: Atoms = _ALL) -> Array:
         """Their positions in that cell. Nothing is kept, as every rank would pay for every atom."""
-        positions = self.positions[atoms]
-        return positions if self.is_wrapped else positions - self.translations(self._wraps[atoms])
+        positions = _rows(self.positions, atoms)
+        return positions if self.is_wrapped else positions - self.translations(_rows(self._wraps, atoms))
 
     def translations(self, cells: Array) -> Array:
         """In Å."""
