@@ -109,7 +109,7 @@ class TileAlgebra:
 
     def give(self, matrix: Matrix, dtype: np.dtype, threshold: float, h: Matrix, s: Matrix) -> Matrix:
         """To atom blocks: those of H and S, and any others with a value over the threshold."""
-        always = stored_of(h).pattern.union(stored_of(s).pattern)
+        always = stored_of(h).pattern, stored_of(s).pattern
         stored = convert.to_atoms(stored_of(matrix), dtype, float(threshold), always)
         return wrapped(h.layout, Stored(distribution_of(h.layout), stored.pattern, stored.values))
 

@@ -1,10 +1,11 @@
 """Moving a matrix between atom blocks and tiles, without changing a value."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from multiply.kernels import blockwise, keyset
 from multiply.kernels.buffers import recycled
-from multiply.kernels.forking import Loop
 from multiply.ranks.threads import run
 from multiply.screened.exchange import Halo, HaloRequest, sorted_rows
 from multiply.storage import inputs
@@ -14,13 +15,13 @@ from multiply.storage.distribution import Distribution, Tiled
 from multiply.storage.pattern import Pattern
 from multiply.storage.stored import Stored
 from multiply.tiles import loops
-from multiply.tiles.loops import Found, Kept, Pieces, TileRows
+from multiply.tiles.loops import Always, Found, Kept, Pieces, TileRows
 from shared import sizes
 from shared.base import memory
 from shared.base.arrays import Array, distinct, ranges, run_starts, starts
 from shared.base.errors import InputError
 from shared.space import sites
-from shared.space.neighbours import Neighbours, longest_run, row_sums
+from shared.space.neighbours import Neighbours, longest_run, looked_up, row_sums
 from shared.space.tiles import Tiling
 
 
@@ -38,22 +39,26 @@ def _pieces_of(tiling: Tiling, atoms: Array) -> tuple[Array, Array]:
     return pieces[ranges(start[atoms], counts)], counts
 
 
-def _moves(tiling: Tiling, own: Array, theirs: Array, keys: Array) -> tuple[Array, Array]:
-    """Of two sets of pieces, which must not take these keys out of range."""
-    moves = tiling.moves(own), tiling.moves(theirs)
+def _moves(tiling: Tiling, own: tuple[Array, Array], theirs: tuple[Array, Array], keys: Array) -> tuple[Array, Array]:
+    """Of two sets of pieces with their tiles, which must not take these keys out of range."""
+    moves = tiling.moves(*own), tiling.moves(*theirs)
     sites.check_reach(sites.farthest(keys) + sum(sites.farthest(each + sites.UNSHIFTED) for each in moves))
     return moves
 
 
-def _found(loop: Loop, most: Array, dtype: type[np.integer], threads: int, *arguments: object) -> tuple[Array, Array]:
-    """Where each row's list starts, and their entries. `most` has the starts of the longest possible lists."""
-    entries, rows = recycled(most[-1], np.dtype(dtype)), len(most) - 1  # what is never written takes no memory
-    found = Found(entries, np.zeros(rows + 1, np.int64), np.empty(rows, np.int64))
-    run(loop, rows, threads, *arguments, found)
+def _room(most: Array, dtype: type[np.integer]) -> Found:
+    """`most` has the starts of the longest possible lists. What is never written takes no memory."""
+    return Found(recycled(most[-1], np.dtype(dtype)), np.zeros(len(most), np.int64), np.empty(len(most) - 1, np.int64))
+
+
+def _found_tiles(a: Stored, walk: tuple[Pieces, Array, Pieces], visits: Array) -> tuple[Array, Array]:
+    """Where each row of tiles starts, and their keys. `visits` has the starts of the longest possible rows."""
+    found = _room(visits, np.int64)
+    run(loops.find_tiles, len(found.counts), a.threads(), a.pattern.table, *walk, longest_run(visits), found)
     start = starts(found.counts)
-    in_order = np.empty(start[-1], dtype)
-    blockwise.copy_blocks(entries, in_order, found.first, start, found.counts)
-    return start, in_order
+    keys = np.empty(start[-1], np.int64)
+    blockwise.copy_blocks(found.entries, keys, found.first, start, found.counts)
+    return start, keys
 
 
 def _coo_tiles(a: Stored, distribution: Distribution, tiling: Tiling, dtype: np.dtype) -> CooBlocks:
@@ -62,21 +67,17 @@ def _coo_tiles(a: Stored, distribution: Distribution, tiling: Tiling, dtype: np.
     own, counts = _pieces_of(tiling, pattern.rows.primary_atoms)
     by_tile = np.argsort(own)
     own, atom_rows = own[by_tile], np.repeat(np.arange(len(counts)), counts)[by_tile]
-    rows = _pieces(tiling, own, run_starts(tiling.tile_of(own)), atom_rows)
+    own_tiles = tiling.tile_of(own)
+    rows = _pieces(tiling, own, run_starts(own_tiles), atom_rows)
 
     theirs, counts = _pieces_of(tiling, pattern.columns.order.atoms[sites.places(pattern.halo)])
-    own_moves, their_moves = _moves(tiling, own, theirs, pattern.halo)
-    keys = (
-        sites.keys(tile_places[tiling.tile_of(theirs)])
-        + np.repeat(sites.translations(pattern.halo), counts)
-        - their_moves
-    )
-    columns = _pieces(tiling, theirs, starts(counts), keys, tiling.sizes[tiling.tile_of(theirs)])
+    their_tiles = tiling.tile_of(theirs)
+    own_moves, their_moves = _moves(tiling, (own, own_tiles), (theirs, their_tiles), pattern.halo)
+    keys = sites.keys(tile_places[their_tiles]) + np.repeat(sites.translations(pattern.halo), counts) - their_moves
+    walk = rows, own_moves, _pieces(tiling, theirs, starts(counts), keys, tiling.sizes[their_tiles])
 
-    visits = starts(row_sums(pattern.start, pattern.labels, counts)[atom_rows])[rows.start]
-    walk, most_visits = (rows, own_moves, columns), longest_run(visits)
-    start, keys = _found(loops.find_tiles, visits, np.int64, a.threads(), pattern.table, *walk, most_visits)
-    places = np.repeat(tile_places[tiling.tile_of(own[rows.start[:-1]])], np.diff(start))
+    start, keys = _found_tiles(a, walk, starts(row_sums(pattern.start, pattern.labels, counts)[atom_rows])[rows.start])
+    places = np.repeat(tile_places[own_tiles[rows.start[:-1]]], np.diff(start))
     offsets = starts(distribution.default.size_at[places] * distribution.default.size_at[sites.places(keys)])
     memory.require(2 * offsets[-1] * dtype.itemsize, f"a matrix of {len(keys):,} tiles, and its sorted copy,")
     values = recycled(offsets[-1], dtype)
@@ -105,49 +106,65 @@ def to_tiles(a: Stored, distribution: Distribution) -> Stored:
     )
 
 
-def _kept_blocks(walk: tuple[TileRows, Pieces], piece_counts: Array, kept: Kept, threads: int) -> tuple[Array, Array]:
-    """Where each row of atoms starts, and the labels of its blocks. The counts are by site of the tiles."""
+def _kept_blocks(
+    walk: tuple[TileRows, Pieces], piece_counts: Array, kept: Kept, halo: Array, threads: int
+) -> tuple[Neighbours, Array]:
+    """With the new label of each site of this halo. The counts are by site of the tiles."""
     tiles, rows = walk
-    touched = starts(row_sums(tiles.start, tiles.sites, piece_counts)[rows.link])[rows.start] + kept.start
+    touched = starts(row_sums(tiles.start, tiles.sites, piece_counts)[rows.link])[rows.start]
+    touched += sum(always.start for always in kept.listed)
     memory.require(8 * touched[-1], "the pattern of the matrix in atom blocks")
-    return _found(loops.find_blocks, touched, np.uint32, threads, *walk, kept)
+    found = _room(touched, np.uint32)
+    run(loops.find_blocks, len(found.counts), threads, *walk, kept, found)
+
+    start, numbers = starts(found.counts), starts(kept.is_used).astype(np.uint32)
+    labels, relabel = np.empty(start[-1], np.uint32), np.where(kept.is_used, numbers[:-1], numbers[-1])
+    run(loops.relabel_rows, len(found.counts), threads, found, relabel, start, labels)
+    return Neighbours(start, labels, halo[kept.is_used]), relabel
 
 
-def _cut(a: Stored, tiled: Tiled, fetched_rows: Halo, dtype: np.dtype, threshold: float, always: Pattern) -> Stored:
-    """`fetched_rows` has a row for each distinct tile that the primary atoms have a piece in."""
-    tiling, blocking, found = tiled.tiling, tiled.blocking, fetched_rows.rows
+def _cut(
+    a: Stored, tiled: Tiled, fetched: Halo, dtype: np.dtype, threshold: float, always: Sequence[Pattern]
+) -> Stored:
+    """`fetched` has a row for each distinct tile that the primary atoms have a piece in."""
+    tiling, blocking, found = tiled.tiling, tiled.blocking, fetched.rows
     own, counts = _pieces_of(tiling, blocking.primary_atoms)
+    own_tiles = tiling.tile_of(own)
     # Atoms that their tile holds in different images see its row differently.
-    row_of = fetched_rows.row_of[np.searchsorted(distinct(tiling.tile_of(own)), tiling.tile_of(own))]
-    views, view_of = keyset.labelled(sites.keys(row_of) + tiling.moves(own))
+    row_of = fetched.row_of[np.searchsorted(distinct(own_tiles), own_tiles)]
+    views, view_of = keyset.labelled(sites.keys(row_of) + tiling.moves(own, own_tiles))
     first, lengths = found.start[sites.places(views)], np.diff(found.start)[sites.places(views)]
     blocks = ranges(first, lengths)
     seen, site_of = keyset.labelled(found.keys[blocks] - np.repeat(sites.translations(views), lengths))
 
     tile_of = a.pattern.columns.order.atoms[sites.places(seen)]
     piece_counts, theirs = tiling.start[tile_of + 1] - tiling.start[tile_of], tiling.pieces_of(tile_of)
-    translations = np.repeat(sites.translations(seen), piece_counts) + _moves(tiling, own, theirs, found.keys)[1]
-    keys = sites.keys(blocking.order.places[tiling.atom[theirs]]) + translations
-    halo, labels = keyset.labelled(np.concatenate([keys, always.halo]))
-    labels, kept = labels[: len(keys)], Kept(threshold, always.start, labels[len(keys) :][always.labels], len(halo))
+    _, their_moves = _moves(tiling, (own, own_tiles), (theirs, tile_of.repeat(piece_counts)), found.keys)
+    translations = np.repeat(sites.translations(seen), piece_counts) + their_moves
+    keys = [sites.keys(blocking.order.places[tiling.atom[theirs]]) + translations, *(each.halo for each in always)]
+    halo, labels = keyset.labelled(np.concatenate(keys))
+    labels, *relabels = np.split(labels, np.cumsum([len(some) for some in keys[:-1]]))
+    listed = tuple(Always(each.start, each.labels, new) for each, new in zip(always, relabels, strict=True))
+
     widths, orbitals = blocking.sizes[tiling.atom[theirs]].astype(np.int16), tiling.count[theirs]
     in_atom = ranges(tiling.first[theirs], orbitals).astype(np.int16)
     columns = starts(tiling.sizes[tile_of]), labels.repeat(orbitals), in_atom, widths.repeat(orbitals)
-    side, like = int(a.pattern.rows.classes[-1]), np.empty(0, a.dtype)
-    tiles = TileRows(starts(lengths), site_of, found.addresses[blocks], *columns, side, like)
-    walk, threads = (tiles, _pieces(tiling, own, starts(counts), view_of)), a.threads()
+    largest = int(a.pattern.rows.classes[-1]), int(blocking.classes[-1]) ** 2
+    tiles = TileRows(starts(lengths), site_of, found.addresses[blocks], *columns, *largest, np.empty(0, a.dtype))
+    rows, kept = _pieces(tiling, own, starts(counts), view_of), Kept(threshold, listed, np.zeros(len(halo), bool))
 
-    start, labels = _kept_blocks(walk, piece_counts, kept, threads)
-    pattern = Pattern(blocking, blocking, Neighbours.trimmed(start, labels, halo))
+    neighbours, relabel = _kept_blocks((tiles, rows), piece_counts, kept, halo, a.threads())
+    pattern = Pattern(blocking, blocking, neighbours)
     memory.require(pattern.value_count * dtype.itemsize, "the matrix in atom blocks")
-    values = recycled(pattern.value_count, dtype)
-    table = pattern.table._replace(labels=labels, widths=blocking.size_at[sites.places(halo)])
-    run(loops.fill_blocks, len(table.heights), threads, *walk, table, values)
+    values, tiles = recycled(pattern.value_count, dtype), tiles._replace(labels=looked_up(relabel, tiles.labels))
+    run(loops.fill_blocks, len(counts), a.threads(), tiles, rows, pattern.table, values)
     return Stored(tiled.atoms, pattern, values)
 
 
-def to_atoms(a: Stored, dtype: np.dtype | None = None, threshold: float = 0.0, always: Pattern | None = None) -> Stored:
-    """With the atom blocks that have a value over the threshold, and those of the pattern `always`.
+def to_atoms(
+    a: Stored, dtype: np.dtype | None = None, threshold: float = 0.0, always: Sequence[Pattern] = ()
+) -> Stored:
+    """With the atom blocks that have a value over the threshold, and those of the patterns in `always`.
 
     A matrix that is not on tiles is returned as it is.
     """
@@ -157,16 +174,9 @@ def to_atoms(a: Stored, dtype: np.dtype | None = None, threshold: float = 0.0, a
     own, _ = _pieces_of(tiled.tiling, tiled.blocking.primary_atoms)
     places = a.pattern.rows.order.places[distinct(tiled.tiling.tile_of(own))]
     with a.distribution.team.deferring_if_not_yet():
-        request = HaloRequest(a, sorted_rows(a), places, np.ones(len(places)), 0.0)
+        request = HaloRequest(a, sorted_rows(a, a.threads()), places, np.ones(len(places)), 0.0)
         request.start()
-        return _cut(
-            a,
-            tiled,
-            request.finish(),
-            dtype or a.dtype,
-            threshold,
-            Pattern.empty(tiled.blocking) if always is None else always,
-        )
+        return _cut(a, tiled, request.finish(), dtype or a.dtype, threshold, always or [Pattern.empty(tiled.blocking)])
 
 
 def moved(a: Stored, distribution: Distribution) -> Stored:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from multiply.kernels import bfloat16, blockwise, keyset, raw
+from multiply.kernels import bfloat16, keyset, raw
 from multiply.kernels.forking import threaded
 from multiply.kernels.items import taken
 from multiply.kernels.rows import Rows
@@ -127,16 +127,24 @@ class TileRows(NamedTuple):
     in_atom: Array
     atom_widths: Array
     side: int  # of the largest tile
+    largest_block: int  # of two atoms
     like: Array  # any array of the values' dtype
+
+
+class Always(NamedTuple):
+    """Atom blocks that are kept whatever their values."""
+
+    start: Array
+    labels: Array
+    relabel: Array  # to the labels of the tiles' columns
 
 
 class Kept(NamedTuple):
     """Which atom blocks are cut from the tiles: those with a value over the threshold, and those that are listed."""
 
     threshold: float
-    start: Array
-    labels: Array
-    label_count: int
+    listed: tuple[Always, ...]
+    is_used: Array  # by label: whether any row has been found to keep it
 
 
 @inner
@@ -157,12 +165,13 @@ def find_blocks(thread: int, items: Array, tiles: TileRows, rows: Pieces, kept: 
     `rows` are grouped by row of atoms, and link to rows of `tiles`.
     """
     room, is_large = np.empty(tiles.side**2, tiles.like.dtype), np.empty(tiles.side, np.bool_)
-    (bits, words), in_order = labelset.empty(kept.label_count), np.empty(kept.label_count, np.uint32)
+    (bits, words), in_order = labelset.empty(len(kept.is_used)), np.empty(len(kept.is_used), np.uint32)
     found = np.empty(longest_run(tiles.start) * tiles.side + 1, np.uint32)
     for row in taken(items, thread):
         used = 0
-        for n in range(kept.start[row], kept.start[row + 1]):
-            used = labelset.add(bits, words, used, kept.labels[n])
+        for always in kept.listed:
+            for label in always.labels[always.start[row] : always.start[row + 1]]:
+                used = labelset.add(bits, words, used, always.relabel[label])
         for piece in range(rows.start[row], rows.start[row + 1]):
             count = 0
             for tile in range(tiles.start[rows.link[piece]], tiles.start[rows.link[piece] + 1]):
@@ -177,7 +186,19 @@ def find_blocks(thread: int, items: Array, tiles: TileRows, rows: Pieces, kept: 
                     count += is_large[c]
             for label in found[:count]:
                 used = labelset.add(bits, words, used, label)
-        _record(labels, row, in_order[: labelset.drain(bits, words, used, in_order)])
+        own = in_order[: labelset.drain(bits, words, used, in_order)]
+        for label in own:
+            if not kept.is_used[label]:  # a store would take the cache line from the other threads
+                kept.is_used[label] = True
+        _record(labels, row, own)
+
+
+@threaded
+def relabel_rows(thread: int, rows: Array, found: Found, relabel: Array, start: Array, labels: Array) -> None:
+    """Put the lists in the order of their rows."""
+    for row in taken(rows, thread):
+        for n, label in enumerate(found.entries[found.first[row] : found.first[row] + found.counts[row]]):
+            labels[np.uint64(start[row] + n)] = relabel[label]
 
 
 @threaded
@@ -185,9 +206,10 @@ def fill_blocks(thread: int, items: Array, tiles: TileRows, rows: Pieces, atoms:
     """Copy from the tiles into the rows that `find_blocks` listed.
 
     A row is put together after room for the largest block. The blocks that it lacks all go there, which saves a branch.
+    Columns that no row has are labelled one past the last.
     """
-    place, room = np.zeros(len(atoms.widths), np.int64), np.empty(tiles.side**2, tiles.like.dtype)
-    spare = blockwise.largest_block(atoms)
+    place, room = np.zeros(len(atoms.widths) + 1, np.int64), np.empty(tiles.side**2, tiles.like.dtype)
+    spare = tiles.largest_block
     line = np.empty(spare + longest_run(atoms.offset), out.dtype)
     for row in taken(items, thread):
         labels, end = atoms.labels[atoms.start[row] : atoms.start[row + 1]], spare

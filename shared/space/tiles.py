@@ -98,11 +98,11 @@ class Tiling:
     def radii(self) -> Array:
         return np.maximum.reduceat(np.linalg.norm(self.arms, axis=1), self.start[:-1])
 
-    def moves(self, pieces: Array) -> Array:
-        """What it adds to a key to go from each piece's atom, wrapped, to its place in the wrapped tile."""
+    def moves(self, pieces: Array, tiles: Array) -> Array:
+        """What it adds to a key to go from each piece's atom, wrapped, to its place in its tile, wrapped."""
         if self.atoms.gamma:
             return np.zeros(len(pieces), np.int64)
-        cells = self.cells[pieces] - self.geometry.wraps(self.tile_of(pieces))
+        cells = self.cells.take(pieces, axis=0) - self.geometry.wraps(tiles)
         sites.check_reach(2 * int(np.abs(cells).max(initial=0)))
         return sites.translation(cells)
 
