@@ -10,7 +10,8 @@ from multiply.kernels.shares import MOST_LINES
 from multiply.ranks.neighbours import Message, Transfer
 from multiply.ranks.team import traffic
 from multiply.ranks.threads import INDEX_VALUES, run, worthwhile
-from multiply.screened import loops
+from multiply.screened.kernels import reach
+from multiply.screened.kernels.operands import Listed
 from multiply.storage import parcels
 from multiply.storage.parcels import Index
 from multiply.storage.stored import Stored
@@ -42,11 +43,11 @@ class Halo:
 def sorted_rows(a: Stored, threads: int = 1, with_shares: bool = False) -> SortedRows:
     pattern, norms = a.pattern, a.norms()
     shares = a.shares() if with_shares else np.empty((len(pattern), 0), np.uint8)
-    unsorted = loops.Unsorted(pattern.start, pattern.labels, pattern.halo, a.addresses(), norms, shares)
+    unsorted = reach.Unsorted(pattern.start, pattern.labels, pattern.halo, a.addresses(), norms, shares)
     keys, addresses = np.empty((2, len(pattern)), np.int64)
     rows = SortedRows(pattern.start, keys, addresses, np.empty_like(norms), np.empty_like(shares[:, :MOST_LINES]))
     threads = worthwhile(threads, INDEX_VALUES * len(pattern))
-    run(loops.sort_rows, len(pattern.start) - 1, threads, unsorted, loops.Listed(*rows[:3]), rows.norms, rows.shares)
+    run(reach.sort_rows, len(pattern.start) - 1, threads, unsorted, Listed(*rows[:3]), rows.norms, rows.shares)
     return rows
 
 
@@ -73,7 +74,7 @@ class HaloRequest:
 
         asked_rows, asked_factors = rows.row_of(asked[:, 0]), asked[:, 1].copy().view(np.float64)
         self._lengths = np.empty(len(asked), np.int64)
-        loops.find_reach(asked_rows, asked_factors, own.start, own.norms, threshold, self._lengths)
+        reach.find_reach(asked_rows, asked_factors, own.start, own.norms, threshold, self._lengths)
         index = Index(rows.primary.repeat(own.start[1:] - own.start[:-1]), *own[1:])
         sent = ranges(own.start[asked_rows], self._lengths), run_totals(self._lengths, self._asked_counts)
         self._packer = parcels.Packer(index, *sent, rows, a.pattern.columns, a.dtype)
@@ -110,7 +111,7 @@ class HaloRequest:
         message = self._transfer.finish()
         del self._transfer
         index, value_bytes = parcels.unpacked(message, own.shares.shape[1])
-        theirs = own.start[-1] + loops.run_ends(self._places, index.places), *index[1:]
+        theirs = own.start[-1] + reach.run_ends(self._places, index.places), *index[1:]
         rows = SortedRows(*map(np.concatenate, zip(own, theirs, strict=True)))
         waited = self._waited + traffic.waited - began
         return Halo(rows, self._row_of, message.lines, value_bytes, int(np.count_nonzero(message.counts)), waited)

@@ -15,9 +15,10 @@ from multiply.kernels import bfloat16, lists, outer, raw, shares
 from multiply.kernels.buffers import PAGE_BYTES
 from multiply.options import Options
 from multiply.ranks.threads import INDEX_VALUES, run, run_with_pauses, worthwhile
-from multiply.screened import by_orbitals, loops
 from multiply.screened.exchange import Halo, HaloRequest, SortedRows, sorted_rows
-from multiply.screened.loops import Left, Listed, Operands, Results, RowSizes, Sphere
+from multiply.screened.kernels import by_orbitals, loops, reach
+from multiply.screened.kernels.loops import Results, RowSizes
+from multiply.screened.kernels.operands import Left, Listed, Operands, Sphere
 from multiply.screened.pages import Pages
 from multiply.storage import algebra
 from multiply.storage.assembly import in_place, to_owners
@@ -119,7 +120,7 @@ class _Product:
         """For a range of A's rows. Also returns which rows of B it is for."""
         pattern = self.a.pattern
         blocks = slice(pattern.start[first], pattern.start[end])
-        largest = loops.largest_by(pattern.labels[blocks], self._b_of_label, self._factors[blocks])
+        largest = reach.largest_by(pattern.labels[blocks], self._b_of_label, self._factors[blocks])
         wanted = (largest >= 0).nonzero()[0]
         return HaloRequest(self.b, self._own, self._b_places[wanted], largest[wanted], self.terms.for_triplets), wanted
 
@@ -168,7 +169,7 @@ class _Product:
         """How many blocks of B each block in these rows of A meets. Returns the most triplets that a row has."""
         visits, threads = np.empty(len(rows), np.int64), worthwhile(self._threads, INDEX_VALUES * len(self._factors))
         screen = self._factors, b_rows.start, b_rows.norms, self.terms.for_triplets
-        run(loops.find_reach_of_rows, len(rows), threads, rows, a, *screen, visits)
+        run(reach.find_reach_of_rows, len(rows), threads, rows, a, *screen, visits)
         return int(visits.max())
 
     def _row_sizes(self, operands: Operands, triplets: int) -> RowSizes:

@@ -14,8 +14,10 @@ from multiply.kernels.forking import threaded
 from multiply.kernels.items import put_back, taken
 from multiply.kernels.placing import ADJOINT, TRANSPOSED, turn
 from multiply.kernels.shares import MOST_LINES
-from multiply.screened import loops, pages
-from multiply.screened.loops import Operands, Results, RowSizes, Scratch
+from multiply.screened import pages
+from multiply.screened.kernels import loops
+from multiply.screened.kernels.loops import Results, RowSizes, Scratch
+from multiply.screened.kernels.operands import Operands
 from multiply.screened.pages import Formed
 from shared.base.arrays import Array
 from shared.base.jit import callee, inner
