@@ -2,7 +2,7 @@
 
 from multiply.kernels import target
 from multiply.planned import choice, panels
-from multiply.planned.kernels.panel import Form
+from multiply.planned.kernels.panel_form import Form
 
 PATHS = ["rows", "lists", "panels", "panels of columns", "unkept panels"]
 PATHS += ["sections of panels", "sections of panels of columns"]

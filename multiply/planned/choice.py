@@ -12,7 +12,7 @@ import numpy as np
 
 from multiply.kernels import lists, target
 from multiply.kernels.emit import CACHE_LINE
-from multiply.planned.kernels.panel import Form
+from multiply.planned.kernels.panel_form import Form
 from multiply.storage.blocking import Blocking
 
 KEPT_SHARE = 0.45  # of the bytes of A, B and C. The panels' lists beyond it are made again in every call

@@ -12,10 +12,10 @@ import numpy as np
 from multiply.kernels import raw, target
 from multiply.kernels.buffers import allocate
 from multiply.planned import choice
-from multiply.planned.kernels import list_loop, panel_loop
+from multiply.planned.kernels import list_loop, packing, panel_form, panel_loop
 from multiply.planned.kernels import panel as panel_code
 from multiply.planned.kernels.list_loop import Compressed
-from multiply.planned.kernels.panel import Form
+from multiply.planned.kernels.panel_form import Form
 from multiply.planned.kernels.panel_loop import Code, Factors, Groups, ListingScratch, TaskLists
 from multiply.planned.kernels.run_loop import Values
 from multiply.planned.kernels.tidying import tidied
@@ -215,7 +215,7 @@ class Panels:
         depths, outers = tuple(a.columns.classes.tolist()), (c.rows if form.of_columns else c.columns).classes.tolist()
         is_large = c.value_count * dtype.itemsize > raw.IN_LAST_CACHE
         self._code = Code(
-            packers=np.array([panel_code.packer(form, depth).address for depth in depths]),
+            packers=np.array([packing.packer(form, depth).address for depth in depths]),
             kernels=np.array([panel_code.kernel(form, outer, depths).address for outer in outers]),
             a_starts=a.table.offset[: 0 if form.of_columns else None],
             c_starts=c.table.offset[: 0 if form.of_columns else None],
@@ -237,12 +237,12 @@ class Panels:
     def scratch(self) -> _Scratch:
         form, dtype = self._form, self._dtype
         frame, line_rows = (
-            np.zeros(panel_code.FIRST_BASE + panel_code.BASES * form.members, np.int64),
+            np.zeros(panel_form.FIRST_BASE + panel_form.BASES * form.members, np.int64),
             np.zeros(self._lines, np.int64),
         )
         panel = allocate(self._lines * form.width // form.parts, dtype).reshape(self._lines, -1)
         spare = allocate(2 * self._largest_block, dtype).reshape(2, -1)
-        entries = [panel_code.PANEL, panel_code.ZEROS, panel_code.SINK, panel_code.B_ROWS, panel_code.LINE_ROWS]
+        entries = [panel_form.PANEL, panel_form.ZEROS, panel_form.SINK, panel_form.B_ROWS, panel_form.LINE_ROWS]
         frame[entries] = [array.ctypes.data for array in (panel, *spare, self._b_rows.table, line_rows)]
         lister = _Lister(self._unkept, form, list(itertools.chain(*self.chunks))) if self._unkept else None
         return _Scratch(frame, panel, line_rows, spare, lister)
@@ -272,7 +272,7 @@ class Panels:
 
     def multiply(self, chunk: _Chunk, first_label: int, end_label: int, values: Values, scratch: Any) -> None:
         if self._form.of_columns:
-            scratch.frame[panel_code.LINE_ROWS] = values.a.ctypes.data
-            scratch.frame[panel_code.FIRST_BASE + panel_code.C_BASE] = values.c.ctypes.data
+            scratch.frame[panel_form.LINE_ROWS] = values.a.ctypes.data
+            scratch.frame[panel_form.FIRST_BASE + panel_form.C_BASE] = values.c.ctypes.data
         listed = chunk.tasks or scratch.lister(chunk.groups)
         panel_loop.run_tasks(chunk.groups, listed, self._code, scratch.frame, scratch.panel, values)

@@ -6,7 +6,7 @@ import numpy as np
 
 from multiply.kernels import raw
 from multiply.kernels.emit import CACHE_LINE
-from multiply.planned.kernels import panel as panel_code
+from multiply.planned.kernels import panel_form
 from multiply.planned.kernels.list_loop import Compressed
 from multiply.planned.kernels.run_loop import Values, blocks_within, first_at_least
 from shared.base import labelset
@@ -39,7 +39,7 @@ class Groups(NamedTuple):
 
 
 class TaskLists(NamedTuple):
-    """`panel` describes the slots, stacks and entries."""
+    """`panel_form` describes the slots, stacks and entries."""
 
     slot_start: Array  # by task and then by depth
     slot_labels: Array
@@ -180,7 +180,7 @@ def list_tasks(factors: Factors, groups: Groups, scratch: ListingScratch, tasks:
 @inner
 def _set_bases(frame: Array, base: int, members: Array, values: Array, starts: Array) -> None:
     for n in range(len(members) if len(starts) else 0):
-        frame[panel_code.FIRST_BASE + panel_code.BASES * n + base] = raw.address(values, starts[members[n]])
+        frame[panel_form.FIRST_BASE + panel_form.BASES * n + base] = raw.address(values, starts[members[n]])
 
 
 @inner
@@ -194,10 +194,10 @@ def _aim_at_rows(frame: Array, offsets: Array, absent: int, itemsize: int, entri
         while first < last and offsets[last, member] == absent:
             last -= 1
         if first < last:
-            base = panel_code.FIRST_BASE + panel_code.BASES * member + panel_code.NEXT_PANEL_BASE
+            base = panel_form.FIRST_BASE + panel_form.BASES * member + panel_form.NEXT_PANEL_BASE
             frame[base] += itemsize * offsets[first, member]
             size += itemsize * (np.int64(offsets[last, member]) - offsets[first, member])
-    frame[panel_code.STRIDE] = int(_EARLY * size / (entries + 1)) + 1
+    frame[panel_form.STRIDE] = int(_EARLY * size / (entries + 1)) + 1
 
 
 @inner
@@ -217,12 +217,12 @@ def run_tasks(groups: Groups, tasks: TaskLists, code: Code, frame: Array, panel:
     depths, outers, members = len(code.packers), len(code.kernels), tasks.slot_offsets.shape[1]
     alpha, beta, count, entry = values.factors[0], values.factors[1], len(groups.members), 0
     is_streamed = code.streams and raw.address(values.c, 0) % CACHE_LINE == 0
-    overwriting = panel_code.STREAM if is_streamed else panel_code.WRITE
+    overwriting = panel_form.STREAM if is_streamed else panel_form.WRITE
     for task in range(count):
-        mode = overwriting if beta == 0 and groups.is_first[task] else panel_code.ADD
-        _set_bases(frame, panel_code.PANEL_BASE, groups.members[task], values.a, code.a_starts)
-        _set_bases(frame, panel_code.NEXT_PANEL_BASE, groups.members[min(task + 1, count - 1)], values.a, code.a_starts)
-        _set_bases(frame, panel_code.C_BASE, groups.members[task], values.c, code.c_starts)
+        mode = overwriting if beta == 0 and groups.is_first[task] else panel_form.ADD
+        _set_bases(frame, panel_form.PANEL_BASE, groups.members[task], values.a, code.a_starts)
+        _set_bases(frame, panel_form.NEXT_PANEL_BASE, groups.members[min(task + 1, count - 1)], values.a, code.a_starts)
+        _set_bases(frame, panel_form.C_BASE, groups.members[task], values.c, code.c_starts)
         packed = raw.at(raw.address(panel, 0), _pack(tasks, code.packers, task, frame) * panel.shape[1], panel)
         for n in range(len(packed) if alpha != 1 else 0):
             packed[n] *= alpha

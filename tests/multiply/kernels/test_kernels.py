@@ -12,7 +12,7 @@ from llvmlite import binding, ir
 from multiply import Layout, product
 from multiply.kernels import lists, outer, raw, target, vector_lists
 from multiply.kernels.block import Shape
-from multiply.planned.kernels import panel, runs
+from multiply.planned.kernels import panel, panel_form, runs
 
 SHAPES = [
     (1, 1, 1),
@@ -31,7 +31,7 @@ KERNELS = {
     "lists": lambda builder, chosen, given: lists.emit_kernel(builder, LARGE, chosen, True, given),
     "vectors": lambda builder, chosen, given: vector_lists.emit_kernel(builder, TILE, chosen, given),
     "panels": lambda builder, chosen, given: panel.emit_kernel(
-        builder, panel.Form(4, 2, False, 8, 1, chosen), 4, (4,), given
+        builder, panel_form.Form(4, 2, False, 8, 1, chosen), 4, (4,), given
     ),
 }
 
