@@ -4,12 +4,13 @@ None of it is promised to users. Every call is collective unless it says otherwi
 """
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from multiply.kernels import target
+from multiply.kernels import splitmix, target
 from multiply.kernels.measuring import farthest_spans
 from multiply.layout import Layout, distribution_of, layout_of
 from multiply.matrix import Matrix, stored_of, wrapped
@@ -201,10 +202,14 @@ class TileAlgebra:
         farthest, crossed = self._measured(stored, *np.ravel(own).tolist())[1].reshape(2, 3)
         return np.where(crossed > 0, np.maximum(farthest, 1e-9), 0)
 
-    @property
+    @cached_property
     def own_orbitals(self) -> Array:
         """Which orbital each line of this rank's share of a vector is. Sends no messages."""
         return self._distribution.own_orbitals(self._blocking)
+
+    def random_signs(self, columns: int, seed: int) -> Array:
+        """This rank's share of vectors that are the same however the rows are shared out. Sends no messages."""
+        return splitmix.signs(self.own_orbitals + (seed + 1 << 40), columns)
 
     def own_dots(self, left: Array, *rights: Array) -> Array:
         """For each right side, this rank's share of the real part of each column's inner product. Sends no messages."""

@@ -10,6 +10,7 @@ from multiply.kernels.forking import threaded
 from multiply.kernels.items import taken
 from multiply.kernels.placing import sum_of_squares
 from multiply.kernels.rows import Rows
+from multiply.kernels.splitmix import mixed
 from shared.base.arrays import Array
 from shared.base.jit import inner, jit, summing
 from shared.space.sites import key_of
@@ -82,22 +83,13 @@ def squared_norms(thread: int, rows: Array, values: Array, offsets: Array, out: 
         out[row] = sum_of_squares(raw.reals(values[offsets[row] : offsets[row + 1]]))
 
 
-@inner
-def _mixed(word: int) -> np.uint64:
-    """The last step of splitmix64, after which every bit depends on every other."""
-    bits = np.uint64(word)
-    bits = (bits ^ bits >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ bits >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
-    return bits ^ bits >> np.uint64(31)
-
-
 @threaded
 def checksums(thread: int, rows: Array, words: Array, offsets: Array, out: Array) -> None:
     """Of each row's words of 32 bits, and of their places. Unlike a cryptographic hash, it keeps up with memory."""
     for row in taken(rows, thread):
         total, own = np.uint64(0), words[offsets[row] : offsets[row + 1]]
         for n in range(len(own)):
-            total += _mixed((n << 32) + own[n])
+            total += mixed((n << 32) + own[n])
         out[row] = total
 
 

@@ -14,14 +14,6 @@ _COLUMNS, _MOST_COLUMNS = 8, 32  # at once
 _FAR = 1e30
 
 
-def _signs(orbitals: Array, columns: int, seed: int) -> Array:
-    """By splitmix64, which makes them the same however the rows are shared out."""
-    bits = (orbitals + (seed + 1 << 40)).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
-        bits = (bits ^ bits >> np.uint64(shift)) * np.uint64(factor)
-    return 1.0 - 2.0 * (bits[:, None] >> np.arange(columns, dtype=np.uint64) & np.uint64(1))
-
-
 class Probes:
     """A column of random signs for each point of `k`."""
 
@@ -29,7 +21,7 @@ class Probes:
         self.algebra, self.k, self.columns = algebra, k, len(k)
         is_real = not (2 * k % 1).any()
         dtype = algebra.dtype if is_real else np.result_type(algebra.dtype, np.complex64)
-        self.vectors = _signs(algebra.own_orbitals, len(k), seed).astype(dtype)
+        self.vectors = algebra.random_signs(len(k), seed).astype(dtype)
 
     @classmethod
     def for_extremes(cls, algebra: TileAlgebra, matrix: Matrix) -> "Probes":

@@ -6,6 +6,7 @@ from ase.build import molecule
 from mpi4py import MPI
 
 from multiply import Layout, Matrix
+from multiply.kernels import splitmix
 from multiply.primitives import checksum, diagonal_factor
 from multiply.ranks import threads
 from multiply.tile_algebra import TileAlgebra
@@ -77,3 +78,9 @@ def test_an_operator_is_shifted_column_by_column(dtype, of_vectors):
     halo, (apply,) = algebra.operators(np.dtype(of_vectors), np.zeros((8, 3)), (algebra.hermitian_part(matrix), 0))
     found = apply(*halo.extended(vectors[algebra.own_orbitals]), shifts)
     assert found == pytest.approx((dense @ vectors - shifts * vectors)[algebra.own_orbitals])
+
+
+def test_random_signs_are_the_bits_of_splitmix64():
+    """Its published first two numbers from the seed 0."""
+    bits = [[number >> bit & 1 for bit in range(64)] for number in (0xE220A8397B1DCDAF, 0x6E789E6AA1B965F4)]
+    assert (splitmix.signs(np.array([1, 2]), 64) == 1 - 2 * np.array(bits)).all()
