@@ -26,7 +26,14 @@ MOST_LINES = 24  # of a tile
 BYTES = 2 * MOST_LINES  # for a tile: the shares of its rows, and then those of its columns
 _ONE = 0x3F800000  # the bits of 1.0
 _STEP = 21  # the bit that stands for a quarter of a doubling
-_LEAST = 255  # the code of the least share, and of zero
+LEAST = 255  # the code of the least share, and of zero
+
+
+@inner
+def steps_in(ratio: float) -> int:
+    """The most that can be added to a share's code, if the share is divided by this ratio and must not be too low."""
+    steps = 4 * np.log2(ratio)
+    return int(steps) if steps < LEAST else LEAST
 
 
 @inner
@@ -51,7 +58,7 @@ def _write_codes(emit: Emitter, sums: list[Value], inverse_total: Value, where: 
     for n, own in enumerate(sums):
         share = build.fptrunc(build.fmul(own, emit.spread(inverse_total, lanes)), ir.VectorType(ir.FloatType(), lanes))
         below_one = build.sub(words([_ONE + (1 << _STEP - 1)] * lanes), build.bitcast(share, words))
-        code, least = build.lshr(below_one, words([_STEP] * lanes)), words([_LEAST] * lanes)
+        code, least = build.lshr(below_one, words([_STEP] * lanes)), words([LEAST] * lanes)
         code = build.select(build.icmp_unsigned("<", code, least), code, least)
         code = emit.resized(build.trunc(code, ir.VectorType(I8, lanes)), min(lanes, MOST_LINES - n * lanes))
         build.store(code, build.bitcast(emit.bytes_on(where, n * lanes), code.type.as_pointer()), align=1)
@@ -109,7 +116,7 @@ def passing(typing_context: Any, columns: Any, rows: Any, excess: Any) -> Any:
         )
         bits = builder.zext(builder.bitcast(builder.fptrunc(values[2], emit.real), I32), I64)
         # The three logarithms err to one side, by one step on average.
-        most = builder.trunc(emit.least(builder.lshr(emit.add(bits, (1 << _STEP) - _ONE), I64(_STEP)), _LEAST), I8)
+        most = builder.trunc(emit.least(builder.lshr(emit.add(bits, (1 << _STEP) - _ONE), I64(_STEP)), LEAST), I8)
         limits = emit.spread(most, codes.count)
         passes = emit.resized(builder.icmp_unsigned("<=", sums, limits), MOST_LINES)
         return builder.zext(builder.bitcast(passes, ir.IntType(MOST_LINES)), I64)

@@ -9,7 +9,7 @@ _STEP = np.uint64(0x9E3779B97F4A7C15)
 
 
 @inner
-def mixed(word: int) -> np.uint64:
+def mixed(word: int | np.uint64) -> np.uint64:
     """Every bit depends on all of the word's."""
     bits = np.uint64(word)
     bits = (bits ^ bits >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)

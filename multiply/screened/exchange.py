@@ -10,7 +10,7 @@ from multiply.kernels.shares import MOST_LINES
 from multiply.ranks.neighbours import Message, Transfer
 from multiply.ranks.team import traffic
 from multiply.ranks.threads import INDEX_VALUES, run, worthwhile
-from multiply.screened.kernels import reach
+from multiply.screened.kernels import halo_lines, reach
 from multiply.screened.kernels.operands import Listed
 from multiply.storage import parcels
 from multiply.storage.parcels import Index
@@ -40,6 +40,14 @@ class Halo:
     waited: float = 0.0
 
 
+class OrbitalScreen(NamedTuple):
+    """For a product that reads only some lines of B's tiles. See `halo_lines`."""
+
+    threshold: float
+    diagonal_share: float
+    bounds: Array  # the shares, by row that is asked for
+
+
 def sorted_rows(a: Stored, threads: int = 1, with_shares: bool = False) -> SortedRows:
     pattern, norms = a.pattern, a.norms()
     shares = a.shares() if with_shares else np.empty((len(pattern), 0), np.uint8)
@@ -58,8 +66,16 @@ class HaloRequest:
     deferred.
     """
 
-    def __init__(self, a: Stored, own: SortedRows, places: Array, factors: Array, threshold: float) -> None:
-        team, rows = a.distribution.team, a.pattern.rows
+    def __init__(
+        self,
+        a: Stored,
+        own: SortedRows,
+        places: Array,
+        factors: Array,
+        threshold: float,
+        screen: OrbitalScreen | None = None,
+    ) -> None:
+        team, rows, columns = a.distribution.team, a.pattern.rows, a.pattern.columns
         self._a, self._own, self._row_of = a, own, rows.row_of(places)
         self._without_remote = Halo(own, self._row_of, np.empty(0, a.dtype))
         if team.size == 1:
@@ -68,7 +84,8 @@ class HaloRequest:
         remote, self._counts = parcels.by_owner(places, keyset.whole(places), rows.owner_at, team.rank, team.size)
         self._remote, self._places = remote, places[remote]
         self._row_of[remote] = len(rows.primary) + np.arange(len(remote))
-        wanted = np.column_stack([self._places, factors[remote].view(np.int64)])
+        bounds = [screen.bounds[remote].view(np.int64)] if screen else []
+        wanted = np.column_stack([self._places, factors[remote].view(np.int64), *bounds])
         asked, self._asked_counts = a.distribution.neighbours.exchange(Message(wanted, self._counts))
         self._waited = traffic.waited - began
 
@@ -76,8 +93,15 @@ class HaloRequest:
         self._lengths = np.empty(len(asked), np.int64)
         reach.find_reach(asked_rows, asked_factors, own.start, own.norms, threshold, self._lengths)
         index = Index(rows.primary.repeat(own.start[1:] - own.start[:-1]), *own[1:])
-        sent = ranges(own.start[asked_rows], self._lengths), run_totals(self._lengths, self._asked_counts)
-        self._packer = parcels.Packer(index, *sent, rows, a.pattern.columns, a.dtype)
+        chosen, masks = ranges(own.start[asked_rows], self._lengths), parcels.WHOLE
+        if screen:
+            askers, shares = np.arange(team.size).repeat(self._asked_counts), asked[:, 2:].copy().view(np.uint8)
+            given = halo_lines.Bounds(askers, asked_factors / screen.threshold, shares, self._lengths)
+            masks = halo_lines.needed(
+                index, chosen, given, rows.size_at.stored, columns.owner_at, screen.diagonal_share
+            )
+        counts = run_totals(self._lengths, self._asked_counts)
+        self._packer = parcels.Packer(index, chosen, counts, (rows, columns), a.dtype, masks)
 
     def row_bytes(self) -> Array:
         """What each row would bring. That takes a step of its own."""
@@ -88,13 +112,13 @@ class HaloRequest:
             sizes[self._remote] = received
         return sizes
 
-    def start(self) -> Halo:
+    def start(self, threads: int) -> Halo:
         """Returns what is at hand meanwhile."""
         team = self._a.distribution.team
         if team.size > 1:
             what, began = "the halo's rows of B, which a receive budget can cap,", traffic.waited
             askers, owners = (counts.nonzero()[0].tolist() for counts in (self._asked_counts, self._counts))
-            self._transfer = Transfer(team, self._packer.packed(what), askers, owners, what, is_brief=True)
+            self._transfer = Transfer(team, self._packer.packed(what, threads), askers, owners, what, is_brief=True)
             self._waited += traffic.waited - began
         return self._without_remote
 

@@ -15,8 +15,8 @@ from multiply.kernels import bfloat16, lists, outer, raw, shares
 from multiply.kernels.buffers import PAGE_BYTES
 from multiply.options import Options
 from multiply.ranks.threads import INDEX_VALUES, run, run_with_pauses, worthwhile
-from multiply.screened.exchange import Halo, HaloRequest, SortedRows, sorted_rows
-from multiply.screened.kernels import by_orbitals, loops, reach
+from multiply.screened.exchange import Halo, HaloRequest, OrbitalScreen, SortedRows, sorted_rows
+from multiply.screened.kernels import by_orbitals, halo_lines, loops, reach
 from multiply.screened.kernels.loops import Results, RowSizes
 from multiply.screened.kernels.operands import Left, Listed, Operands, Sphere
 from multiply.screened.pages import Pages
@@ -29,7 +29,7 @@ from shared.base import memory
 from shared.base.arrays import Array
 from shared.base.errors import InputError
 from shared.space import sites
-from shared.space.neighbours import longest_run, require_positions, row_sums
+from shared.space.neighbours import longest_run, looked_up, require_positions, row_sums
 
 _SCRATCH_BYTES = 100  # for each triplet of a row
 _MANY_TARGETS = 30_000  # from which a closer bound is worth finding, to keep a row's hash table in cache
@@ -56,6 +56,10 @@ class Terms:
     @property
     def for_triplets(self) -> float:
         return self.threshold * (_TRIPLET_SHARE if self.by_orbitals else 1)
+
+    @property
+    def for_orbitals(self) -> float:
+        return _ORBITAL_SHARE * self.threshold
 
     def shared(self) -> tuple[object, ...]:
         """What all ranks must give alike."""
@@ -109,11 +113,11 @@ class _Product:
         size = max(sum(buffer.nbytes for buffer in factor.buffers()) for factor in (a, b))
         self._threads = max(min(options.threads, len(self.tally.flops)), 1)
         kind = a.dtype, self._threads, team.on_node, shares.BYTES * terms.by_orbitals
-        self._pages = self._images = Pages(*kind, 2 * blocks, size)
-        if terms.hermitian and team.size > 1:  # the mirror images in the rows of other ranks have pages of their own
-            self._images = Pages(*kind, blocks, 1)
+        self._pages = Pages(*kind, 2 * blocks, size)
+        self._images = Pages(*kind, blocks, 1) if terms.hermitian and team.size > 1 else None  # in other ranks' rows
         # A row of B serves all the images of its atom.
         self._b_places, self._b_of_label = sites.atoms_of(a.pattern.halo)
+        self._is_remote = ~b.pattern.rows.is_own_at[self._b_places]
         self._buffers = a.buffers(), b.buffers(), terms.plus and terms.plus.buffers()
 
     def request(self, first: int, end: int) -> tuple[HaloRequest, Array]:
@@ -122,7 +126,17 @@ class _Product:
         blocks = slice(pattern.start[first], pattern.start[end])
         largest = reach.largest_by(pattern.labels[blocks], self._b_of_label, self._factors[blocks])
         wanted = (largest >= 0).nonzero()[0]
-        return HaloRequest(self.b, self._own, self._b_places[wanted], largest[wanted], self.terms.for_triplets), wanted
+        asked, screen = (self._b_places[wanted], largest[wanted]), self._orbital_screen(blocks, largest, wanted)
+        return HaloRequest(self.b, self._own, *asked, self.terms.for_triplets, screen), wanted
+
+    def _orbital_screen(self, blocks: slice, largest: Array, wanted: Array) -> OrbitalScreen | None:
+        """For a range of A's blocks, whose `largest` factors are by row of B."""
+        a, terms = self.a, self.terms
+        if not terms.by_orbitals or a.distribution.team.size == 1:
+            return None
+        tiles = looked_up(self._b_of_label, a.pattern.labels[blocks]), self._factors[blocks], a.shares()[blocks]
+        bounds = halo_lines.column_bounds(*tiles, largest, self._is_remote)
+        return OrbitalScreen(terms.for_orbitals, by_orbitals.DIAGONAL_SHARE if terms.hermitian else 1.0, bounds[wanted])
 
     def rounds(self, row_bytes: Array, budget: int) -> list[int]:
         """Cuts between ranges of A's rows, each of which fetches no more than the budget."""
@@ -144,8 +158,8 @@ class _Product:
     @cached_property
     def waits(self) -> Array:
         """Whether each row of A needs a row of B from another rank."""
-        is_remote = ~self.b.pattern.rows.is_own_at[self._b_places[self._b_of_label]]
-        return row_sums(self.a.pattern.start, self.a.pattern.labels, is_remote.astype(np.int64)) > 0
+        by_label = self._is_remote[self._b_of_label].astype(np.int64)
+        return row_sums(self.a.pattern.start, self.a.pattern.labels, by_label) > 0
 
     def multiply(self, rows: Array, halo: Halo, wanted: Array, progress: Callable[[], bool] | None = None) -> None:
         """Form these rows. `progress` gives MPI a turn now and then."""
@@ -160,7 +174,7 @@ class _Product:
 
         def arguments() -> tuple[object, ...]:
             own = self._pages.make_room()
-            others = own if self._images is self._pages else self._images.make_room()
+            others = self._images.make_room() if self._images else own
             return rows, operands, *lines, most, Results(own, others, self.tally.flops)
 
         run_with_pauses(loop, len(rows), self._threads, arguments, progress)
@@ -185,7 +199,7 @@ class _Product:
         a, terms, sizes = self.a, self.terms, tuple(self.b.pattern.columns.classes.tolist())
         short_under = float(terms.short_under * terms.threshold)
         return by_orbitals.Lines(
-            threshold=_ORBITAL_SHARE * terms.threshold / abs(terms.alpha),
+            threshold=terms.for_orbitals / abs(terms.alpha),
             short_under=short_under if bfloat16.LEAST < short_under < bfloat16.MOST else 0.0,
             scale=2.0 ** -math.frexp(terms.threshold)[1],
             a_norms=a.norms(),
@@ -244,10 +258,9 @@ class _Product:
         """The blocks of this rank's rows, once the mirror images have gone to their owners."""
         a = self.a
         self.tally.arithmetic = self._pages.seconds
-        if self._images is not self._pages:
-            self._pages.add(
-                to_owners(self._images.finished(), a.distribution, a.pattern.rows, self.b.pattern.columns, a.dtype)
-            )
+        if self._images:
+            where = a.distribution, a.pattern.rows, self.b.pattern.columns
+            self._pages.add(to_owners(self._images.finished(), *where, a.dtype, self._threads))
         return self._pages.finished()
 
 
@@ -261,7 +274,7 @@ def _multiply_in_rounds(product: _Product) -> None:
     for first, end in itertools.pairwise(cuts):
         if len(cuts) > 2:
             request, wanted = product.request(first, end)
-        rows, at_hand = np.arange(first, end), request.start()
+        rows, at_hand = np.arange(first, end), request.start(product.options.threads)
         if not request.has_arrived():  # within a node it mostly has, and one pass over the rows is then quicker
             waits = product.waits[rows]
             product.multiply(rows[~waits], at_hand, wanted, request.progress)

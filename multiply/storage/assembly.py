@@ -166,13 +166,13 @@ class Route:
 
 
 def to_owners(
-    given: Listing, distribution: Distribution, rows: Blocking, columns: Blocking, dtype: np.dtype
+    given: Listing, distribution: Distribution, rows: Blocking, columns: Blocking, dtype: np.dtype, threads: int
 ) -> Listing:
     """Send the blocks of other ranks' rows in one step. Returns those that arrive. Errors must be deferred."""
     team, index = distribution.team, given.blocks
     chosen, counts = parcels.by_owner(index.places, given.spans, rows.owner_at, team.rank, team.size)
-    packer = parcels.Packer(index, chosen, counts, rows, columns, dtype)
-    arrived = distribution.neighbours.exchange(packer.packed("the blocks for other ranks"))
+    packer = parcels.Packer(index, chosen, counts, (rows, columns), dtype)
+    arrived = distribution.neighbours.exchange(packer.packed("the blocks for other ranks", threads))
     return Listing.of(parcels.unpacked(arrived, index.codes.shape[1])[0], arrived.lines)
 
 
@@ -186,7 +186,7 @@ def assemble(
             addresses, turns, weights = coo.sources
             index = Index(coo.places, coo.keys, addresses, weights, turns.view(np.uint8).reshape(-1, 1))
             (places, keys, addresses, weights, turns), _, lines = to_owners(
-                Listing.of(index), distribution, rows, columns, dtype
+                Listing.of(index), distribution, rows, columns, dtype, threads
             )
             arrived = CooBlocks(places, keys, Sources(addresses, turns.view(np.int8).ravel(), weights), lines)
             coo = CooBlocks.joined(coo[rows.is_own_at[coo.places]], arrived)

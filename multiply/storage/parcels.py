@@ -1,6 +1,6 @@
 """Blocks and their index as one message, for a pattern that is used once.
 
-A rank's *parcel* has the number of its blocks, a record for each, their codes, and then their values. The values and
+A rank's *parcel* has a head, a record for each block, their codes, and then their values. The values and
 the next parcel start on cache lines, which are the lines of the message.
 """
 
@@ -8,17 +8,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from multiply.kernels import bfloat16, buffers, keyset, raw
+from multiply.kernels import bfloat16, buffers, displacing, keyset, raw
+from multiply.kernels.displacing import Selection
 from multiply.kernels.emit import CACHE_LINE
-from multiply.kernels.placing import PREFETCHED
 from multiply.ranks.neighbours import Message
+from multiply.ranks.threads import run, worthwhile
 from multiply.storage.blocking import Blocking
-from shared.base.arrays import Array
+from shared.base.arrays import Array, run_totals
 from shared.base.jit import inner, jit
 from shared.space.sites import IMAGE_BITS
 
-_PLACE, _KEY, _REAL, _BYTES, _IS_SHORT, _RECORD = range(6)  # the words of a record, and their number
+_PLACE, _KEY, _REAL, _OFFSET, _RECORD = range(5)  # the words of a record, and their number
+_BLOCKS, _VALUE_BYTES, _HEAD = range(3)  # and those that come before the records
 _WORD = 8
+WHOLE = np.empty(0, np.int64)  # in place of masks
 
 
 class Index(NamedTuple):
@@ -62,12 +65,14 @@ def by_owner(places: Array, spans: Array, owner_at: Array, rank: int, ranks: int
 
 
 @jit
-def _bytes_of(index: Index, chosen: Array, heights: Array, widths: Array, like: Array) -> Array:
-    sizes = np.empty(len(chosen), np.int64)
+def _selection(index: Index, chosen: Array, masks: Array, heights: Array, widths: Array, like: Array) -> Selection:
+    """Of whole blocks, if there are no masks."""
+    sizes, short_bytes = np.empty(len(chosen), np.int64), bfloat16.BYTES * like.itemsize // raw.reals(like).itemsize
     for n, block in enumerate(chosen):
-        count = np.int64(heights[index.places[block]]) * widths[index.keys[block] >> IMAGE_BITS]
-        sizes[n] = bfloat16.length(count, index.addresses[block], like) * like.itemsize
-    return sizes
+        address, width = index.addresses[block], np.int64(widths[index.keys[block] >> IMAGE_BITS])
+        count = width if len(masks) else width * heights[index.places[block]]
+        sizes[n] = count * (short_bytes if address & bfloat16.SHORT else like.itemsize)
+    return Selection(masks if len(masks) else np.ones(len(chosen), np.int64), sizes)
 
 
 @inner
@@ -78,36 +83,40 @@ def _lines(size: int) -> int:
 @inner
 def _parts(parcel: int, count: int, code_bytes: int, words: Array) -> tuple[Array, int, int]:
     """The records of the parcel at this address, and the addresses of its codes and of its values."""
-    records = raw.at(parcel + _WORD, count * _RECORD, words)
+    records = raw.at(parcel + _HEAD * _WORD, count * _RECORD, words)
     codes = raw.address(records, len(records))
     return records, codes, parcel + CACHE_LINE * _lines(codes + count * code_bytes - parcel)
 
 
 @jit
-def _lines_by_rank(counts: Array, sizes: Array, code_bytes: int) -> Array:
-    lines, first = np.zeros(len(counts), np.int64), 0
-    for rank, count in enumerate(counts):
-        if count:
-            lines[rank] = _lines(_parts(0, count, code_bytes, counts)[2] + sizes[first : first + count].sum())
-        first += count
+def _lines_by_rank(counts: Array, value_bytes: Array, code_bytes: int) -> Array:
+    lines = np.zeros(len(counts), np.int64)
+    for rank in counts.nonzero()[0]:
+        lines[rank] = _lines(_parts(0, counts[rank], code_bytes, counts)[2] + value_bytes[rank])
     return lines
 
 
 @jit
-def _pack(index: Index, chosen: Array, sizes: Array, counts: Array, message: Array) -> None:
+def _write_index(
+    index: Index, chosen: Array, offsets: Array, counts: Array, value_bytes: Array, message: Array
+) -> tuple[Array, Array]:
+    """Returns the address of each block's values, and where they belong in the message."""
     code_bytes, bits, parcel, n = index.codes.shape[1], index.reals.view(np.int64), raw.address(message, 0), 0
-    for count in counts[counts > 0]:
-        raw.at(parcel, 1, counts)[0] = count
-        records, codes, values = _parts(parcel, count, code_bytes, counts)
-        for own in range(count):
-            block, soon, record = chosen[n], min(n + 4, len(chosen) - 1), records[own * _RECORD :]
-            raw.prefetch_bytes(index.addresses[chosen[soon]], min(sizes[soon], PREFETCHED))
+    sources, targets = np.empty((2, len(chosen)), np.int64)
+    for rank in counts.nonzero()[0]:
+        head = raw.at(parcel, _HEAD, counts)
+        head[_BLOCKS], head[_VALUE_BYTES] = counts[rank], value_bytes[rank]
+        records, codes, values = _parts(parcel, counts[rank], code_bytes, counts)
+        for own in range(counts[rank]):
+            block, record = chosen[n], records[own * _RECORD :]
+            flag = index.addresses[block] & bfloat16.SHORT
             record[_PLACE], record[_KEY], record[_REAL] = index.places[block], index.keys[block], bits[block]
-            record[_BYTES], record[_IS_SHORT] = sizes[n], index.addresses[block] & bfloat16.SHORT
+            record[_OFFSET] = offsets[n] + flag
+            sources[n], targets[n] = index.addresses[block] - flag, values + offsets[n]
             raw.copy_bytes(raw.address(index.codes, block * code_bytes), codes + own * code_bytes, code_bytes)
-            raw.copy_bytes(index.addresses[block] - record[_IS_SHORT], values, sizes[n])
-            values, n = values + sizes[n], n + 1
-        parcel += CACHE_LINE * _lines(values - parcel)
+            n += 1
+        parcel = values + CACHE_LINE * _lines(value_bytes[rank])
+    return sources, targets
 
 
 @jit
@@ -115,35 +124,49 @@ def _unpack(message: Array, lines: Array, code_bytes: int) -> tuple[Index, int]:
     parcels = raw.address(message, 0) + CACHE_LINE * (np.cumsum(lines) - lines)[lines > 0]
     total, value_bytes, n = 0, 0, 0
     for parcel in parcels:
-        total += raw.at(parcel, 1, lines)[0]
+        head = raw.at(parcel, _HEAD, lines)
+        total, value_bytes = total + head[_BLOCKS], value_bytes + head[_VALUE_BYTES]
     places, keys, addresses, bits = np.empty((4, total), np.int64)
     codes = np.empty((total, code_bytes), np.uint8)
     for parcel in parcels:
-        count = raw.at(parcel, 1, lines)[0]
+        count = raw.at(parcel, _HEAD, lines)[_BLOCKS]
         records, own_codes, values = _parts(parcel, count, code_bytes, lines)
         raw.copy_bytes(own_codes, raw.address(codes, n * code_bytes), count * code_bytes)
         for own in range(count):
             record = records[own * _RECORD :]
             places[n], keys[n], bits[n] = record[_PLACE], record[_KEY], record[_REAL]
-            addresses[n] = values + record[_IS_SHORT]
-            values, value_bytes, n = values + record[_BYTES], value_bytes + record[_BYTES], n + 1
+            addresses[n], n = values + record[_OFFSET], n + 1
     return Index(places, keys, addresses, bits.view(np.float64), codes), value_bytes
 
 
 class Packer:
-    """The `chosen` blocks, of which so many go to each rank in turn."""
+    """The `chosen` blocks, of which so many go to each rank in turn.
+
+    `masks` may give a bit for each line of each. The other lines are left out, and hold nonsense when they arrive.
+    """
 
     def __init__(
-        self, index: Index, chosen: Array, counts: Array, rows: Blocking, columns: Blocking, dtype: np.dtype
+        self,
+        index: Index,
+        chosen: Array,
+        counts: Array,
+        blockings: tuple[Blocking, Blocking],
+        dtype: np.dtype,
+        masks: Array = WHOLE,
     ) -> None:
         self._index, self._chosen, self._counts = index, chosen, counts
-        self.sizes = _bytes_of(index, chosen, rows.size_at.stored, columns.size_at.stored, np.empty(0, dtype))
+        heights, widths = (blocking.size_at.stored for blocking in blockings)
+        self._selection = _selection(index, chosen, masks, heights, widths, np.empty(0, dtype))
+        self._offsets, self.sizes = displacing.laid_out(self._selection, counts, dtype.itemsize)
 
-    def packed(self, what: str) -> Message:
+    def packed(self, what: str, threads: int) -> Message:
         """`what` names it if the memory is refused."""
-        lines = _lines_by_rank(self._counts, self.sizes, self._index.codes.shape[1])
+        value_bytes = run_totals(self.sizes, self._counts)
+        lines = _lines_by_rank(self._counts, value_bytes, self._index.codes.shape[1])
         message = buffers.for_message(CACHE_LINE * int(lines.sum()), np.dtype(np.uint8), what, is_brief=True)
-        _pack(self._index, self._chosen, self.sizes, self._counts, message)
+        addresses = _write_index(self._index, self._chosen, self._offsets, self._counts, value_bytes, message)
+        threads = worthwhile(threads, len(message) // _WORD)
+        run(displacing.copy_lines, len(self.sizes), threads, self._selection, *addresses)
         return Message(message.reshape(-1, CACHE_LINE), lines)
 
 

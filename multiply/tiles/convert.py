@@ -175,7 +175,7 @@ def to_atoms(
     places = a.pattern.rows.order.places[distinct(tiled.tiling.tile_of(own))]
     with a.distribution.team.deferring_if_not_yet():
         request = HaloRequest(a, sorted_rows(a, a.threads()), places, np.ones(len(places)), 0.0)
-        request.start()
+        request.start(a.threads())
         return _cut(a, tiled, request.finish(), dtype or a.dtype, threshold, always or [Pattern.empty(tiled.blocking)])
 
 

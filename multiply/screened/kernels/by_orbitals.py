@@ -25,7 +25,7 @@ from shared.space.sites import IMAGE_BITS, key_of
 
 _LISTED = 2048  # outer products at a time. A long row has millions
 # Of the threshold, in a diagonal tile of a Hermitian product. Its terms have one sign, and would bias the energy.
-_DIAGONAL_SHARE = 0.1
+DIAGONAL_SHARE = 0.1
 _ORBITALS = (1 << MOST_LINES) - 1
 _FIRST_SHARES = 5 * MOST_LINES  # bytes: those of five tiles, after which the processor sees the stream itself
 
@@ -88,7 +88,7 @@ def _list_triplets(operands: Operands, lines: Lines, row: int, triplets: Array, 
         raw.prefetch_bytes(raw.address(lines.b_shares, ahead * MOST_LINES), _FIRST_SHARES)
         of_columns = raw.address(lines.a_shares, block * shares.BYTES + MOST_LINES)
         excess, present = lines.a_norms[block] / lines.threshold, (1 << depth) - 1
-        diagonal_excess = excess / _DIAGONAL_SHARE if operands.half else excess
+        diagonal_excess = excess / DIAGONAL_SHARE if operands.half else excess
         for met in range(a.reach[block]):
             n, of_rows = np.uint64(first + met), raw.address(lines.b_shares, (first + met) * MOST_LINES)
             key, at = b.keys[n] + translation, np.uint64(count)

@@ -16,6 +16,8 @@ from multiply.matrix import stored_of, wrapped
 from multiply.options import Options
 from multiply.ranks import threads
 from multiply.screened import product as screened
+from multiply.screened.kernels import halo_lines
+from multiply.storage.parcels import Index
 
 WORLD = MPI.COMM_WORLD
 
@@ -140,3 +142,50 @@ def test_a_long_row_is_listed_in_parts_and_needs_little_memory(monkeypatch):
     found, flops = by_orbitals(tiles, tiles, 1e-9)
     assert flops == 2 * 24**3 * 301**2
     assert np.allclose(np.asarray(found), np.linalg.matrix_power(blocks.sum(axis=0, dtype=float), 2), rtol=1e-4)
+
+
+def uneven_cloud(comm, dtype):
+    """Its orbitals differ in weight, so that few lines of a tile pass the screen."""
+    random = np.random.default_rng(5)
+    atoms = Atoms("H130", random.uniform(0, 16, (130, 3)), cell=[16] * 3)
+    sizes = np.resize([1, 4, 3], len(atoms))
+    points, weights = atoms.positions.repeat(sizes, axis=0), 10 ** random.uniform(-1, 0, sizes.sum())
+    values = random.normal(size=(2, len(points), len(points)))
+    dense = values[0] + 1j * values[1] if np.dtype(dtype).kind == "c" else values[0]
+    dense *= np.exp(-np.linalg.norm(points[:, None] - points, axis=2)) * np.outer(weights, weights)
+    layout = Layout(atoms, block_size=sizes, comm=comm)
+    return Matrix.from_scipy(layout, (dense + dense.conj().T).astype(dtype)).redistribute(layout.tiled(dtype=dtype))
+
+
+@pytest.mark.parametrize("hermitian", [False, True])
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_a_halo_has_just_the_lines_that_can_pass_and_gives_the_same_bits(dtype, hermitian, monkeypatch):
+    monkeypatch.setattr(threads, "_VALUES_PER_THREAD", 1)
+    terms = screened.Terms(1e-4, -3, hermitian=hermitian, by_orbitals=True, short_under=256)
+
+    def fourth_power(comm):
+        x = stored_of(given := uneven_cloud(comm, dtype))
+        for count in (1, 2):  # the second product has short tiles
+            x, tally = screened.screened_product(x, x, terms, Options(count))
+        return collect(wrapped(given.layout, x), comm), comm.allreduce(tally.fetched_bytes)
+
+    (expected, _), (found, fetched) = fourth_power(MPI.COMM_SELF), fourth_power(WORLD)
+    reference.assert_same(found, expected, tolerance=0)
+    monkeypatch.setattr(screened._Product, "_orbital_screen", lambda *_: None)
+    assert fetched <= 0.9 * fourth_power(WORLD)[1] and (fetched > 0) == (WORLD.size > 1)
+
+
+def test_what_passes_with_any_tile_passes_with_their_bound():
+    """Each of 5,000 rows of B has one tile, which meets three of A."""
+    random, rows = np.random.default_rng(0), np.arange(5000)
+    a_norms, a_codes = 2 ** random.uniform(3, 8, (5000, 3)), random.integers(0, 60, (5000, 3, 48), np.uint8)
+    b_norms, b_codes = 2 ** random.uniform(0, 1, 5000), random.integers(0, 60, (5000, 24), np.uint8)
+    limits = np.floor(quarter_doublings((a_norms * b_norms[:, None]) ** 2)) + 1
+    passes = (a_codes[..., 24:] + b_codes[:, None] <= limits[..., None]).any(axis=1)
+
+    tiles, largest = (rows.repeat(3), a_norms.ravel(), a_codes.reshape(-1, 48)), a_norms.max(axis=1)
+    bounds = halo_lines.Bounds(0 * rows, largest, halo_lines.column_bounds(*tiles, largest, rows >= 0), 0 * rows + 1)
+    b = Index(0 * rows, 0 * rows, rows, b_norms, b_codes)
+    masks = halo_lines.needed(b, rows, bounds, np.array([24], np.int16), np.array([1], np.int32), 0.1)
+    is_sent = masks[:, None] >> np.arange(24) & 1 == 1
+    assert is_sent[passes].all() and is_sent.sum() < 1.05 * passes.sum()
