@@ -12,6 +12,7 @@ from multiply.kernels.shares import MOST_LINES
 from multiply.ranks.neighbours import Message
 from multiply.ranks.team import runs_of, traffic
 from multiply.ranks.threads import run, worthwhile
+from multiply.storage import parcels
 from multiply.storage.distribution import Distribution
 from multiply.storage.pattern import Pattern
 from multiply.storage.stored import Stored
@@ -66,9 +67,8 @@ class VectorHalo:
         sizes = blocking.size_at
         self._own_start = starts(sizes[blocking.primary])
         places = distinct(np.concatenate([sites.places(pattern.halo) for pattern in patterns]))
-        self._remote = remote = places[blocking.owner_at[places] != team.rank]
-        by_owner = np.argsort(blocking.owner_at[remote], kind="stable")
-        counts = np.bincount(blocking.owner_at[remote], minlength=team.size)
+        self._remote = remote = places[~blocking.is_own_at[places]]
+        by_owner, counts = parcels.by_owner(remote, keyset.whole(remote), blocking.owner_at, team.rank, team.size)
         asked, asked_counts = remote, counts
         if team.size > 1:
             with team.deferring_if_not_yet():
@@ -133,16 +133,17 @@ class _AtSites:
     """The lines of the vectors that each site of a pattern meets, times its phases. Without those, images share."""
 
     def __init__(self, pattern: Pattern, halo: VectorHalo, columns: int, dtype: np.dtype, k: Array | None) -> None:
-        places = sites.places(pattern.halo)
         if k is None:
-            runs, phases, self._images = run_starts(places), np.empty((0, 0), dtype), np.empty(0, np.uint32)
+            (places, part_of), phases = sites.atoms_of(pattern.halo), np.empty((0, 0), dtype)
+            self._images = np.empty(0, np.uint32)
         else:
-            runs, (phases, self._images) = np.arange(len(places) + 1), _phases(pattern.halo, k, dtype)
+            places, part_of = sites.places(pattern.halo), np.arange(len(pattern.halo))
+            phases, self._images = _phases(pattern.halo, k, dtype)
         self._phases = np.tile(phases, pattern.columns.classes[-1])  # for all the lines of a site
-        self._offsets = columns * starts(pattern.table.widths[runs[:-1]])
-        self._sources = columns * halo.first_lines(places[runs[:-1]])
+        self._offsets = columns * starts(pattern.columns.size_at[places])
+        self._sources = columns * halo.first_lines(places)
         self._values = allocate(self._offsets[-1], dtype)
-        self.addresses = self._values.ctypes.data + dtype.itemsize * self._offsets[:-1].repeat(np.diff(runs))
+        self.addresses = self._values.ctypes.data + dtype.itemsize * self._offsets[part_of]
 
     def fill(self, vectors: Array, threads: int) -> None:
         """From an extended array that is flat."""
