@@ -1,6 +1,7 @@
 """One core's useful rate over a whole `plan(a, b, out=c)` call, beside dgemm and other sparse libraries."""
 
 import argparse
+import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -20,6 +21,7 @@ from tools.bench import CROSS_OVER, LS, MINIMAL, WATER, WIDE, Rows
 from tools.bench.yardsticks import gemm_rate, memory_bandwidth
 from tools.emulate import Radii, quickest
 
+_LEAST_ROUNDS, _LEAST_SECONDS = 4, 6  # on a shared machine, other jobs slow memory for seconds at a time
 _SHORT: Radii = (7.0, 5.0, 12.0)
 _SILICON_RANGES = {"L": 11, "S": 10.36, "H": 10.36, "T": 9.607, "AP": 9.983}  # bohr, for a 4.8 bohr basis
 
@@ -52,7 +54,9 @@ def _case(
     a, b = radial(layout, radii[0], dtype), radial(layout, radii[1], dtype)
     plan = Plan(a, b, radii[2], threads=1)
     c = plan(a, b)
-    rounds = [(plan.flops / quickest(lambda: plan(a, b, out=c), 3), gemm_rate()) for _ in range(4)]
+    rounds, end = list[tuple[float, float]](), time.monotonic() + _LEAST_SECONDS
+    while len(rounds) < _LEAST_ROUNDS or time.monotonic() < end:
+        rounds.append((plan.flops / quickest(lambda: plan(a, b, out=c), 3), gemm_rate()))
     rate, dgemm = np.max(rounds, axis=0)
     value_bytes = sum(matrix.values.nbytes for matrix in (a, b, c))
     row = {

@@ -153,7 +153,7 @@ def solve_on_ranks() -> None:
 
     timed(*problem(1))
     before, (h, s, electrons) = memory.peak(), problem(repeat)
-    seconds = min(timed(h, s, electrons)[1] for _ in range(2 if path.is_dir() else 8))
+    seconds = min(timed(h, s, electrons)[1] for _ in range(5 if path.is_dir() else 12))  # the first is cold
     if h.layout.rank == 0:
         print(json.dumps({"seconds": seconds, "kB per atom": (memory.peak() - before) / len(h.layout) / 1e3}))
 
