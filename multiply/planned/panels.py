@@ -12,7 +12,7 @@ import numpy as np
 from multiply.kernels import raw, target
 from multiply.kernels.buffers import allocate
 from multiply.planned import choice
-from multiply.planned.kernels import list_loop, packing, panel_form, panel_loop
+from multiply.planned.kernels import indexing, list_loop, packing, panel_form, panel_loop
 from multiply.planned.kernels import panel as panel_code
 from multiply.planned.kernels.list_loop import Compressed
 from multiply.planned.kernels.panel_form import Form
@@ -66,9 +66,9 @@ def fits(triplets: Triplets, form: Form) -> bool:
 
 
 def _rows(pattern: Pattern, form: Form) -> Compressed:
-    offsets = pattern.block_offsets()[:-1]
-    if not form.of_columns:
-        offsets -= np.repeat(pattern.table.offset[:-1], np.diff(pattern.start))
+    if form.of_columns:
+        return Compressed(pattern.start, pattern.labels, pattern.block_offsets()[:-1])
+    indexing.offsets_in_rows(pattern.table, offsets := np.empty(len(pattern), form.offsets))
     return Compressed(pattern.start, pattern.labels, offsets)
 
 

@@ -18,6 +18,16 @@ def class_counts(start: Array, class_of_block: Array, classes: int) -> Array:
 
 
 @jit
+def offsets_in_rows(rows: Rows, out: Array) -> None:
+    """Where each block's values start, from the first of its row."""
+    for row in range(len(rows.heights)):
+        offset = 0
+        for block in range(np.uint64(rows.start[row]), np.uint64(rows.start[row + 1])):
+            out[block] = offset
+            offset += rows.heights[row] * rows.widths[rows.labels[block]]
+
+
+@jit
 def transcribe(y_start: Array, y_keys: Array, y_rows: Array, translations: Array, z_halo: Array, out: Array) -> None:
     """For each site of X's halo, the Z label of every block in its row of Y; `len(z_halo)` if none."""
     n = 0
