@@ -12,11 +12,13 @@ from shared.base import memory
 from shared.base.arrays import Array
 from shared.base.jit import callee, inner, jit
 
-_MOST_SPARES = 16
+_MOST_SPARES = 32
+_ROWS_AHEAD = 3  # that the spare pages can hold, as each pause lists a row again
 # The entries of `Formed.state`. The first two are addresses in the page that is being filled. The addresses of the
 # spare pages come last, and those are used from the end.
-_NEXT, _END, _SPARES, _SPARE_BYTES, _BLOCKS, _NEEDED_BYTES, _NEEDED_BLOCKS, NANOSECONDS, _FIRST_SPARE = range(9)
-_STATE_ENTRIES = 48  # with some cache lines between those of two threads
+_NEXT, _END, _SPARES, _SPARE_BYTES, _BLOCK_BYTES, _BLOCKS, _NEEDED_BYTES, _NEEDED_BLOCKS, NANOSECONDS = range(9)
+_FIRST_SPARE = NANOSECONDS + 1
+_STATE_ENTRIES = 64  # with some cache lines between those of two threads
 
 
 class Formed(NamedTuple):
@@ -41,7 +43,9 @@ def of_thread(formed: Formed, thread: int) -> Formed:
 
 @jit
 def _has_bytes(state: Array) -> bool:
-    return bool(state[_NEEDED_BYTES] <= max(state[_END] - state[_NEXT], state[_SPARE_BYTES] if state[_SPARES] else 0))
+    """Up to a block's worth may stay empty at the end of each page."""
+    in_spares = state[_SPARES] * (state[_SPARE_BYTES] - state[_BLOCK_BYTES])
+    return bool(state[_NEEDED_BYTES] <= max(state[_END] - state[_NEXT], in_spares))
 
 
 @inner
@@ -90,7 +94,7 @@ class _ThreadPages:
     def make_room(self) -> None:
         state = self._state
         self.drop_spares()
-        self.pages += (spares := self._new_pages(2 * int(state[_NEEDED_BYTES])))
+        self.pages += (spares := self._new_pages(int(state[_NEEDED_BYTES]), int(state[_BLOCK_BYTES])))
         state[_SPARES], state[_SPARE_BYTES] = len(spares), spares[0].nbytes
         state[_FIRST_SPARE:][: len(spares)] = [page.ctypes.data for page in reversed(spares)]
 
@@ -98,26 +102,31 @@ class _ThreadPages:
         del self.pages[len(self.pages) - self._state[_SPARES] :]
         self._state[_SPARES] = 0
 
-    def _new_pages(self, least: int) -> list[Array]:
-        """Coming back for each page would take time, so several are taken if they lie idle."""
+    def _new_pages(self, row_bytes: int, block_bytes: int) -> list[Array]:
+        """Coming back for each page would take time, so more are taken than a row needs if they lie idle."""
         so_far = sum(page.nbytes for page in self.pages)
-        size = page_bytes(so_far, least)
-        if so_far + size > self._allowed:  # ask ahead, or a fixed figure would never refuse a page
-            more = max(size, so_far // 2)
+        size = page_bytes(so_far, block_bytes + max(block_bytes, -(-row_bytes // _MOST_SPARES)))
+        if so_far + max(size, row_bytes) > self._allowed:  # ask ahead, or a fixed figure would never refuse a page
+            more = max(size, row_bytes, so_far // 2)
             with memory.shared_by(self._sharers):
                 memory.require(more, f"the screened product, beyond the {memory.format_bytes(so_far)} that it has,")
             self._allowed = so_far + more
-        count = max(min((self._guess - so_far) // size, idle_count(size), _MOST_SPARES), 1)
+        for_rows = _ROWS_AHEAD * row_bytes // (size - block_bytes) + 1
+        count = min(max(min((self._guess - so_far) // size, idle_count(size)), for_rows), _MOST_SPARES)
         return [recycled(size // self._dtype.itemsize, self._dtype) for _ in range(count)]
 
 
 class Pages:
-    """The finished blocks of all threads. `blocks` and `size` are guesses at their number and their bytes."""
+    """The finished blocks of all threads. `guess` is at their number and their bytes. None has over `block_bytes`."""
 
-    def __init__(self, dtype: np.dtype, threads: int, on_node: int, share_bytes: int, blocks: int, size: int) -> None:
+    def __init__(
+        self, dtype: np.dtype, threads: int, on_node: int, share_bytes: int, block_bytes: int, guess: tuple[int, int]
+    ) -> None:
+        blocks, size = guess
         each = threads, blocks // threads
         places, keys, addresses = np.empty((3, *each), np.int64)
         shares, state = np.empty((*each, share_bytes), np.uint8), np.zeros((threads, _STATE_ENTRIES), np.int64)
+        state[:, _BLOCK_BYTES] = block_bytes + CACHE_LINE
         state[:, _NEEDED_BYTES] = size > 0  # so that the first row need not pause for a page
         self.formed = Formed(places, keys, addresses, np.empty(each), shares, state)
         self._buffers: tuple[Array, ...] = (np.empty(0, dtype),)

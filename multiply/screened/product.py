@@ -112,9 +112,10 @@ class _Product:
         team, blocks = a.distribution.team, max(len(a.pattern), len(b.pattern))
         size = max(sum(buffer.nbytes for buffer in factor.buffers()) for factor in (a, b))
         self._threads = max(min(options.threads, len(self.tally.flops)), 1)
-        kind = a.dtype, self._threads, team.on_node, shares.BYTES * terms.by_orbitals
-        self._pages = Pages(*kind, 2 * blocks, size)
-        self._images = Pages(*kind, blocks, 1) if terms.hermitian and team.size > 1 else None  # in other ranks' rows
+        self._block_bytes = int(a.pattern.rows.classes[-1] * b.pattern.columns.classes[-1]) * a.dtype.itemsize
+        kind = a.dtype, self._threads, team.on_node, shares.BYTES * terms.by_orbitals, self._block_bytes
+        self._pages = Pages(*kind, (2 * blocks, size))
+        self._images = Pages(*kind, (blocks, 1)) if terms.hermitian and team.size > 1 else None  # in other ranks' rows
         # A row of B serves all the images of its atom.
         self._b_places, self._b_of_label = sites.atoms_of(a.pattern.halo)
         self._is_remote = ~b.pattern.rows.is_own_at[self._b_places]
@@ -187,13 +188,11 @@ class _Product:
         return int(visits.max())
 
     def _row_sizes(self, operands: Operands, triplets: int) -> RowSizes:
-        a = self.a
         targets = triplets + 1 + longest_run(operands.d.start) + longest_run(operands.mask.start)
         memory.require(_SCRATCH_BYTES * targets * self._threads, f"listing a row's {triplets:,} triplets")
         if targets > _MANY_TARGETS:
             targets = min(targets, self._most_sites(operands))
-        block_bytes = int(a.pattern.rows.classes[-1] * self.b.pattern.columns.classes[-1]) * a.dtype.itemsize
-        return RowSizes(triplets, targets, longest_run(a.pattern.start), block_bytes)
+        return RowSizes(triplets, targets, longest_run(self.a.pattern.start), self._block_bytes)
 
     def _lines(self, b_rows: SortedRows) -> by_orbitals.Lines:
         a, terms, sizes = self.a, self.terms, tuple(self.b.pattern.columns.classes.tolist())

@@ -231,3 +231,15 @@ def test_a_layout_measures_where_the_work_was(tiled):
     assert sorted(found["partitions"]["work"]) == [lone] * 6 + [dense]
     assert sum(found["measured"]["work"]) == dense + 6 * lone and max(found["measured"]["work_time"]) > 0
     assert not any(layout.measured()["partitions"]["work"])
+
+
+def test_a_row_that_is_longer_than_a_page_lies_in_several(monkeypatch):
+    """Larger pages could not serve other matrices. The row has 41 blocks of 288 bytes, and a page holds three."""
+    monkeypatch.setattr(buffers, "PAGE_BYTES", 1024)
+    monkeypatch.setattr(screened, "PAGE_BYTES", 0)
+    layout = Layout(Atoms("H", cell=[1, 0, 0], pbc=[True, False, False]), block_size=6, comm=MPI.COMM_SELF)
+    shifts, blocks = np.outer(np.arange(-10, 11), [1, 0, 0]), np.random.default_rng(0).random((21, 6, 6))
+    a = Matrix.from_blocks(layout, [0] * 21, [0] * 21, shifts, blocks)
+    square = product(a, a, threshold=0)
+    assert [page.nbytes for page in stored_of(square).buffers() if page.size] == [1024] * 14
+    assert_same(collect(square, MPI.COMM_SELF), reference.multiply(*[collect(a, MPI.COMM_SELF)] * 2))
