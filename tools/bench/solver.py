@@ -90,12 +90,16 @@ def droplet(folder: Path, molecules: int) -> Molecule:
     return Molecule(atoms, sizes[kept], (h_part + h_part.T) / 2, (s_part + s_part.T) / 2, 8 * molecules)
 
 
+def _cost(h: Matrix, s: Matrix, electrons: float, rounds: int) -> tuple[float, float]:
+    """The seconds of a solve, and the MFLOP for each atom that dgemm does in that time. Both are at their best."""
+    seconds, per_flop = np.min([(timed(h, s, electrons)[1], 1 / gemm_rate(3)) for _ in range(rounds)], axis=0)
+    return seconds, seconds / per_flop / len(h.layout) / 1e6
+
+
 def _periodic(folder: Path, repeat: int, target: float) -> dict[str, Any]:
     exact, (h, s), cells = json.loads((folder / "exact.json").read_text()), water(folder, repeat), repeat**3
     result, _ = timed(h, s, _WATER_ELECTRONS * cells)
-    rounds = [(timed(h, s, _WATER_ELECTRONS * cells)[1], 1 / gemm_rate(2)) for _ in range(3)]
-    seconds, per_flop = np.min(rounds, axis=0)
-    cost = seconds / per_flop / len(h.layout) / 1e6
+    seconds, cost = _cost(h, s, _WATER_ELECTRONS * cells, 8)
     row = {"case": f"{folder.name} {repeat}×{repeat}×{repeat}", "seconds": seconds}
     row |= _errors(result, cells * exact["band_energy"], np.tile(exact["mulliken"], cells))
     return row | {"MFLOP/atom": cost, "target": target, "met": bool(cost <= target)}
@@ -135,8 +139,8 @@ def bases(options: argparse.Namespace) -> Rows:
     with threadpool_limits(1), mock.patch.dict(os.environ, OMP_NUM_THREADS="1"):
         for name, (h, s), target in cases:
             exact, _ = timed(h, s, 256, accuracy=_ACCURACY / 10, method="diagonalise")
-            result, seconds = timed(h, s, 256)
-            cost = seconds * gemm_rate(3) / len(h.layout) / 1e6
+            result, _ = timed(h, s, 256)
+            seconds, cost = _cost(h, s, 256, 2)
             row = {"case": name, "seconds": seconds} | _errors(result, exact.energy, exact.populations)
             yield row | {"MFLOP/atom": cost, "target": target, "met": bool(cost <= target)}
 
