@@ -96,10 +96,9 @@ class HaloRequest:
         chosen, masks = ranges(own.start[asked_rows], self._lengths), parcels.WHOLE
         if screen:
             askers, shares = np.arange(team.size).repeat(self._asked_counts), asked[:, 2:].copy().view(np.uint8)
-            given = halo_lines.Bounds(askers, asked_factors / screen.threshold, shares, self._lengths)
-            masks = halo_lines.needed(
-                index, chosen, given, rows.size_at.stored, columns.owner_at, screen.diagonal_share
-            )
+            given = halo_lines.Bounds(askers, asked_factors, shares, self._lengths)
+            tiles, limits = (rows.size_at.stored, columns.owner_at), (screen.threshold, screen.diagonal_share)
+            masks = halo_lines.needed(index, chosen, given, *tiles, *limits)
         counts = run_totals(self._lengths, self._asked_counts)
         self._packer = parcels.Packer(index, chosen, counts, (rows, columns), a.dtype, masks)
 

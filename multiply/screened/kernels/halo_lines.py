@@ -22,7 +22,7 @@ class Bounds(NamedTuple):
     """By row of B that a rank has asked for."""
 
     ranks: Array
-    excesses: Array  # the largest norm, over the threshold for an outer product
+    norms: Array
     columns: Array  # the shares
     lengths: Array  # how many of the row's tiles it is sent
 
@@ -40,7 +40,9 @@ def column_bounds(row_of: Array, norms: Array, tile_shares: Array, largest: Arra
 
 
 @jit
-def needed(b: Index, chosen: Array, bounds: Bounds, heights: Array, owner_at: Array, diagonal_share: float) -> Array:
+def needed(
+    b: Index, chosen: Array, bounds: Bounds, heights: Array, owner_at: Array, threshold: float, diagonal_share: float
+) -> Array:
     """A bit for each line of each `chosen` tile. One in a column of the asker's may add to a diagonal tile of C."""
     masks, first = np.empty(len(chosen), np.int64), 0
     for row, length in enumerate(bounds.lengths):
@@ -48,7 +50,7 @@ def needed(b: Index, chosen: Array, bounds: Bounds, heights: Array, owner_at: Ar
         for n in range(first, first + length):
             tile = chosen[n]
             share = diagonal_share if owner_at[b.keys[tile] >> IMAGE_BITS] == bounds.ranks[row] else 1.0
-            excess = bounds.excesses[row] * b.reals[tile] / share
+            excess = bounds.norms[row] / threshold * b.reals[tile] / share
             passing = shares.passing(of_columns, raw.address(b.codes, tile * MOST_LINES), _MARGIN * excess**2)
             masks[n] = passing & (1 << heights[b.places[tile]]) - 1
         first += length

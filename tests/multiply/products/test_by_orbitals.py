@@ -186,6 +186,13 @@ def test_what_passes_with_any_tile_passes_with_their_bound():
     tiles, largest = (rows.repeat(3), a_norms.ravel(), a_codes.reshape(-1, 48)), a_norms.max(axis=1)
     bounds = halo_lines.Bounds(0 * rows, largest, halo_lines.column_bounds(*tiles, largest, rows >= 0), 0 * rows + 1)
     b = Index(0 * rows, 0 * rows, rows, b_norms, b_codes)
-    masks = halo_lines.needed(b, rows, bounds, np.array([24], np.int16), np.array([1], np.int32), 0.1)
+    masks = halo_lines.needed(b, rows, bounds, np.array([24], np.int16), np.array([1], np.int32), 1.0, 0.1)
     is_sent = masks[:, None] >> np.arange(24) & 1 == 1
     assert is_sent[passes].all() and is_sent.sum() < 1.05 * passes.sum()
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_threshold_of_zero_passes_every_line():
+    """The solver's thresholds scale with H, which may be zero."""
+    x, y = on_tiles(0, "float64")
+    reference.assert_same(collect(by_orbitals(x, y, 0.0)[0]), reference.multiply(collect(x), collect(y)))
