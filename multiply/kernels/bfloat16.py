@@ -32,6 +32,12 @@ def length(count: int, address: int, like: Array) -> int:
     return int(-(-count // (raw.reals(like).itemsize // BYTES))) if address & SHORT else count
 
 
+@inner
+def value_bytes(address: int, like: Array) -> int:
+    """Of one value in the block at this address."""
+    return int(BYTES * like.itemsize // raw.reals(like).itemsize if address & SHORT else like.itemsize)
+
+
 def emit_widened(emit: Emitter, pointer: Value, lanes: int) -> Value:
     """A vector of reals from so many short values."""
     build, words = emit.ir, ir.VectorType(I32, lanes)

@@ -67,11 +67,11 @@ def by_owner(places: Array, spans: Array, owner_at: Array, rank: int, ranks: int
 @jit
 def _selection(index: Index, chosen: Array, masks: Array, heights: Array, widths: Array, like: Array) -> Selection:
     """Of whole blocks, if there are no masks."""
-    sizes, short_bytes = np.empty(len(chosen), np.int64), bfloat16.BYTES * like.itemsize // raw.reals(like).itemsize
+    sizes = np.empty(len(chosen), np.int64)
     for n, block in enumerate(chosen):
-        address, width = index.addresses[block], np.int64(widths[index.keys[block] >> IMAGE_BITS])
+        width = np.int64(widths[index.keys[block] >> IMAGE_BITS])
         count = width if len(masks) else width * heights[index.places[block]]
-        sizes[n] = count * (short_bytes if address & bfloat16.SHORT else like.itemsize)
+        sizes[n] = count * bfloat16.value_bytes(index.addresses[block], like)
     return Selection(masks if len(masks) else np.ones(len(chosen), np.int64), sizes)
 
 

@@ -124,12 +124,10 @@ def _list_outer_products(
 ) -> tuple[int, int]:
     """Those of the sorted triplets from `first` on, while there is room. Returns the next triplet, and their number."""
     count, column_bytes = 0, height * like.itemsize
-    short_bytes = bfloat16.BYTES * like.itemsize // raw.reals(like).itemsize
     while first < end and count + MOST_LINES <= _LISTED:
         triplet = np.uint64(first)
         columns, rows, word = work.pairs[triplet, 0], work.pairs[triplet, 1], work.depths[triplet]
-        value_bytes = short_bytes if rows & bfloat16.SHORT else like.itemsize
-        strides = column_bytes, (word >> MOST_LINES) * value_bytes
+        strides = column_bytes, (word >> MOST_LINES) * bfloat16.value_bytes(rows, like)
         count += outer.list_products(raw.address(pairs, 2 * count), word & _ORBITALS, (columns, rows), strides)
         first += 1
     return first, count
