@@ -39,11 +39,9 @@ def _pieces_of(tiling: Tiling, atoms: Array) -> tuple[Array, Array]:
     return pieces[ranges(start[atoms], counts)], counts
 
 
-def _moves(tiling: Tiling, own: tuple[Array, Array], theirs: tuple[Array, Array], keys: Array) -> tuple[Array, Array]:
-    """Of two sets of pieces with their tiles, which must not take these keys out of range."""
-    moves = tiling.moves(*own), tiling.moves(*theirs)
+def _check_moves(keys: Array, *moves: Array) -> None:
+    """That these together cannot take the keys out of range."""
     sites.check_reach(sites.farthest(keys) + sum(sites.farthest(each + sites.UNSHIFTED) for each in moves))
-    return moves
 
 
 def _room(most: Array, dtype: type[np.integer]) -> Found:
@@ -72,7 +70,8 @@ def _coo_tiles(a: Stored, distribution: Distribution, tiling: Tiling, dtype: np.
 
     theirs, counts = _pieces_of(tiling, pattern.columns.order.atoms[sites.places(pattern.halo)])
     their_tiles = tiling.tile_of(theirs)
-    own_moves, their_moves = _moves(tiling, (own, own_tiles), (theirs, their_tiles), pattern.halo)
+    own_moves, their_moves = tiling.moves(own, own_tiles), tiling.moves(theirs, their_tiles)
+    _check_moves(pattern.halo, own_moves, their_moves)
     keys = sites.keys(tile_places[their_tiles]) + np.repeat(sites.translations(pattern.halo), counts) - their_moves
     walk = rows, own_moves, _pieces(tiling, theirs, starts(counts), keys, tiling.sizes[their_tiles])
 
@@ -132,14 +131,16 @@ def _cut(
     own_tiles = tiling.tile_of(own)
     # Atoms that their tile holds in different images see its row differently.
     row_of = fetched.row_of[np.searchsorted(distinct(own_tiles), own_tiles)]
-    views, view_of = keyset.labelled(sites.keys(row_of) + tiling.moves(own, own_tiles))
+    own_moves = tiling.moves(own, own_tiles)
+    views, view_of = keyset.labelled(sites.keys(row_of) + own_moves)
     first, lengths = found.start[sites.places(views)], np.diff(found.start)[sites.places(views)]
     blocks = ranges(first, lengths)
     seen, site_of = keyset.labelled(found.keys[blocks] - np.repeat(sites.translations(views), lengths))
 
     tile_of = a.pattern.columns.order.atoms[sites.places(seen)]
     piece_counts, theirs = tiling.start[tile_of + 1] - tiling.start[tile_of], tiling.pieces_of(tile_of)
-    _, their_moves = _moves(tiling, (own, own_tiles), (theirs, tile_of.repeat(piece_counts)), found.keys)
+    their_moves = tiling.moves(theirs, tile_of.repeat(piece_counts))
+    _check_moves(found.keys, own_moves, their_moves)
     translations = np.repeat(sites.translations(seen), piece_counts) + their_moves
     keys = [sites.keys(blocking.order.places[tiling.atom[theirs]]) + translations, *(each.halo for each in always)]
     halo, labels = keyset.labelled(np.concatenate(keys))
