@@ -47,6 +47,10 @@ def test_an_answer_does_not_hold_for_more_sharers_or_for_long(readings, monkeypa
 def test_a_buffer_that_lies_idle_is_not_taken_to_be_memory_in_hand(monkeypatch):
     """Its pages may never have been touched."""
     buffers.recycled(size := 20_000_000, np.dtype(np.uint8))  # and dropped at once
+    with monkeypatch.context() as fixed, pytest.raises(InputError, match="a parcel would take about 20 MB"):
+        fixed.setenv("HALOMUL_MEMORY", "1MB")
+        buffers.for_message(size, np.dtype(np.uint8), "a parcel", False)
+    buffers.recycled(size, np.dtype(np.uint8))
     monkeypatch.setattr(memory, "_reading", memory._Reading())
     monkeypatch.setattr(memory, "available", lambda: 1000)
     with pytest.raises(InputError, match="a parcel would take about 20 MB"):
