@@ -27,6 +27,17 @@ class Conventions:
         return cls(options.units, options.coordinates, species, options.format)
 
 
+@dataclass(frozen=True)
+class Printed:
+    """A program's own figures for one cell, in the unit of H, to be shown beside ours."""
+
+    file: str
+    band_energy: float | None = None
+    electrons: tuple[float, ...] = ()  # in all, or by spin
+    entropy_term: float = 0.0  # −TS, if it smeared its occupations
+    grid: tuple[int, ...] = (1, 1, 1)  # of its k-points; the coarsest stands in for an unknown one
+
+
 @dataclass(frozen=True, eq=False)
 class Header:
     """What a file says besides its blocks. A format may know neither its atoms nor their sizes."""
@@ -46,7 +57,12 @@ class Header:
     is_gamma: bool = False  # it is best read on a Γ-only layout
     # What the files beside it say:
     companions: tuple[str, ...] = ()
+    atoms_are_beside: bool = False  # the geometry is theirs, so a layout's own atoms override it
     electrons: float | None = None
+    moment: float | None = None  # spin up less spin down, if the run fixed that
+    lacks_electrons: str = ""  # why there is no count
+    unfit: str = ""  # why this H cannot give the run's density matrix
+    printed: Printed | None = None
     overlap: str | None = None  # a matrix file, or "none" for an orthogonal basis
     spin_down: str | None = None
 
@@ -61,7 +77,7 @@ class Atoms:
 
 
 class Reader:
-    """Of one matrix file. Attributes with a leading underscore hold what was parsed, and stay on the rank that did."""
+    """A reader of one matrix file. Attributes with a leading underscore stay on the rank that parsed them."""
 
     IS_READ_IN_SHARES = False  # otherwise part 0 has all the blocks
     path: Path
@@ -77,7 +93,7 @@ class Reader:
         raise NotImplementedError
 
     def files_of(self, part: int, parts: int) -> list[Path]:
-        """Those that this share is read from."""
+        """Returns the files that this share is read from."""
         return [self.path] if self.IS_READ_IN_SHARES or part == 0 else []
 
 

@@ -33,7 +33,7 @@ def is_coordinate_file(content: str) -> bool:
 
 
 def _element(species: Species) -> tuple[int, bool]:
-    """And whether that is certain."""
+    """Returns the element, and whether it is certain."""
     if species.ion_file.is_file():
         return species.ion.number if species.ion.number <= elements.HEAVIEST else 0, True
     number, is_sure = elements.of_species(species.label, abs(species.mass))
@@ -41,7 +41,7 @@ def _element(species: Species) -> tuple[int, bool]:
 
 
 def _elements(run: RunInput | None, given: Conventions) -> dict[int, int]:
-    """By species number."""
+    """Returns them by species number."""
     if given.species:
         if unknown := [label for label in given.species if not elements.of_label(label)]:
             raise InputError(f"the species {unknown[0]!r} is not an element")
@@ -177,13 +177,23 @@ def blocks_file(counts: Array, owner: Array, ranks: int) -> str:
     return f"{counts[0]} {counts[1]} {counts[2]}\n{ranks}\n{''.join(parts)}"
 
 
+def fixed_moment_beside(path: Path) -> float | None:
+    """Spin up less spin down, if the run's input fixes that."""
+    if not (file := path.with_name(conquest_input.NAME)).is_file() or not (run := RunInput(file)).flag(
+        "Spin.FixSpin", False
+    ):
+        return None
+    up, down = run.number("Spin.NeUP"), run.number("Spin.NeDN")
+    return up - down if up else run.number("Spin.Magn", may_be_negative=True)
+
+
 def electrons_beside(path: Path, atoms: int) -> float | None:
-    """From the run's input, coordinates and ion files, if they are all there and are for so many atoms."""
+    """Counts them from the run's input, coordinates and ion files, if all are there and are for so many atoms."""
     with contextlib.suppress(InputError, KeyError, ValueError), warnings.catch_warnings(action="ignore"):
         run = RunInput(path.with_name(conquest_input.NAME))
         _, species = read_coordinates(run.coordinate_file, text.read_text(run.coordinate_file), Conventions(), run)
         kinds, counts = np.unique(species, return_counts=True)
         charges = [(run.species[kind].mass > 0) * run.species[kind].ion.valence for kind in kinds.tolist()]
         if len(species) == atoms and any(charges):  # NetCharge counts extra electrons
-            return float(counts @ charges + float(text.plain_numbers(run.word("General.NetCharge", "0"))))
+            return float(counts @ charges + run.number("General.NetCharge", may_be_negative=True))
     return None

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-from shared.base.errors import InputError, argument
+from shared.base.errors import FileError, InputError, argument
 from shared.base.output import PathLike
 from shared.formats import text
 
@@ -39,7 +39,7 @@ class Keywords:
 
     def _refuse(self, name: str, expected: str) -> InputError:
         number, words = self._find(name) or (0, [])
-        return InputError(f"{self.path}, line {number}: {name} must be {expected}, not {' '.join(words)!r}")
+        return FileError(f"{self.path}, line {number}: {name} must be {expected}, not {' '.join(words)!r}")
 
     def word(self, name: str, default: str = "") -> str:
         found = self._find(name)
@@ -52,12 +52,12 @@ class Keywords:
             raise self._refuse(name, "T or F")
         return word in _TRUE
 
-    def number(self, name: str, default: float = 0.0) -> float:
+    def number(self, name: str, default: float = 0.0, may_be_negative: bool = False) -> float:
         if not self._find(name):
             return default
         word = text.plain_numbers(self.word(name))
-        if not text.is_number(word) or float(word) < 0:
-            raise self._refuse(name, "a number that is not negative")
+        if not text.is_number(word) or (float(word) < 0 and not may_be_negative):
+            raise self._refuse(name, "a number" if may_be_negative else "a number that is not negative")
         return float(word)
 
     def block(self, name: str) -> "Keywords":
@@ -68,7 +68,7 @@ class Keywords:
         first = heads.index(("%block", _key(name))) + 1
         end = next((n for n in range(first, len(heads)) if _key(heads[n][0]) == "%endblock"), None)
         if end is None:
-            raise InputError(f"{self.path}, line {self.lines[first - 1][0]}: the block {name} has no %endblock")
+            raise FileError(f"{self.path}, line {self.lines[first - 1][0]}: the block {name} has no %endblock")
         return Keywords(self.path, self.lines[first:end])
 
 
@@ -91,16 +91,16 @@ def read_ion(path: Path) -> Ion:
     def functions(remark: str) -> list[tuple[str, float]]:
         found = re.findall(rf"^[ \t]*(\S*).*#\s*{remark}.*\n\s*\d+\s+\S+\s+(\S+)", content, re.M | re.I)
         if not all(text.is_number(radius) for _, radius in found):
-            raise InputError(f"{path}: the radius of a function is not a number")
+            raise FileError(f"{path}: the radius of a function is not a number")
         return [(first, float(radius)) for first, radius in found]
 
     number = re.search(r"^\s*-?(\d+)\S*\s*#\s*Atomic number", content, re.M | re.I)
     count = re.search(r"^\s*-?\d+\s+(\d+)\s*#\s*Lmax for basis", content, re.M | re.I)
     orbitals = functions("orbital l")
     if not (number and count and orbitals and all(momentum.isdigit() for momentum, _ in orbitals)):
-        raise InputError(f"{path}: this is not an .ion file, or it is cut short before its orbitals")
+        raise FileError(f"{path}: this is not an .ion file, or it is cut short before its orbitals")
     if len(orbitals) != int(count[1]):
-        raise InputError(f"{path}: the file is cut short: {len(orbitals)} of its {count[1]} radial functions are there")
+        raise FileError(f"{path}: the file is cut short: {len(orbitals)} of its {count[1]} radial functions are there")
     orbital, projector, potential = (
         max((radius for _, radius in found), default=0.0) for found in (orbitals, functions("kb l"), functions("Vna"))
     )
@@ -119,7 +119,7 @@ class Species:
     @cached_property
     def ion(self) -> Ion:
         if not self.ion_file.is_file():
-            raise InputError(
+            raise FileError(
                 f"cannot read {self.ion_file}, which has the basis of the species {self.label}: put it there, or give "
                 f"{argument('block_size')}, {argument('ra')} and {argument('rb')}"
             )
@@ -149,7 +149,7 @@ class RunInput(Keywords):
     @property
     def coordinate_file(self) -> Path:
         if not (name := self.file_name("IO.Coordinates")):
-            raise InputError(f"{self.path} names no coordinate file: it needs IO.Coordinates")
+            raise FileError(f"{self.path} names no coordinate file: it needs IO.Coordinates")
         return self.path.parent / name
 
     @property
@@ -159,7 +159,7 @@ class RunInput(Keywords):
 
     @cached_property
     def species(self) -> dict[int, Species]:
-        """By the number that coordinate files use."""
+        """The species, by the number that coordinate files use."""
         found, has_files = {}, self.flag("General.PAOFromFiles", False)
         for line, words in self.block("ChemicalSpeciesLabel").lines[
             : int(self.number("General.NumberOfSpecies")) or None
@@ -167,7 +167,7 @@ class RunInput(Keywords):
             mass = text.plain_numbers("".join(words[1:2]))
             if len(words) < 3 + has_files or not words[0].isdigit() or not text.is_number(mass):
                 expected = "a number, a mass, a label" + (" and a file" if has_files else "")
-                raise InputError(f"{self.path}, line {line}: a species needs {expected}, not {' '.join(words)!r}")
+                raise FileError(f"{self.path}, line {line}: a species needs {expected}, not {' '.join(words)!r}")
             file = self.path.parent / (words[3] if has_files else f"{words[2]}.ion")
             found[int(words[0])] = Species(words[2], float(mass), file, self.block(words[2]))
         return found

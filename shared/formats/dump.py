@@ -5,18 +5,16 @@ its length, so it is first reduced to that sequence, and one parser serves both.
 """
 
 import re
-from collections.abc import Mapping
-from contextvars import ContextVar
 from dataclasses import replace
 from pathlib import Path
-from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
 
 from shared import sizes
 from shared.base.arrays import Array, ranges, run_totals, starts
-from shared.base.errors import InputError
+from shared.base.errors import InputError, LineError
+from shared.base.output import note_input
 from shared.blocks import Blocks
 from shared.formats import base, conquest, text
 from shared.formats.base import Atoms, Header, pick
@@ -108,7 +106,7 @@ def _numbers(path: Path) -> Array:
         return np.array(content.split(), float)
     except ValueError:
         bad = next(match for match in re.finditer(r"\S+", content) if not text.is_number(match[0]))
-        raise InputError(f"line {text.line_at(content, bad.start())}: {bad[0][:40]!r} is not a number") from None
+        raise LineError(f"line {text.line_at(content, bad.start())}: {bad[0][:40]!r} is not a number") from None
 
 
 class _RankFile:
@@ -166,10 +164,6 @@ def rank_files(path: Path, ranks: int) -> list[Path]:
     return [rank_file(stem, first + rank) for rank in range(min(ranks, 10**6))]
 
 
-# Files that other processes have already read on this one's behalf.
-surveyed: ContextVar[Mapping[Path, Survey]] = ContextVar("surveyed", default=MappingProxyType({}))
-
-
 class Reader(base.Reader):
     IS_READ_IN_SHARES = True
 
@@ -180,12 +174,14 @@ class Reader(base.Reader):
     def files_of(self, part: int, parts: int) -> list[Path]:
         return self.files[part::parts]
 
-    def header(self) -> Header:
+    def header(self, surveys: dict[Path, Survey] | None = None) -> Header:
+        """The `surveys` are of files that other processes have read on this one's behalf."""
         geometry, ranks = read_info(self.info)
         self.files = rank_files(self.path, ranks)
         heights, widths, seen = np.zeros((3, len(geometry)), np.int64)
         for path in self.files:
-            file = surveyed.get().get(path) or survey(path, len(geometry))
+            note_input(path)  # though another rank may have read it
+            file = (surveys or {}).get(path) or survey(path, len(geometry))
             heights[file.rows], widths[file.columns] = file.heights, file.widths
             np.add.at(seen, file.rows, 1)
         if len(wrong := np.flatnonzero(seen != 1)):
@@ -198,7 +194,8 @@ class Reader(base.Reader):
         overlap = str(self.path.with_name("S" + self.path.name[1:])) if self.path.name.startswith("H") else None
         electrons = conquest.electrons_beside(self.path, len(geometry)) if overlap else None
         header = Header(shape, geometry, heights, widths, 2 // file.spins, "Ha", file.spins)
-        return replace(header, overlap=overlap, electrons=electrons)
+        moment = conquest.fixed_moment_beside(self.path) if overlap and file.spins == 2 else None
+        return replace(header, overlap=overlap, electrons=electrons, moment=moment)
 
     def blocks(self, atoms: Atoms, part: int, parts: int) -> Blocks | None:
         shares = []
@@ -262,13 +259,14 @@ def encode_info(geometry: Geometry, grid: Grid, set_number: int) -> str:
     )
 
 
-def check_set(stem: Path, info: Path, geometry: Geometry) -> None:
-    """A new InfoGlobal must not orphan the other matrices of its set."""
+def joins_set(stem: Path, info: Path, geometry: Geometry) -> bool:
+    """Whether other matrices have this InfoGlobal, which then stays. Raises if it would not do for this one too."""
     others = [file for file in info.parent.glob(f"*matrix2{info.suffix}.p??????") if file.stem != stem.name]
-    if others and info.exists():
+    if is_shared := bool(others) and info.exists():
         theirs, ranks = read_info(info)
         ours = conquest.wrapped(geometry)[0] * conquest.BOHR
         if ranks != 1 or len(theirs) != len(ours) or not np.allclose(theirs.positions, ours, rtol=0, atol=1e-6):
             raise InputError(
                 f"replacing {info} would make {min(others).name} unreadable: write to another folder or set number"
             )
+    return is_shared

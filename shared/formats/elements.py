@@ -41,7 +41,7 @@ def of_symbol(word: str) -> int:
 
 
 def of_label(label: str) -> int:
-    """For a symbol that is followed by anything but a letter, such as O1 or Si_DZP."""
+    """Reads a symbol that is followed by anything but a letter, such as O1 or Si_DZP."""
     return of_symbol(re.split("[^A-Za-z]", label)[0])
 
 
@@ -64,7 +64,7 @@ def of_mass(mass: float) -> tuple[int, bool]:
 
 
 def of_species(label: str, mass: float) -> tuple[int, bool]:
-    """For a free label with a mass. Also returns whether they leave no doubt."""
+    """Reads a free label with a mass. Also returns whether they leave no doubt."""
     by_label, (by_mass, is_sure) = of_label(label), of_mass(mass)
     if by_label and (by_mass == by_label or abs(mass_of(by_label) - mass) < _MASS_TOLERANCE):
         return by_label, True
@@ -78,7 +78,7 @@ def _of_ion(letters: str, residue: str) -> int:
 
 
 def of_name(name: str, residue: str = "", symbol_length: int = 0) -> tuple[int, bool]:
-    """For a force field's name of an atom. Also returns whether that is certain.
+    """Reads a force field's name of an atom. Also returns whether that is certain.
 
     `symbol_length` is what the name's position in a PDB file says, if it says anything.
     """

@@ -4,9 +4,10 @@ import contextlib
 import io
 import threading
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,10 +20,13 @@ from shared.blocks import Blocks
 from shared.formats import base, images, text
 from shared.formats.base import Atoms, Header, pick
 from shared.formats.elements import HEAVIEST
-from shared.space.geometry import Geometry
+from shared.space.geometry import BYTES_PER_ATOM, Geometry, Space, Subset
 
 FORMAT, VERSION = "halomul-matrix", 2
 _BY_BLOCK = "i", "j", "shift", "offsets", "values"  # the arrays that grow with the blocks
+_BY_ATOM = "positions", "numbers", "row_sizes", "column_sizes"
+_ATOMS_IN_A_CHUNK = 8192  # which has one checksum, and so is read whole
+_MISFIT = "the file is damaged: its offsets do not match its block sizes"
 
 
 def library() -> Any:
@@ -35,6 +39,14 @@ def library() -> Any:
             h5py._conv.register_converters()
             last_of_all(h5py._conv.unregister_converters)
     return h5py
+
+
+class Outline(NamedTuple):
+    """What a file says apart from its atoms and its blocks."""
+
+    atoms: int
+    cell: Subset  # with none of them
+    facts: Header  # which has no count of orbitals
 
 
 class Reader(base.Reader):
@@ -63,37 +75,63 @@ class Reader(base.Reader):
         except (OSError, KeyError, TypeError, ValueError, RuntimeError, OverflowError) as error:
             raise InputError(f"the file is cut short or damaged ({error})") from None
 
-    def header(self) -> Header:
+    def outline(self) -> "Outline":
         with self._open() as file:
-            count = len(file["positions"])
-            memory.require(400 * count, f"its {count:,} atoms")
-            geometry = Geometry(
-                _dataset(file, "positions", "f", (count, 3))[:].astype(float),
+            cell = Subset(
+                np.empty((0, 3)),
                 _dataset(file, "cell", "f", (3, 3))[:].astype(float),
                 _dataset(file, "pbc", "biu", (3,))[:].astype(bool),
-                text.integers(_dataset(file, "numbers", "iu", (count,))[:], 0, HEAVIEST, "an atomic number"),
+                np.empty(0, np.int64),
                 bool(file.attrs.get("placed", True)),
                 bool(file.attrs.get("gamma", False)),
             )
-            heights, widths = (
-                text.integers(_dataset(file, name, "iu", (count,))[:], 1, sizes.LARGEST, "a block size")
-                for name in ("row_sizes", "column_sizes")
-            )
+            cell.check()
+            if not len(file["positions"]):
+                raise InputError("the structure has no atoms")
             overlap, electrons, unit = (file.attrs.get(name) for name in ("overlap", "electrons", "energy_unit"))
-            return Header(
-                (int(heights.sum()), int(widths.sum())),
-                geometry,
-                heights,
-                widths,
+            facts = Header(
+                (0, 0),
                 energy_unit="" if unit is None else one_of("its energy_unit", str(unit), ("eV", "Ha", "Ry")),
-                folded=(geometry.gamma,) * 3,
+                folded=(cell.gamma,) * 3,
                 electrons=None if electrons is None else float(electrons),
                 overlap=overlap if overlap in (None, "none") else str(self.path.parent / overlap),
             )
+            return Outline(len(file["positions"]), cell, facts)
+
+    def atoms(self, outline: "Outline", part: int, parts: int) -> Atoms:
+        """Returns one of so many equal shares."""
+        count = outline.atoms
+        own = slice(count * part // parts, count * (part + 1) // parts)
+        with self._open() as file:
+            memory.require(BYTES_PER_ATOM * count / parts, f"its {count:,} atoms")
+            share = replace(
+                outline.cell,
+                positions=_dataset(file, "positions", "f", (count, 3))[own].astype(float),
+                numbers=text.integers(_dataset(file, "numbers", "iu", (count,))[own], 0, HEAVIEST, "an atomic number"),
+            )
+            share.check(own.start)
+            heights, widths = (
+                text.integers(_dataset(file, name, "iu", (count,))[own], 1, sizes.LARGEST, "a block size")
+                for name in ("row_sizes", "column_sizes")
+            )
+            return Atoms(share, heights, widths)
+
+    def header(self) -> Header:
+        found = self.atoms(outline := self.outline(), 0, 1)
+        own, heights, widths = found.geometry, found.heights, found.widths
+        geometry = Geometry(own.positions, own.cell, own.pbc, own.numbers, own.placed, own.gamma)
+        orbitals = int(heights.sum()), int(widths.sum())
+        return replace(outline.facts, orbitals=orbitals, geometry=geometry, heights=heights, widths=widths)
 
     def blocks(self, atoms: Atoms, part: int, parts: int) -> Blocks:
+        blocks, lengths, is_summed = self.unchecked_blocks(len(atoms.geometry), part, parts)
+        blocks = fitted(blocks, lengths, atoms.heights, atoms.widths)
+        return images.unfolded(atoms.geometry, blocks, np.full(3, is_summed), "The file holds only their sum")
+
+    def unchecked_blocks(self, atoms: int, part: int, parts: int) -> tuple[Blocks, Array, bool]:
+        """Returns a share that is yet to be `fitted`, the length of each, and whether they are sums over images."""
         with self._open() as file:
-            count, last_atom = len(file["i"]), len(atoms.geometry) - 1
+            count, last_atom = len(file["i"]), atoms - 1
             i, j = (_dataset(file, name, "iu", (count,)) for name in "ij")
             offsets = _dataset(file, "offsets", "iu", (count + 1,))
             values = _dataset(file, "values", "fc", (int(offsets[count]),))
@@ -106,17 +144,19 @@ class Reader(base.Reader):
                 text.integers(j[first:end], 0, last_atom, "an atom index"),
                 _dataset(file, "shift", "i", (count, 3))[first:end].astype(np.int64),
                 values[edges[0] : edges[-1]],
-                atoms.heights,
-                atoms.widths,
+                *np.empty((2, 0), np.int64),
             )
-            if (
-                offsets[0] != 0
-                or not np.array_equal(np.diff(edges), blocks.sizes)
-                or len(blocks.values) != edges[-1] - edges[0]
-            ):
-                raise InputError("the file is damaged: its offsets do not match its block sizes")
-            is_summed = np.full(3, bool(file.attrs.get("gamma", False)))
-            return images.unfolded(atoms.geometry, blocks, is_summed, "The file holds only their sum")
+            if offsets[0] != 0 or len(blocks.values) != edges[-1] - edges[0]:
+                raise InputError(_MISFIT)
+            return blocks, np.diff(edges), bool(file.attrs.get("gamma", False))
+
+
+def fitted(blocks: Blocks, lengths: Array, heights: Any, widths: Any) -> Blocks:
+    """Gives blocks their sizes by atom."""
+    blocks = replace(blocks, heights=heights, widths=widths)
+    if not np.array_equal(lengths, blocks.sizes):
+        raise InputError(_MISFIT)
+    return blocks
 
 
 def _dataset(file: Any, name: str, kinds: str, shape: tuple[int, ...]) -> Any:
@@ -177,24 +217,24 @@ def _checksum(arrays: list[Array]) -> int:
     return checksum
 
 
-def create(path: Path, atoms: Atoms, dtype: np.dtype, totals: Array) -> dict[str, int]:
-    """With room for so many blocks, values and pieces. Returns the byte at which each of their arrays starts.
+def create(path: Path, geometry: Space, dtype: np.dtype, totals: Array) -> dict[str, int]:
+    """Makes room for the atoms, and for so many blocks, values and pieces. Returns the byte at which those start.
 
-    Those arrays are contiguous, so that any process can fill in its part without HDF5.
+    Their arrays are contiguous, so that any process can fill in its part without HDF5.
     """
     h5py = library()
-    (blocks, values, pieces), geometry, places = totals.tolist(), atoms.geometry, {}
+    (blocks, values, pieces), places = totals.tolist(), {}
     with _Sink(path, "w+") as raw, h5py.File(raw, "w", libver=("v110", "v110")) as file:  # metadata with checksums
         # Only a sum over images needs version 2, so other files stay open to the releases that know version 1 alone.
         file.attrs.update(format=FORMAT, version=1, placed=geometry.placed)
         if geometry.gamma:
             file.attrs.update(version=2, gamma=True)
-        whole: dict[str, Array] = {
-            "positions": geometry.positions, "cell": geometry.cell, "pbc": geometry.pbc.astype(np.int8),
-            "numbers": geometry.numbers, "row_sizes": atoms.heights, "column_sizes": atoms.widths,
-        }  # fmt: skip
-        for name, array in whole.items():
-            file.create_dataset(name, data=array, fletcher32=True)
+        file.create_dataset("cell", data=geometry.cell, fletcher32=True)
+        file.create_dataset("pbc", data=geometry.pbc.astype(np.int8), fletcher32=True)
+        for name in _BY_ATOM:
+            line, of_atom = ((3,), float) if name == "positions" else ((), np.int64)
+            chunk = min(len(geometry), _ATOMS_IN_A_CHUNK), *line
+            file.create_dataset(name, (len(geometry), *line), of_atom, chunks=chunk, fletcher32=True)
         for name, shape, kind in (
             ("i", (blocks,), np.int64), ("j", (blocks,), np.int64), ("shift", (blocks, 3), np.int64),
             ("offsets", (blocks + 1,), np.int64), ("pieces", (pieces, 5), np.int64), ("values", (values,), dtype),
@@ -205,6 +245,20 @@ def create(path: Path, atoms: Atoms, dtype: np.dtype, totals: Array) -> dict[str
             places[name] = file.create_dataset(name, shape, kind, dcpl=settings).id.get_offset() or 0
     raw.check()
     return places
+
+
+@contextlib.contextmanager
+def adding_atoms(path: Path) -> Iterator[Callable[[tuple[int, list[Array]]], None]]:
+    """Yields a function that takes a first atom, and the positions, elements, heights and widths from there on."""
+    with _Sink(path, "r+") as raw, library().File(raw, "r+", libver=("v110", "v110")) as file:
+        datasets = [file[name] for name in _BY_ATOM]
+
+        def add(share: tuple[int, list[Array]]) -> None:
+            for dataset, array in zip(datasets, share[1], strict=True):
+                dataset[share[0] : share[0] + len(array)] = array
+
+        yield add
+    raw.check()
 
 
 def encode(shares: Iterable[Blocks], places: dict[str, int], before: Array) -> Iterator[tuple[int, Array]]:

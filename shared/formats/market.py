@@ -10,7 +10,7 @@ import numpy as np
 
 from shared.base import memory
 from shared.base.arrays import Array, run_starts
-from shared.base.errors import InputError, one_of
+from shared.base.errors import InputError, LineError, one_of
 from shared.blocks import Blocks
 from shared.formats import base, images, text
 from shared.formats.base import Atoms, Header, pick
@@ -36,7 +36,7 @@ class Reader(base.Reader):
         content = text.read_text(self.path).rstrip()
         banner = re.match(r"\s*%+[ \t]*MatrixMarket\s+matrix\s+(\S+)\s+(\S+)[ \t]+(\S+)", content, re.I)
         if not banner:
-            raise InputError("line 1: expected a banner such as '%%MatrixMarket matrix coordinate real general'")
+            raise LineError("line 1: expected a banner such as '%%MatrixMarket matrix coordinate real general'")
         dense = one_of("the layout", banner[1].lower(), ("coordinate", "array")) == "array"
         parts = _NUMBERS_EACH[
             one_of("the field", banner[2].lower(), [f for f in _NUMBERS_EACH if f != "pattern" or not dense])
@@ -47,7 +47,7 @@ class Reader(base.Reader):
         size = text.table(lines[at : at + 1], at + 1, 1, 3 - dense, exact=True)[0]
         height, width = text.integers(size[:2], 1, 2**40, "the matrix's size").tolist()
         if mirror and height != width:
-            raise InputError(f"line {at + 1}: a {banner[3]} matrix must be square")
+            raise LineError(f"line {at + 1}: a {banner[3]} matrix must be square")
         if dense:
             skip = int(mirror is np.negative)
             count = (height - skip) * (height - skip + 1) // 2 if mirror else height * width

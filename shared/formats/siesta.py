@@ -1,7 +1,7 @@
 """SIESTA's .TSHS, .HSX, .nc, .DM and .TSDE files.
 
-H is in eV on SIESTA's own scale: the E_F·S that sisl subtracts is added back. With spin-orbit
-coupling or non-collinear spin each orbital becomes two, up then down, and the values are complex.
+H is in eV on SIESTA's own scale: the E_F·S that sisl subtracts is added back, as is the E_F·D of the energy density.
+With spin-orbit coupling or non-collinear spin each orbital becomes two, up then down, and the values are complex.
 """
 
 import contextlib
@@ -12,11 +12,13 @@ from typing import Any
 
 import numpy as np
 
+from shared.base import memory
 from shared.base.arrays import Array
-from shared.base.errors import InputError
+from shared.base.errors import InputError, doubt
 from shared.blocks import Blocks
-from shared.formats import base, images, siesta_elements, sisl_files, text
+from shared.formats import base, images, siesta_elements, siesta_run, sisl_files, text
 from shared.formats.base import Atoms, Header, pick
+from shared.formats.conquest import BOHR
 from shared.formats.siesta_elements import Elements, OldHsx
 from shared.formats.structures import read_structure
 from shared.space.geometry import Geometry
@@ -66,7 +68,7 @@ class Reader(base.Reader):
         return found if found is not None and found.prod() == self._old.images else None
 
     def _stand_in_atoms(self) -> dict[str, Any]:
-        """For an old density file: by these sisl learns how its images lie."""
+        """Makes atoms for an old density file, by which sisl learns how its images lie."""
         reached = 0 if "H" in self.letters else siesta_elements.needs_supercell(self.path)
         if not reached:
             return {}
@@ -84,14 +86,63 @@ class Reader(base.Reader):
             return {"geometry": sisl.Geometry(np.outer(np.arange(orbitals), [1, 0, 0]), sisl.Atom(1), lattice)}
 
     @functools.cached_property
+    def _fermi_level(self) -> Array:
+        """One, or one for each spin. A file of densities alone has none, nor has an old HSX file."""
+        if self._old or text.suffix(self.path) == ".dm":
+            return np.empty(0)
+        with sisl_files.opened(self.path) as sile:
+            level = sile.read_fermi_level()
+        return np.empty(0) if level is None else np.ravel(level)
+
+    @functools.cached_property
+    def _run(self) -> siesta_run.Run:
+        return siesta_run.Run(self.path, float(self._fermi_level[0]) if len(self._fermi_level) else None)
+
+    @functools.cached_property
+    def _moment(self) -> float | None:
+        """The moment of a run with two spins, if it was fixed."""
+        is_known, moment = self._run.fixed_moment()
+        if not is_known:
+            doubt(
+                f"neither the output nor the input of its run lies beside {self.path}, so the run is taken to have "
+                "been without Spin.Fix. With that, the energies of spin down would be shifted"
+            )
+        return moment
+
+    def _levels_of_spin_down(self, k: Array) -> Array:
+        """Returns the levels of H as it is stored, at a k in 1/bohr."""
+        from scipy import linalg, sparse
+
+        found, theirs = self._loaded
+        memory.require(64 * found.orbitals**2, "finding the shift of spin down without the run's output")
+        phases = np.exp(1j * found.offsets @ theirs.cell @ k / BOHR)[found.images]
+        where, shape = (found.rows, found.columns), (found.orbitals, found.orbitals)
+        h, s = (sparse.coo_array((phases * own, where), shape).toarray() for own in (found.values[:, 1], found.overlap))
+        return linalg.eigvalsh(h, s)
+
+    def _values(self, found: Elements, name: str) -> Array:
+        """Returns them on SIESTA's own scale of energy."""
+        values, weights = found.values, found.overlap
+        if name[0] == "E":
+            densities = Reader(self.path, "D")._loaded[0].values
+            values, weights = values + self._fermi_level[0] * densities, densities[:, -1]
+        is_aligned = name in ("H.down", "E.down") and text.suffix(self.path) != ".nc" and self._moment is not None
+        if is_aligned and self._old:
+            raise InputError("it is not known whether an HSX file of version 0 has Spin.Fix's shift: use the TSHS file")
+        if is_aligned:
+            shift = self._run.shift_of_spin_down(self._levels_of_spin_down if name[0] == "H" else None)
+            values = values - np.outer(weights, [0, shift])
+        return values
+
+    @functools.cached_property
     def _loaded(self) -> tuple[Elements, Any]:
-        """With sisl's geometry."""
+        """The matrix, with sisl's geometry."""
         atoms = self._stand_in_atoms()
         with sisl_files.opened(self.path) as sile:
             method = {"H": "read_hamiltonian", "D": "read_density_matrix", "E": "read_energy_density_matrix"}
             matrix = getattr(sile, method[self.letter])(**atoms)
-            level = sile.read_fermi_level() if self.letter == "H" else None
-            return siesta_elements.from_sisl(matrix, np.asarray(0 if level is None else level)), matrix.geometry
+            level = self._fermi_level if self.letter == "H" else np.empty(0)
+            return siesta_elements.from_sisl(matrix, level), matrix.geometry
 
     def _old_atoms(self, old: OldHsx) -> tuple[Geometry | None, str]:
         if structure := _beside(self.path, _STRUCTURES):
@@ -111,6 +162,8 @@ class Reader(base.Reader):
         header = Header((spinor * orbitals,) * 2, None, None, None, 1 + (components == 1), "eV", 1 + (components == 2))
         if "H" in self.letters:
             header = replace(header, overlap=f"{self.path}:S", electrons=sisl_files.electrons(self.path))
+            moment, printed = self._moment if components == 2 else None, self._run.printed()
+            header = replace(header, moment=moment, printed=printed, companions=tuple(self._run.companions.names))
         if self._old:
             (geometry, caveat), sizes = self._old_atoms(self._old), spinor * self._old.sizes
             return replace(header, geometry=geometry, heights=sizes, widths=sizes, fits_any_atoms=True, caveat=caveat)
@@ -139,9 +192,10 @@ class Reader(base.Reader):
         name = pick(self.name or (self.letter if components != 2 else None), names)
         if name == "S":
             return found.overlap[:, None, None] * (np.eye(2, dtype=complex) if components > 2 else 1)
+        values = self._values(found, name)
         if components <= 2:
-            return found.values[:, int(name.endswith(".down")), None, None]
-        boxes = _spin_boxes(found.values)
+            return values[:, int(name.endswith(".down")), None, None]
+        boxes = _spin_boxes(values)
         # sisl's D gives the energy that SIESTA prints; the operator commutes with H.
         return boxes.conj().transpose(0, 2, 1) if name == "D.operator" else boxes
 

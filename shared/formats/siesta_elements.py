@@ -95,7 +95,7 @@ class OldHsx:
             raise ValueError
 
     def on(self, geometry: Geometry) -> Elements:
-        """Transposed, as sisl gives every SIESTA matrix."""
+        """They are transposed, as sisl gives every SIESTA matrix."""
         if len(geometry) != len(self.sizes):
             raise InputError(f"the matrix is for {len(self.sizes):,} atoms and the structure has {len(geometry):,}")
         atom = np.repeat(np.arange(len(self.sizes)), self.sizes)

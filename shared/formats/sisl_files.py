@@ -12,6 +12,7 @@ import numpy as np
 from shared.base.arrays import Array
 from shared.base.errors import InputError
 from shared.base.jit import jit
+from shared.base.output import note_input
 from shared.formats import text
 from shared.formats.elements import HEAVIEST
 from shared.space.geometry import Geometry
@@ -37,7 +38,7 @@ def _records_are_whole(data: Array) -> bool:
 
 
 def _bytes(path: Path) -> Array:
-    """Checked, as sisl's Fortran can take the process down with it on a broken file."""
+    """Checks the file, as sisl's Fortran can take the process down with it on a broken file."""
     data = np.asarray(np.memmap(path, np.uint8, "r")) if path.stat().st_size else np.empty(0, np.uint8)
     if len(data) > 3 and not 0 < data[:4].view("<i4")[0] <= _LONGEST_HEADER:
         raise InputError("it is not one of SIESTA's binary files: it may be zipped, text, or from a big-endian machine")
@@ -56,7 +57,7 @@ def records(path: Path) -> Iterator[Array]:
 
 
 def netcdf_groups(path: Path) -> set[str]:
-    """Those of SIESTA's groups that a NetCDF-4 file has."""
+    """Returns those of SIESTA's groups that a NetCDF-4 file has."""
     if text.suffix(path) != ".nc" or not path.is_file():
         return set()
     import h5py
@@ -87,6 +88,7 @@ def using() -> Iterator[Any]:
 @contextlib.contextmanager
 def opened(path: Path) -> Iterator[Any]:
     """A binary or NetCDF file."""
+    note_input(path)
     if kind := BINARY.get(text.suffix(path)):
         _bytes(path)
     with using() as siesta:

@@ -16,8 +16,8 @@ import numpy as np
 
 from shared.base import memory
 from shared.base.arrays import Array
-from shared.base.errors import InputError
-from shared.base.output import PathLike
+from shared.base.errors import FileError, InputError, LineError
+from shared.base.output import PathLike, note_input
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -34,12 +34,12 @@ def reading(path: PathLike) -> Iterator[None]:
     """Put the file's name on whatever goes wrong while reading it."""
     try:
         yield
+    except FileError:
+        raise
     except InputError as error:
-        if str(error).startswith((str(path), "cannot read")):
-            raise
-        raise InputError(f"{path}{',' if str(error).startswith('line ') else ':'} {error}") from None
+        raise FileError(f"{path}{',' if isinstance(error, LineError) else ':'} {error}") from None
     except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror or error}") from None
+        raise FileError(f"cannot read {path}: {error.strerror or error}") from None
 
 
 def reason(error: Exception) -> str:
@@ -57,6 +57,7 @@ def suffix(path: PathLike) -> str:
 
 def read_bytes(path: PathLike) -> bytes:
     """The file's content, unzipped if need be."""
+    note_input(path)
     with reading(path):
         memory.require(4 * Path(path).stat().st_size, "reading it")
         data = Path(path).read_bytes()
@@ -95,6 +96,7 @@ def decode_head(data: bytes) -> str:
 
 def seekable(path: Path) -> BinaryIO:
     """The file, or its content if it is zipped."""
+    note_input(path)
     with path.open("rb") as stream:
         is_zipped = stream.read(2) == b"\x1f\x8b"
     return io.BytesIO(read_bytes(path)) if is_zipped else path.open("rb")
@@ -156,9 +158,9 @@ def check_lines(lines: Sequence[str], first_number: int, columns: Sequence[int],
     for number, line in enumerate(lines, first_number):
         words = line.split()
         if words and (len(words) <= max(columns) or (exact and len(words) > len(columns))):
-            raise InputError(f"line {number}: expected {max(columns) + 1} fields, found {line.strip()[:80]!r}")
+            raise LineError(f"line {number}: expected {max(columns) + 1} fields, found {line.strip()[:80]!r}")
         if bad := [words[n] for n in columns if words and not is_number(words[n])]:
-            raise InputError(f"line {number}: {bad[0][:40]!r} is not a finite number")
+            raise LineError(f"line {number}: {bad[0][:40]!r} is not a finite number")
 
 
 def table(
@@ -173,10 +175,10 @@ def table(
             result = np.full((1, 1), np.nan)
     if len(result) and (result.shape[1] != columns or not np.isfinite(result).all()):
         check_lines(lines, first_number, wanted, exact)
-        raise InputError(f"line {first_number} onwards: expected lines of {columns} numbers")
+        raise LineError(f"line {first_number} onwards: expected lines of {columns} numbers")
     if len(result) != rows:
         fault = "the file is cut short" if len(result) < rows else "the file is too long"
-        raise InputError(f"line {first_number + len(lines) - 1}: {fault}: expected {rows} entries, found {len(result)}")
+        raise LineError(f"line {first_number + len(lines) - 1}: {fault}: expected {rows} entries, found {len(result)}")
     return result.reshape(rows, columns)
 
 
@@ -195,3 +197,9 @@ def integers(numbers: Array, low: int, high: int, what: str) -> Array:
     if len(bad := np.flatnonzero(~((numbers >= low) & (numbers <= high) & (numbers == np.floor(numbers))))):
         raise InputError(f"{what} must be a whole number from {low} to {high}, not {numbers.flat[bad[0]]:g}")
     return numbers.astype(np.int64)
+
+
+def last_number(pattern: str, content: str) -> float | None:
+    """The number after the last place where this expression fits."""
+    found = re.findall(rf"{pattern}[ \t]*([-+]?\d*\.?\d+(?:E[-+]?\d+)?)", content, re.I | re.M)
+    return float(found[-1]) if found else None

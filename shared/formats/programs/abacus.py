@@ -1,5 +1,6 @@
 """ABACUS's H(R) and S(R), in rydberg: a CSR matrix for each lattice shift. Spinors have spin as the fastest index."""
 
+import functools
 import itertools
 import re
 from pathlib import Path
@@ -11,10 +12,10 @@ from shared.base.errors import InputError
 from shared.blocks import Blocks
 from shared.formats import text
 from shared.formats.base import Atoms, Header, say_several_frames
-from shared.formats.programs import base
+from shared.formats.programs import abacus_run, base
 from shared.formats.programs.base import ProgramReader, understanding
+from shared.formats.programs.wrapping import between_given_atoms
 from shared.formats.structures import stru
-from shared.space.geometry import Geometry
 
 # Up to version 3.10, and after it.
 _SIZES = re.compile(
@@ -22,6 +23,7 @@ _SIZES = re.compile(
     r"|(\d+)\s*# number of localized basis\s+(\d+)\s*# number of Bravais lattice vector R"
 )
 _STEP = re.compile(r"STEP:|--- Ionic Step|Ionic_Step")
+_HEADER = 200  # characters before the sizes, which have the number of the step
 _NO_PUNCTUATION = str.maketrans("(),[]", "     ")
 
 
@@ -57,35 +59,25 @@ def _elements(numbers: Array, orbitals: int, count: int, is_complex: bool) -> tu
 
 class Reader(ProgramReader):
     NAME = "ABACUS"
+    HAMILTONIANS = tuple(
+        folder + name
+        for folder in ("", "OUT.*/", "matrix/", "OUT.*/matrix/")
+        for name in ("*data-HR-sparse_SPIN0.csr", "hrs1*.csr")
+    )
 
     @classmethod
     def recognises(cls, path: Path, head: bytes) -> bool:
         return bool(_SIZES.search(text.decode_head(head)))
 
-    def _from_log(self) -> tuple[Array | None, float | None]:
-        """Each atom's orbitals, and the electrons."""
-        if not (path := self.companion("running_*.log")):
-            return None, None
-        log = text.read_text(path)
-        kinds = re.findall(r"atom label(.*?)number of atoms? for this type\s*=\s*(\d+)", log, re.S | re.I)
-        shells = [re.findall(r"L=(\d+), number of zeta\s*=\s*(\d+)", said) for said, _ in kinds]
-        sizes = [sum((2 * int(momentum) + 1) * int(zetas) for momentum, zetas in own) for own in shells]
-        count = re.findall(r"(?:AUTOSET number of electrons:?|nelec now)\s*=\s*(\d+\.?\d*)", log, re.I)
-        by_atom = np.repeat(sizes, [int(atoms) for _, atoms in kinds]) if sizes and all(sizes) else None
-        return by_atom, float(count[-1]) if count else None
+    @classmethod
+    def one_for_each_run(cls, files: list[Path]) -> list[Path]:
+        """Dynamics may write a file for each step."""
+        in_order = sorted(files, key=lambda file: [int(number) for number in re.findall(r"\d+", file.name)])
+        return list({file.parent: file for file in in_order}.values())
 
-    def _atoms(self, settings: dict[str, str]) -> tuple[Geometry | None, Array | None]:
-        """Later versions have the structure in the file itself, and so have that of each step."""
-        found, path = None, self.companion(Path(settings.get("stru_file", "STRU")).name, also_above=True)
-        if path:
-            with understanding(path):
-                found = stru.parse(path, text.read_text(path))
-        if "localized basis" not in text.decode_head(text.head(self.path)):
-            return (found.geometry, found.sizes) if found else (None, None)
-        with understanding(self.path):
-            return stru.in_matrix_file(self._last_step()[1].partition("CSR Format")[0]), found.sizes if found else None
-
-    def _last_step(self) -> tuple[re.Match[str], str]:
+    @functools.cached_property
+    def _last_step(self) -> tuple[re.Match[str], str, int]:
+        """The last step's sizes, the text after them, and its number."""
         content = text.read_text(self.path)
         first = _SIZES.search(content)
         assert first
@@ -96,42 +88,39 @@ class Reader(ProgramReader):
         found = _SIZES.search(content, max(last, 0)) or first
         if found.start() > first.start():
             say_several_frames(self.path)
-        return found, content[found.end() :]
+        before = content[max(found.start() - _HEADER, 0) : found.start()]
+        step = text.last_number("STEP:", before) or (text.last_number("Ionic.Step", before) or 1) - 1
+        return found, content[found.end() :], int(step)
 
     def header(self) -> Header:
-        head = text.decode_head(text.head(self.path))
-        found, path = _SIZES.search(head), self.companion("INPUT", also_above=True)
-        assert found
-        settings, orbitals = stru.settings_in(path) if path else {}, _sizes(found)[0]
-        (geometry, from_names), (sizes, electrons) = self._atoms(settings), self._from_log()
-        sizes = from_names if sizes is None else sizes
-        is_spinor = settings.get("nspin") == "4" or bool(re.search(r"\([-+\d.eE]+,|4 # number of spin", head))
-        is_spinor |= sizes is not None and 2 * sizes.sum() == orbitals
-        down = (
-            None
-            if is_spinor
-            else self.renamed(r"(?<=HR-sparse_SPIN)0|(?<=^hrs)1", "1" if "SPIN" in self.path.name else "2")
-        )
-        self.is_gamma = bool(re.search("gamma.?only", head, re.I)) and _sizes(found)[1] == 1
-        stated = float(settings["nelec"]) if text.is_number(settings.get("nelec", "")) else 0
+        found, content, step = self._last_step
+        head, (orbitals, shifts) = text.decode_head(text.head(self.path)), _sizes(found)
+        run = abacus_run.read(abacus_run.Files(self.companions), step)
+        if found[3]:  # later versions have each step's structure in the file itself
+            with understanding(self.path):
+                run.geometry = stru.in_matrix_file(content.partition("CSR Format")[0])
+        is_spinor = run.spins == 4 or bool(re.search(r"\([-+\d.eE]+,|4 # number of spin", head))
+        is_spinor |= run.sizes is not None and 2 * run.sizes.sum() == orbitals
+        if is_spinor:
+            spins, run.sizes = {"electrons_per_state": 1}, None if run.sizes is None else 2 * run.sizes
+        else:
+            spins = self.spin_fields(run, *(("hrs1", "hrs2") if found[3] else ("HR-sparse_SPIN0", "HR-sparse_SPIN1")))
+        self.is_gamma = bool(re.search("gamma.?only", head, re.I)) and shifts == 1
         return self.described(
-            geometry,
-            None if sizes is None else sizes * (1 + is_spinor),
+            run,
             orbitals,
             "STRU",
-            electrons_per_state=1 if is_spinor or down else 2,
             energy_unit="Ry",
             folded=(self.is_gamma,) * 3,
             is_gamma=self.is_gamma,
-            electrons=stated or electrons,
             overlap=self.renamed(r"HR-sparse_SPIN\d", "SR-sparse_SPIN0") or self.renamed(r"^hrs\d", "srs1", "sr"),
-            spin_down=down,
+            **spins,
         )
 
     def blocks(self, atoms: Atoms, part: int, parts: int) -> Blocks | None:
         if part:
             return None
-        found, content = self._last_step()
+        found, content, _ = self._last_step
         if found[3]:
             content = re.sub(r"#.*", "", content.partition("CSR Format")[2])
         if _STEP.search(content[-200:]):
@@ -139,4 +128,4 @@ class Reader(ProgramReader):
         is_complex = "(" in content
         numbers = text.numbers(content.translate(_NO_PUNCTUATION) if is_complex else content)
         blocks = base.from_elements(*_elements(numbers, *_sizes(found), is_complex), atoms)
-        return base.from_sum(blocks, atoms) if self.is_gamma else base.between_given_atoms(blocks, atoms.geometry)
+        return base.from_sum(blocks, atoms) if self.is_gamma else between_given_atoms(blocks, atoms.geometry)

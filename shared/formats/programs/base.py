@@ -3,70 +3,121 @@
 import contextlib
 import re
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from shared.base.arrays import Array
+from shared.base.arrays import Array, starts
 from shared.base.errors import InputError, remedy
+from shared.base.output import note_input
 from shared.blocks import Blocks
 from shared.formats import images, text
-from shared.formats.base import Atoms, Header, Reader, pick
-from shared.space.geometry import FACE_TOLERANCE, Geometry
+from shared.formats.base import Atoms, Header, Printed, Reader, pick
+from shared.formats.companions import Companions
+from shared.space.geometry import Geometry
 
 HDF5_MARK = b"\x89HDF"
 
 
+@dataclass(eq=False)
+class Run:
+    """What the files beside a matrix say. A fault in them is kept, and matters only if no flag makes up for it."""
+
+    geometry: Geometry | None = None
+    sizes: Array | None = None
+    electrons: float | None = None
+    moment: float | None = None
+    spins: int | None = None  # with an H each
+    printed: Printed | None = None
+    lacks_atoms: str = ""
+    lacks_electrons: str = ""
+    unfit: str = ""
+
+    @contextlib.contextmanager
+    def finding_atoms(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            self.geometry, self.lacks_atoms = None, str(error)
+
+    @contextlib.contextmanager
+    def finding_electrons(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            self.electrons, self.lacks_electrons = None, str(error)
+
+
 class ProgramReader(Reader):
     NAME = ""
+    HAMILTONIANS: tuple[str, ...] = ()  # how the program names the first spin's H, as patterns
 
     def __init__(self, path: Path, name: str | None) -> None:
-        self.path, self.used = path, list[str]()
+        self.path, self.companions = path, Companions(path)
         pick(name, [path.stem])
 
     @classmethod
     def recognises(cls, path: Path, head: bytes) -> bool:
-        """From the first bytes, unzipped."""
+        """Judges from the first bytes, unzipped."""
         raise NotImplementedError
 
-    def companion(self, *patterns: str, also_above: bool = False) -> Path | None:
-        """The first file beside this one that fits a pattern, zipped or not. It is named in the summary."""
-        folders = [self.path.parent, *[self.path.absolute().parent.parent] * also_above]
-        found = (f for p in patterns for folder in folders for end in ("", ".gz") for f in sorted(folder.glob(p + end)))
-        if (file := next(filter(Path.is_file, found), None)) and file.name not in self.used:
-            self.used.append(file.name)
-        return file
+    @classmethod
+    def one_for_each_run(cls, files: list[Path]) -> list[Path]:
+        """Picks the files of H of the last steps, from all those in a folder."""
+        return files
 
     def renamed(self, pattern: str, *replacements: str) -> str | None:
         """Another matrix of the same run, whose name differs in this part."""
         stem = self.path.name.removesuffix(".gz")
         names = (re.sub(pattern, new, stem, count=1) + end for new in replacements for end in ("", ".gz"))
-        files = (self.path.with_name(name) for name in names if name.removesuffix(".gz") != stem)
-        return next((str(file) for file in files if file.is_file()), None)
+        for file in (self.path.with_name(name) for name in names if name.removesuffix(".gz") != stem):
+            if file.is_file():
+                note_input(file)
+                return str(file)
+        return None
 
-    def described(
-        self, geometry: Geometry | None, sizes: Array | None, orbitals: int, atoms_in: str, **more: Any
-    ) -> Header:
+    def spin_fields(self, run: Run, up: str, down: str) -> dict[str, Any]:
+        """Returns fields for the header. The names of the two spins' files differ in these words.
+
+        The run says whether it had two spins, as an earlier run may have left the second file.
+        """
+        name = self.path.name
+        if down in name:
+            run.electrons, run.printed = None, None
+            run.lacks_electrons = f"it holds spin down alone, and {name.replace(down, up)} would give both spins"
+            if run.spins == 1:
+                run.unfit = "it is left from an earlier run, as the last one had one spin"
+            return {"electrons_per_state": 1}
+        other = None if run.spins == 1 else self.renamed(up, down)
+        if run.spins == 2 and not other and up in name:  # reading it will say that it is missing
+            other = str(self.path.with_name(name.replace(up, down)))
+        return {"electrons_per_state": 1 if other or run.spins == 2 else 2, "spin_down": other}
+
+    def described(self, run: Run, orbitals: int, atoms_in: str, **more: Any) -> Header:
         """`atoms_in` names the file that would have the atoms."""
-        others = " and ".join(self.used)
+        others, sizes = " and ".join(self.companions.names), run.sizes
         if sizes is not None and sizes.sum() != orbitals:
             raise InputError(
                 f"it has {orbitals:,} orbitals, but those of the atoms in {others} add up to {sizes.sum():,}"
             )
-        if geometry is not None and sizes is not None and len(sizes) != len(geometry):
-            raise InputError(f"it is for {len(sizes):,} atoms, but there are {len(geometry):,} in {others}")
-        header = Header((orbitals, orbitals), geometry, sizes, sizes, companions=tuple(self.used), **more)
-        if geometry is None:
+        if run.geometry is not None and sizes is not None and len(sizes) != len(run.geometry):
+            run.lacks_atoms = f"it is for {len(sizes):,} atoms, but there are {len(run.geometry):,} in {others}"
+            run.geometry = None
+        said = {name: getattr(run, name) for name in ("electrons", "moment", "lacks_electrons", "unfit", "printed")}
+        said |= {"companions": tuple(self.companions.names), "atoms_are_beside": True}
+        header = Header((orbitals, orbitals), None, sizes, sizes, **said | more)
+        if run.geometry is None:
             how = remedy("make the layout from a structure", "give a structure (--structure for `density`)")
-            return replace(header, lacks_atoms=f"put the run's {atoms_in} beside it, or {how}")
-        return replace(header, geometry=replace(geometry, gamma=header.is_gamma and bool(geometry.pbc.any())))
+            cause = f"{run.lacks_atoms}. Mend that" if run.lacks_atoms else f"put the run's {atoms_in} beside it"
+            return replace(header, lacks_atoms=f"{cause}, or {how}")
+        return replace(header, geometry=replace(run.geometry, gamma=header.is_gamma and bool(run.geometry.pbc.any())))
 
 
 @contextlib.contextmanager
 def understanding(path: Path) -> Iterator[None]:
-    """Around the parsing of a small companion."""
+    """Encloses the parsing of a small companion."""
     with text.reading(path):
         try:
             yield
@@ -85,13 +136,6 @@ def table_in(path: Path, columns: int) -> Array:
         return numbers.reshape(-1, columns)
 
 
-def between_given_atoms(blocks: Blocks, geometry: Geometry, lowest: float = 0.0) -> Blocks:
-    """For shifts between atoms that were first wrapped into fractional coordinates from `lowest` on."""
-    fractional = geometry.positions @ np.linalg.inv(geometry.frame)
-    wraps = np.floor(fractional - lowest + FACE_TOLERANCE).astype(np.int64) * geometry.pbc
-    return replace(blocks, shift=blocks.shift + wraps[blocks.i] - wraps[blocks.j])
-
-
 def from_elements(rows: Array, columns: Array, image: Array, values: Array, shifts: Array, atoms: Atoms) -> Blocks:
     """Element n lies in the image `shifts[image[n]]`."""
     blocks = Blocks.from_elements(rows, columns, image, values, atoms.heights, atoms.widths)
@@ -99,11 +143,11 @@ def from_elements(rows: Array, columns: Array, image: Array, values: Array, shif
 
 
 def from_sum(blocks: Blocks, atoms: Atoms) -> Blocks:
-    """For a file that holds only the sum over images."""
+    """Unfolds a file that holds only the sum over images."""
     return images.unfolded(atoms.geometry, blocks, np.ones(3, bool), "The file holds only their sum")
 
 
-def check_shapes(i: Array, j: Array, shapes: Array, sizes: Array) -> None:
+def _check_shapes(i: Array, j: Array, shapes: Array, sizes: Array) -> None:
     """Atoms are counted from 0."""
     for index in (i, j):
         text.integers(index, 0, len(sizes) - 1, f"for the {len(sizes):,} atoms beside it, an atom's index from 0")
@@ -113,3 +157,19 @@ def check_shapes(i: Array, j: Array, shapes: Array, sizes: Array) -> None:
             f"the block between atoms {i[n]} and {j[n]} (from 0) is {shapes[n, 0]}×{shapes[n, 1]}, but those atoms "
             f"have {sizes[i[n]]} and {sizes[j[n]]} orbitals"
         )
+
+
+def fitted(i: Array, j: Array, shift: Array, values: Array, shapes: Array, sizes: Array) -> Blocks:
+    """Gives blocks these sizes. The S of spinors is stored without spin, so it is doubled: up, and then down."""
+    is_spinless = len(i) and 0 <= i[0] < len(sizes) and 2 * shapes[0, 0] == sizes[i[0]]
+    own = sizes // 2 if is_spinless else sizes
+    _check_shapes(i, j, shapes, own)
+    blocks = Blocks(i, j, shift, values, own, own)
+    if not is_spinless:
+        return blocks
+    block, row, column = blocks.elements()
+    first, height, width = 4 * starts(blocks.sizes), own[i][block], own[j][block]
+    doubled = np.zeros(first[-1], values.dtype)
+    for spin in (0, 1):
+        doubled[first[block] + (row + spin * height) * 2 * width + column + spin * width] = values
+    return Blocks(i, j, shift, doubled, 2 * own, 2 * own)

@@ -11,13 +11,16 @@ from shared.base.errors import InputError
 from shared.blocks import Blocks
 from shared.formats import text
 from shared.formats.base import Atoms, Header
+from shared.formats.companions import Companions
 from shared.formats.programs import base, cp2k_run
-from shared.formats.programs.base import ProgramReader, understanding
+from shared.formats.programs.base import ProgramReader
+from shared.formats.programs.cp2k_run import Name
+from shared.formats.programs.wrapping import between_given_atoms
 
 _RECORD = np.dtype([("length", "<i4"), ("row", "<i4"), ("column", "<i4"), ("value", "<f8"), ("again", "<i4")])
 _LINE = r"\s*\d+[ \t]+\d+[ \t]+-?\d*\.\d+[ED][-+]\d\d\d[ \t]*(?:\n|$)"
 _IMAGE = re.compile(r"(?<=_R_)\d+(?=-)")
-_MOST_OUTPUT = 1 << 22  # bytes of a main output, which has all that we need near its start
+_IN_K_SPACE = re.compile(r"_SPIN_\d_K_\d+.*\.csr")
 
 
 def _is_binary(data: bytes) -> bool:
@@ -44,37 +47,22 @@ def _entries(path: Path) -> tuple[Array, Array, Array]:
 
 
 class Reader(ProgramReader):
-    NAME = "CP2K"
+    NAME, HAMILTONIANS = "CP2K", ("*KS_SPIN_1-*.csr", "*KS_SPIN_1_[RK]_1-*.csr")
 
     @classmethod
     def recognises(cls, path: Path, head: bytes) -> bool:
-        return _is_binary(head) or bool(re.match(_LINE, text.decode_head(head), re.I))
+        return _is_binary(head) or bool(re.match(_LINE, text.decode_head(head), re.I) or _IN_K_SPACE.search(path.name))
 
-    def _with(self, mark: str) -> tuple[Path | None, str]:
-        """The file beside this one that has the mark near its start, and its text. This project's comes first."""
-        project = re.split(r"-(?:KS|S|HCORE|P)_SPIN", self.path.name)[0]
-        others = [
-            f for f in self.path.parent.iterdir() if f.is_file() and text.suffix(f) not in (".csr", ".wfn", ".restart")
-        ]
-        for file in sorted(others, key=lambda f: (not f.name.startswith(f"{project}."), f.name)):
-            if re.search(mark, content := text.decode_head(text.head(file, _MOST_OUTPUT)), re.M | re.I):
-                self.used += [file.name] * (file.name not in self.used)
-                return file, content
-        return None, ""
-
-    def _shifts(self) -> Array:
-        path, _ = self._with(r"CSR write\||^ CP2K\| version")
-        content = text.read_text(path) if path else ""
-        if not (
-            tables := re.findall(
-                r"CSR write\|\s*(\d+) periodic images.*\n.*\n((?:[ \t]*\d[-\d \t]+(?:\n|$))+)", content
-            )
-        ):
-            raise InputError("it holds one periodic image: put CP2K's main output, which lists their shifts, beside it")
-        count, numbers = int(tables[0][0]), text.numbers(tables[0][1])  # H and S have the same
-        if len(numbers) != 4 * count:
-            raise InputError(f"the table of {count} periodic images in {path} is cut short")
-        return numbers.reshape(-1, 4)[:, 1:].astype(np.int64)
+    @classmethod
+    def one_for_each_run(cls, files: list[Path]) -> list[Path]:
+        """An earlier run of a project may have left files of later steps."""
+        outputs, chosen = cp2k_run.outputs_beside(Companions(files[0])), {}
+        for file in sorted(files, key=lambda file: Name.of(file).step or 0):
+            name = Name.of(file)
+            last, kind = cp2k_run.last_step(outputs, name), (name.prefix, name.has_k_points)
+            if kind not in chosen or last is None or (name.step or 0) <= last:
+                chosen[kind] = file
+        return list(chosen.values())
 
     @functools.cached_property
     def _elements(self) -> tuple[Array, Array, Array, Array]:
@@ -87,13 +75,14 @@ class Reader(ProgramReader):
         return rows, columns, np.repeat(np.arange(len(parts)), [len(part[0]) for part in parts]), values
 
     def header(self) -> Header:
-        self.shifts = self._shifts() if _IMAGE.search(self.path.name) else None
-        geometry = sizes = electrons = None
-        (path, _), (_, output) = self._with(r"^\s*&FORCE_EVAL"), self._with(r"^ CP2K\| version")
-        if path:
-            with understanding(path):
-                if geometry := (run := cp2k_run.Input(path)).geometry:
-                    sizes, electrons = run.sizes(output), run.electrons(output)
+        if _IN_K_SPACE.search(self.path.name):
+            raise InputError(
+                "it holds the matrix at one k-point. Run CP2K with REAL_SPACE in &KS_CSR_WRITE and in &S_CSR_WRITE"
+            )
+        sources = cp2k_run.Sources(self.companions, Name.of(self.path))
+        self.shifts = sources.shifts() if _IMAGE.search(self.path.name) else None
+        run = sources.run()
+        sizes = run.sizes
         rows, columns, _, _ = self._elements
         orbitals = int(max(rows.max(initial=0), columns.max(initial=0))) + 1
         diagonal = len(np.unique(rows[rows == columns]))
@@ -102,19 +91,16 @@ class Reader(ProgramReader):
             raise InputError(
                 f"it has only {diagonal:,} of {expected:,} diagonal elements: it is cut short, or of another run"
             )
-        down = self.renamed("KS_SPIN_1", "KS_SPIN_2")
+        spins = self.spin_fields(run, "KS_SPIN_1", "KS_SPIN_2")
         return self.described(
-            geometry,
-            sizes,
+            run,
             orbitals,
-            "input file",
-            electrons_per_state=1 if down else 2,
+            "main output or input",
             energy_unit="Ha",
             folded=(self.shifts is None,) * 3,
             is_gamma=self.shifts is None,
-            electrons=electrons,
             overlap=self.renamed(r"KS_SPIN_\d", "S_SPIN_1"),
-            spin_down=down,
+            **spins,
         )
 
     def blocks(self, atoms: Atoms, part: int, parts: int) -> Blocks | None:
@@ -132,7 +118,5 @@ class Reader(ProgramReader):
             images = same[images]
         blocks = base.from_elements(rows, columns, images, values, shifts, atoms)
         return (
-            base.from_sum(blocks, atoms)
-            if self.shifts is None
-            else base.between_given_atoms(blocks, atoms.geometry, -0.5)
+            base.from_sum(blocks, atoms) if self.shifts is None else between_given_atoms(blocks, atoms.geometry, -0.5)
         )

@@ -35,19 +35,19 @@ def opened(path: Path) -> Iterator[Any]:
         raise InputError(f"the file is cut short or damaged ({error})") from None
 
 
-def _first_in(group: Any) -> str:
+def first_in(group: Any) -> str:
     """Iterating over a group would count all its members first."""
     name = group.id.links.iterate(bytes)[0]
     return name.decode(errors="replace") if name else ""
 
 
 def first_name(path: Path, head: bytes) -> str:
-    """Of the first dataset, with its group. Empty if this is no HDF5 file."""
+    """Returns the name of the first dataset, with its group. It is empty if this is no HDF5 file."""
     if not head.startswith(HDF5_MARK):
         return ""
     with contextlib.suppress(InputError), opened(path) as file:
-        name = _first_in(file)
-        return f"{name}/{_first_in(file[name])}" if name and hasattr(file[name], "keys") else name
+        name = first_in(file)
+        return f"{name}/{first_in(file[name])}" if name and hasattr(file[name], "keys") else name
     return ""
 
 
@@ -90,7 +90,7 @@ def _all_at_once(path: Path, group: Any, part: int, parts: int) -> Share:
         is_unzipped = isinstance(stream, io.BytesIO)
         content = np.frombuffer(stream.read(), np.uint8) if is_unzipped else np.asarray(np.memmap(stream, mode="r"))
     names, headers = symbol_table.members(content, h5o.get_info(group.id).addr, _NUMBERS)
-    first: Any = group[_first_in(group)] if len(headers) >= parts else None
+    first: Any = group[first_in(group)] if len(headers) >= parts else None
     # The values are taken as they lie, so HDF5 must have nothing to convert.
     if (
         getattr(first, "ndim", 0) != 2

@@ -13,7 +13,7 @@ from shared.formats import text
 from shared.formats.base import Atoms, Header
 from shared.formats.elements import HEAVIEST
 from shared.formats.programs import datasets
-from shared.formats.programs.base import ProgramReader, check_shapes, table_in, understanding
+from shared.formats.programs.base import ProgramReader, Run, fitted, table_in, understanding
 from shared.formats.structures import read_structure
 from shared.space.geometry import Geometry
 
@@ -22,48 +22,42 @@ def _orbitals(shells: Any) -> int:
     return sum(2 * int(momentum) + 1 for momentum in shells)
 
 
-def _for_both_spins(blocks: Blocks) -> Blocks:
-    """Each block twice along the diagonal of one that is twice as large."""
-    heights, (block, row, column) = blocks.heights, blocks.elements()
-    first, height, width = 4 * starts(blocks.sizes), heights[blocks.i][block], heights[blocks.j][block]
-    values = np.zeros(first[-1], blocks.values.dtype)
-    for spin in (0, 1):
-        values[first[block] + (row + spin * height) * 2 * width + column + spin * width] = blocks.values
-    return Blocks(blocks.i, blocks.j, blocks.shift, values, 2 * heights, 2 * heights)
-
-
 class _Either(ProgramReader):
     NAME, IS_READ_IN_SHARES = "DeepH", True
     _ATOMS_IN = _OVERLAP = ""
 
     def _atoms(self, info: dict[str, Any]) -> tuple[Geometry | None, Array | None]:
-        """With their orbitals, spin aside."""
+        """Returns the atoms with their orbitals, spin aside."""
         raise NotImplementedError
 
     def _share(self, part: int, parts: int) -> tuple[Array, Array, Array]:
-        """For each block R, i and j; the values; and the shapes."""
+        """Returns R, i and j of each block, the values, and the shapes."""
         raise NotImplementedError
 
     def header(self) -> Header:
         info = {}
-        if path := self.companion("info.json"):
+        if path := self.companions.find("info.json"):
             with understanding(path):
                 info = dict(json.loads(text.read_text(path)))
-        geometry, sizes = self._atoms(info)
+        run, sizes = Run(), None
+        with run.finding_atoms():
+            run.geometry, sizes = self._atoms(info)
         spinor = 2 if info.get("spinful") or info.get("isspinful") else 1
         if sizes is None:  # the blocks' own shapes say
             names, values, shapes = self._share(0, 1)
             sizes = np.zeros(text.integers(names[:, 3], 0, len(names), "an atom's index").max(initial=0) + 1, np.int64)
             sizes[names[:, 3]] = shapes[:, 0] // (spinor if values.dtype.kind == "c" else 1)
         count = info.get("occupation")
-        return self.described(
-            geometry,
+        run.sizes, run.electrons = (
             spinor * sizes,
+            float(count) if isinstance(count, int | float) and count > 0 else None,
+        )
+        return self.described(
+            run,
             spinor * int(sizes.sum()),
             self._ATOMS_IN,
             electrons_per_state=2 // spinor,
             energy_unit="eV",
-            electrons=float(count) if isinstance(count, int | float) and count > 0 else None,
             overlap="none"
             if info.get("orthogonal_basis") or info.get("isorthogonal")
             else self.renamed(".+", self._OVERLAP),
@@ -71,16 +65,12 @@ class _Either(ProgramReader):
 
     def blocks(self, atoms: Atoms, part: int, parts: int) -> Blocks:
         names, values, shapes = self._share(part, parts)
-        i, j, sizes = names[:, 3], names[:, 4], atoms.heights
-        is_spinless = len(i) and 0 <= i[0] < len(sizes) and 2 * shapes[0, 0] == sizes[i[0]] and values.dtype.kind == "f"
-        sizes = sizes // 2 if is_spinless else sizes
-        check_shapes(i, j, shapes, sizes)
-        blocks = Blocks(i, j, names[:, :3], values, sizes, sizes)
-        return _for_both_spins(blocks) if is_spinless else blocks
+        return fitted(names[:, 3], names[:, 4], names[:, :3], values, shapes, atoms.heights)
 
 
 class Reader(_Either):
     _ATOMS_IN, _OVERLAP = "POSCAR", "overlap.h5"
+    HAMILTONIANS = "hamiltonian.h5", "hamiltonian_pred.h5"
 
     @classmethod
     def recognises(cls, path: Path, head: bytes) -> bool:
@@ -89,7 +79,7 @@ class Reader(_Either):
     def _atoms(self, info: dict[str, Any]) -> tuple[Geometry | None, Array | None]:
         from ase.data import chemical_symbols
 
-        path = self.companion("POSCAR")
+        path = self.companions.find("POSCAR")
         geometry = read_structure(path) if path else None
         if geometry is None or "elements_orbital_map" not in info:
             return geometry, None
@@ -114,13 +104,14 @@ class Reader(_Either):
 
 class OldReader(_Either):
     _ATOMS_IN, _OVERLAP = "lat.dat, site_positions.dat and element.dat", "overlaps.h5"
+    HAMILTONIANS = "hamiltonians.h5", "hamiltonians_pred.h5"
 
     @classmethod
     def recognises(cls, path: Path, head: bytes) -> bool:
         return datasets.first_name(path, head).startswith("[")
 
     def _atoms(self, info: dict[str, Any]) -> tuple[Geometry | None, Array | None]:
-        cell, positions, elements = map(self.companion, ("lat.dat", "site_positions.dat", "element.dat"))
+        cell, positions, elements = map(self.companions.find, ("lat.dat", "site_positions.dat", "element.dat"))
         geometry = sizes = None
         if cell and positions and elements:  # the first two hold their vectors as columns
             with text.reading(elements):
@@ -128,7 +119,7 @@ class OldReader(_Either):
             with text.reading(positions):
                 points = table_in(positions, len(numbers)).T.copy()
                 geometry = Geometry(points, table_in(cell, 3).T.copy(), np.ones(3, bool), numbers)
-        if path := self.companion("orbital_types.dat"):
+        if path := self.companions.find("orbital_types.dat"):
             with understanding(path):
                 sizes = np.array([_orbitals(line.split()) for line in text.read_text(path).split("\n") if line.strip()])
         return geometry, sizes

@@ -1,7 +1,9 @@
-"""DFTB+'s hamreal1.dat and overreal.dat, in hartree. Only the blocks with j ≥ i are stored."""
+"""DFTB+'s hamreal1.dat and overreal.dat, in hartree. Only the blocks with j ≥ i are stored.
+
+With two spins, each file holds half of that spin's H.
+"""
 
 import functools
-import io
 import re
 from pathlib import Path
 
@@ -9,15 +11,14 @@ import numpy as np
 
 from shared import sizes as block_sizes
 from shared.base.arrays import Array, ranges
-from shared.base.errors import InputError
+from shared.base.errors import InputError, doubt
 from shared.base.jit import jit
 from shared.blocks import Blocks
 from shared.formats import text
 from shared.formats.base import Atoms, Header
-from shared.formats.programs import base
-from shared.formats.programs.base import ProgramReader, understanding
-from shared.formats.structures import from_atoms, read_structure
-from shared.space.geometry import Geometry
+from shared.formats.programs import dftb_run
+from shared.formats.programs.base import ProgramReader
+from shared.formats.programs.wrapping import between_given_atoms
 
 _NAMES = 6  # numbers before a block: i, the neighbour's number, j and the shift
 
@@ -36,36 +37,11 @@ def _find_blocks(numbers: Array, sizes: Array, firsts: Array) -> int:
 
 
 class Reader(ProgramReader):
-    NAME = "DFTB+"
+    NAME, HAMILTONIANS = "DFTB+", ("hamreal1.dat",)
 
     @classmethod
     def recognises(cls, path: Path, head: bytes) -> bool:
         return bool(re.search(r"#\s*NATOM\s+\d+\s+#\s*IATOM\s+NNEIGH", text.decode_head(head)))
-
-    def _geometry(self) -> Geometry | None:
-        """From the input that DFTB+ has processed or was given, or else from a .gen file."""
-        import ase.io
-
-        path = self.companion("dftb_pin.hsd", "dftb_in.hsd", "*.gen")
-        if path is None or text.suffix(path) == ".gen":
-            return read_structure(path) if path else None
-        with understanding(path):
-            content = re.sub(r"#.*", "", text.plain_numbers(text.read_text(path)))
-            found = re.search(r"Geometry\s*=?\s*\{?\s*(Gen|xyz|Vasp)Format\s*=?\s*\{([^}]*)\}", content, re.I)
-            if not found:
-                return None
-            if included := re.search(r"<<[<+]\s*\"?([^\"\s]+)", found[2]):
-                file = path.parent / included[1]
-                return read_structure(file) if file.is_file() else None
-            lines = found[2].strip().split("\n")
-            kind = found[1].lower()
-            stream = io.StringIO("\n".join(filter(str.strip, lines) if kind == "gen" else lines) + "\n")
-            return from_atoms(ase.io.read(stream, format=kind, parallel=False))
-
-    def _electrons(self) -> float | None:
-        path = self.companion("detailed.out")
-        found = dict(re.findall(r"Nr\. of electrons \((up|down)\):\s*(\d+\.\d+)", text.read_text(path))) if path else {}
-        return sum(map(float, found.values())) or None
 
     @functools.cached_property
     def _content(self) -> str:
@@ -80,17 +56,22 @@ class Reader(ProgramReader):
         return neighbours, text.integers(numbers[3::3], 1, block_sizes.LARGEST, "a number of orbitals")
 
     def header(self) -> Header:
-        sizes, down = self._atoms()[1], self.renamed("hamreal1", "hamreal2")
+        run = dftb_run.read(self.companions)
+        run.sizes = self._atoms()[1]
+        spins = self.spin_fields(run, "hamreal1", "hamreal2")
+        self.has_two_spins = spins["electrons_per_state"] == 1
+        if self.has_two_spins and run.spins is None:
+            doubt(
+                f"no input of DFTB+ lies beside {self.path.parent / 'hamreal2.dat'}, so the run is taken to have had "
+                "two spins and a free moment. If an earlier run left that file, remove it"
+            )
         return self.described(
-            self._geometry(),
-            sizes,
-            int(sizes.sum()),
+            run,
+            int(run.sizes.sum()),
             "dftb_in.hsd or .gen file",
-            electrons_per_state=1 if down else 2,
             energy_unit="Ha",
-            electrons=self._electrons(),
             overlap=self.renamed(r"hamreal\d", "overreal"),
-            spin_down=down,
+            **spins,
         )
 
     def blocks(self, atoms: Atoms, part: int, parts: int) -> Blocks | None:
@@ -110,7 +91,10 @@ class Reader(ProgramReader):
             )
         names = text.integers(numbers[firsts[:-1, None] + np.arange(_NAMES)], -(2**40), 2**40, "an atom or a shift")
         values = numbers[ranges(firsts[:-1] + _NAMES, np.diff(firsts) - _NAMES)]
+        is_overlap = (values[: sizes[0] ** 2 : sizes[0] + 1] == 1).all()  # the first block is an on-site one
+        if self.has_two_spins and not is_overlap:
+            values *= 2
         stored = Blocks(names[:, 0] - 1, names[:, 2] - 1, names[:, 3:], values, sizes, sizes)
         # An atom's own images are all there.
         blocks = Blocks.joined([stored, stored.selected(np.flatnonzero(stored.i != stored.j)).adjoint()])
-        return base.between_given_atoms(blocks, atoms.geometry)
+        return between_given_atoms(blocks, atoms.geometry)

@@ -26,7 +26,7 @@ def _fields(data: bytes) -> Array:
 
 
 class Reader(ProgramReader):
-    NAME = "ELSI"
+    NAME, HAMILTONIANS = "ELSI", ("H*.csc", "*ham*.csc")
 
     @classmethod
     def recognises(cls, path: Path, head: bytes) -> bool:

@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 
-from shared.base.errors import InputError, doubt
+from shared.base.errors import InputError, LineError, doubt
 from shared.base.output import PathLike
 from shared.formats import elements, text
 from shared.formats.base import another_format, say_several_frames
@@ -20,7 +20,7 @@ Kind = tuple[str, str, str]  # an atom's name, its residue's and its element's
 
 def _numbers(fields: list[str], line_number: int) -> list[float]:
     if bad := [field for field in fields if not text.is_number(field)]:
-        raise InputError(f"line {line_number}: {bad[0].strip()!r} is not a finite number")
+        raise LineError(f"line {line_number}: {bad[0].strip()!r} is not a finite number")
     return list(map(float, fields))
 
 
@@ -38,7 +38,7 @@ def _pdb_atom(line: str, number: int) -> tuple[Kind, list[float]]:
     elif len(line) >= _POSITION + 24:
         fields = [line[first : first + 8] for first in range(_POSITION, _POSITION + 24, 8)]
         return (line[12:16], line[17:21], line[_ELEMENT : _ELEMENT + 2]), _numbers(fields, number)
-    raise InputError(f"line {number}: the atom record is cut short or out of its columns")
+    raise LineError(f"line {number}: the atom record is cut short or out of its columns")
 
 
 def _pdb_cell(line: str, number: int) -> list[float]:
@@ -58,10 +58,10 @@ def _pdb_models(path: PathLike, content: str) -> tuple[list[tuple[int, str]], li
         elif line.startswith("CRYST1"):
             cell = _pdb_cell(line, number)
         elif re.match(r"[^\w#].{0,12}(ATOM  |HETATM) *\d+ .{40}", line):
-            raise InputError(f"line {number}: stray characters precede the atom record")
+            raise LineError(f"line {number}: stray characters precede the atom record")
     if models[-1]:
         if re.search(r"^\s*(MODEL|END)", content, re.M) or not content.endswith("\n"):
-            raise InputError(f"line {models[-1][-1][0]}: the file is cut short: no END follows the last atom")
+            raise LineError(f"line {models[-1][-1][0]}: the file is cut short: no END follows the last atom")
         doubt(f"{path} has no END record, so it may be cut short")
     if not (models := [model for model in models if model]):
         raise InputError(f"it has no ATOM or HETATM record, so it is no PDB file of atoms; {another_format()}")
@@ -121,11 +121,11 @@ def _gro_frame(path: PathLike, lines: list[str]) -> tuple[int, int]:
     while first < len(lines):
         word = "".join("".join(lines[first + 1 : first + 2]).split()[:1])
         if not word.isdecimal():
-            raise InputError(f"line {first + 2}: expected the number of atoms, found {word[:40]!r}")
+            raise LineError(f"line {first + 2}: expected the number of atoms, found {word[:40]!r}")
         frames.append((first + 2, int(word)))
         first += int(word) + 3
     if first > len(lines):
-        raise InputError(f"line {len(lines)}: the file is cut short before the line with its box")
+        raise LineError(f"line {len(lines)}: the file is cut short before the line with its box")
     if len(frames) > 1:
         say_several_frames(path)
     return frames[-1]
@@ -137,7 +137,7 @@ def read_gro(path: PathLike, content: str) -> Geometry:
     first, count = _gro_frame(path, lines)
     atoms, points = lines[first : first + count], [match.start() for match in re.finditer(r"\.", lines[first][20:])]
     if len(points) < 3 or "\t" in lines[first]:
-        raise InputError(f"line {first + 1}: the atom is cut short or out of its columns")
+        raise LineError(f"line {first + 1}: the atom is cut short or out of its columns")
     edges = list(itertools.pairwise(20 + (points[1] - points[0]) * np.arange(4)))
     positions = [_numbers([line[low:high] for low, high in edges], n) for n, line in enumerate(atoms, first + 1)]
     numbers = elements.by_kind(path, [(line[10:15], line[5:10], "") for line in atoms], _element, "atoms' names")

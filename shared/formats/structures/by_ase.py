@@ -1,14 +1,16 @@
 """CIF and POSCAR, tidied into what ASE expects, and whatever else ASE reads."""
 
+import contextlib
 import io
 import os
 import re
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from shared.base.errors import InputError, doubt
+from shared.base.errors import InputError, LineError, doubt
 from shared.base.output import PathLike
 from shared.formats import text
 from shared.formats.base import another_format, say_several_frames
@@ -16,6 +18,24 @@ from shared.formats.structures import cif
 from shared.space.geometry import Geometry
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+
+
+@contextlib.contextmanager
+def without_mpi() -> Iterator[None]:
+    """Once mpi4py is imported, ASE's first read or write adopts MPI's world, even with `parallel=False`.
+
+    That starts MPI and draws a FutureWarning. So ASE has a serial world meanwhile, unless the user has chosen one.
+    """
+    from ase import parallel
+
+    is_unchosen = getattr(parallel.world, "comm", True) is None
+    if is_unchosen:
+        parallel.world.comm = parallel.DummyMPI()
+    try:
+        yield
+    finally:
+        if is_unchosen:
+            parallel.world.comm = None
 
 
 def from_atoms(atoms: Any) -> Geometry:
@@ -45,17 +65,17 @@ def _explicit_cif(content: str) -> str:
 def _explain_cif(lines: list[str]) -> None:
     for number, line in enumerate(lines, 1):
         if bad := re.search(r"(?<!\S)[-+]?(nan|inf)(?!\S)", line, re.I):
-            raise InputError(f"line {number}: {bad[0]!r} is not a finite number")
+            raise LineError(f"line {number}: {bad[0]!r} is not a finite number")
     tags = sum(bool(re.match(r"\s*_atom_site_(?!aniso)", line)) for line in lines)
     if not tags:
-        raise InputError(f"line {len(lines)}: the file ends with no list of atom sites")
+        raise LineError(f"line {len(lines)}: the file ends with no list of atom sites")
     last_tag = next(line for line in reversed(lines) if line.lstrip().startswith("_"))
     if (
         "_atom_site_" in last_tag
         and 0 < len(lines[-1].split()) < tags
         and not lines[-1].lstrip().startswith(("#", "_"))
     ):
-        raise InputError(f"line {len(lines)}: the file is cut short in its list of atom sites")
+        raise LineError(f"line {len(lines)}: the file is cut short in its list of atom sites")
 
 
 def _poscar_scale_line(lines: list[str]) -> int:
@@ -83,7 +103,7 @@ def _explain_poscar(lines: list[str]) -> None:
     count = sum(int(word) for word in "".join(lines[at : at + 1]).split() if word.isdigit())
     at += 3 if "".join(lines[at + 1 : at + 2]).strip()[:1] in ("s", "S") else 2
     if len(lines) < at + count:
-        raise InputError(f"line {len(lines)}: the file is cut short before its last atom")
+        raise LineError(f"line {len(lines)}: the file is cut short before its last atom")
     text.check_lines(lines[at : at + count], at + 1, range(3))
 
 
@@ -92,7 +112,7 @@ def _frames(source: Any, kind: str) -> list[Any]:
     import ase.io
 
     index = ":" if kind == "cif" or ase.io.formats.get_ioformat(kind).single else "-2:"
-    with warnings.catch_warnings(action="ignore"):
+    with without_mpi(), warnings.catch_warnings(action="ignore"):
         warnings.filterwarnings("error", "Wrong number")  # a CIF loop that ends in mid-row
         # parallel=False: once mpi4py is imported, ASE otherwise waits for every rank to read along.
         frames = ase.io.read(source, index, format=kind, parallel=False, do_not_split_by_at_sign=True)

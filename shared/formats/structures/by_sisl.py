@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from shared.base.errors import InputError
-from shared.base.output import PathLike
+from shared.base.output import PathLike, note_input
 from shared.formats import sisl_files, text
 from shared.space.geometry import Geometry
 
@@ -16,7 +16,7 @@ _UNIT_VECTORS = "\n%block LatticeVectors\n1 0 0\n0 1 0\n0 0 1\n%endblock Lattice
 
 
 def is_struct(content: str) -> bool:
-    """Like CONQUEST's coordinates, but an atom's line starts with its species and its atomic number."""
+    """It is like CONQUEST's coordinates, but an atom's line starts with its species and its atomic number."""
     words = [line.split() for line in content.split("\n") if line.strip()][:5]
     shape = [len(line) for line in words] == [3, 3, 3, 1, 5]
     return shape and bool(re.fullmatch(r"\d+ -?\d+ \S*\.\S* \S*\.\S* \S*\.\S*", " ".join(words[4])))
@@ -25,6 +25,8 @@ def is_struct(content: str) -> bool:
 def _fdf(open_text: Any, content: str) -> Geometry:
     """Only the fdf itself counts, not the output of a run beside it."""
     sile = open_text(content)
+    for included in sile.includes():
+        note_input(included)
     for block in ("Zmatrix", "SuperCell"):
         if sile.get(block) is not None:
             raise InputError(f"its {block} block is not supported: give the run's .XV or .STRUCT_OUT file")

@@ -20,7 +20,7 @@ def geometry_of(
 
 
 def cell_from_parameters(path: PathLike, parameters: list[float] | None) -> Array | None:
-    """From three lengths and three angles. Files of molecules have zeros or ones there."""
+    """Takes three lengths and three angles. Files of molecules have zeros or ones there."""
     from ase.geometry import cellpar_to_cell
 
     if parameters is None:

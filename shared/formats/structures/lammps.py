@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from shared.base.arrays import Array
-from shared.base.errors import InputError, doubt
+from shared.base.errors import InputError, LineError, doubt
 from shared.base.output import PathLike
 from shared.formats import elements, text
 from shared.formats.base import another_format, say_several_frames
@@ -25,7 +25,7 @@ def is_dump(content: str) -> bool:
 
 
 def _element(kind: tuple[str, str, float | None]) -> tuple[int, bool]:
-    """From what it is called in a warning, its label and its mass."""
+    """Takes what it is called in a warning, its label and its mass."""
     _, label, mass = kind
     if mass is not None:
         return elements.of_species(label, mass)
@@ -50,7 +50,7 @@ def _section(content: str, name: str) -> tuple[str, list[str]]:
 
 
 def _types(content: str) -> dict[str, tuple[str, str, float | None]]:
-    """By a type's number and by its label."""
+    """Returns the kinds by a type's number and by its label."""
     labels = {
         words[0]: words[1] for words in map(str.split, _section(content, r"Atom\s+Type\s+Labels")[1]) if words[1:]
     }
@@ -60,7 +60,7 @@ def _types(content: str) -> dict[str, tuple[str, str, float | None]]:
         fields, _, remark = line.partition("#")
         key, mass = [*fields.split(), ""][:2]
         if not text.is_number(mass):
-            raise InputError(f"line {text.line_at(content, content.find(line))}: {mass!r} is not a mass")
+            raise LineError(f"line {text.line_at(content, content.find(line))}: {mass!r} is not a mass")
         name, label, _ = found.get(key, (f"type {key}", "".join(remark.split()[:1]), None))
         for alias in {key, name.split()[1], *([label] if key in found else [])}:
             kinds[alias] = f"{name} of mass {mass}", label, float(mass)
@@ -68,7 +68,7 @@ def _types(content: str) -> dict[str, tuple[str, str, float | None]]:
 
 
 def _atom_columns(style: str, words: list[str]) -> tuple[int, int]:
-    """That of the type, and the first of the position."""
+    """Returns the column of the type, and the first of the position."""
     by_style = {
         "atomic": (1, 2),
         "charge": (1, 3),
@@ -107,7 +107,7 @@ def read_data(path: PathLike, content: str) -> Geometry:
     if not count:
         raise InputError(f"it has no line with the number of atoms, so it is no LAMMPS data file; {another_format()}")
     if not lines:
-        raise InputError(f"line {text.line_at(content, len(content.rstrip()))}: the file is cut short before its atoms")
+        raise LineError(f"line {text.line_at(content, len(content.rstrip()))}: the file is cut short before its atoms")
     first, lines = text.line_at(content, content.find("\n" + lines[0]) + 1), [line.partition("#")[0] for line in lines]
     kind, position = _atom_columns(style, lines[0].split())
     positions = text.table(lines, first, int(count[1]), 3, skip=position)
@@ -136,7 +136,7 @@ def read_dump(path: PathLike, content: str) -> Geometry:
         [n for n, line in items if line.startswith(f"ITEM: {name}")] for name in ("NUMBER OF ATOMS", "BOX", "ATOMS")
     )
     if not (counts and boxes and tables and counts[-1] < boxes[-1] < tables[-1]):
-        raise InputError(f"line {len(lines)}: its last frame lacks the count, the box or the atoms of a LAMMPS dump")
+        raise LineError(f"line {len(lines)}: its last frame lacks the count, the box or the atoms of a LAMMPS dump")
     if len(tables) > 1:
         say_several_frames(path)
     count = text.integers(
@@ -154,7 +154,7 @@ def read_dump(path: PathLike, content: str) -> Geometry:
 
     axes, is_scaled = next(((a.split(), s) for a, s in _POSITIONS if set(a.split()) <= set(names)), ([], False))
     if not axes:
-        raise InputError(f"line {tables[-1] + 1}: the dump has no positions: it needs x y z, xs ys zs or xu yu zu")
+        raise LineError(f"line {tables[-1] + 1}: the dump has no positions: it needs x y z, xs ys zs or xu yu zu")
     positions = np.column_stack(list(map(column, axes)))
     masses = column("mass").tolist() if "mass" in names else [None] * count
     labels = words("element" if "element" in names else "typelabel")

@@ -7,13 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from shared.base.arrays import Array
-from shared.base.errors import InputError
+from shared.base.errors import InputError, LineError
 from shared.base.output import PathLike
 from shared.formats import elements, text
 from shared.formats.conquest import BOHR
 from shared.space.geometry import Geometry
 
 _HEADING = re.compile(r"[A-Z]+(_[A-Z]+)+")
+_HEADINGS = (  # the rest of such a line is free text, unless it starts the data
+    "ATOMIC_SPECIES", "NUMERICAL_ORBITAL", "NUMERICAL_DESCRIPTOR", "ABFS_ORBITAL", "PAW_FILES", "LATTICE_CONSTANT",
+    "LATTICE_VECTORS", "LATTICE_PARAMETERS", "ATOMIC_POSITIONS",
+)  # fmt: skip
 _CENTRED = {
     "": (0, 0, 0),
     "_center_xy": (1, 1, 0),
@@ -33,13 +37,13 @@ def is_stru(head: str) -> bool:
 
 
 def _lines(content: str) -> list[tuple[int, list[str]]]:
-    """With their numbers, and without remarks."""
+    """Returns the lines with their numbers, and without remarks."""
     stripped = re.sub(r"(#|(?<!\S)//).*", "", text.plain_numbers(content))
     return [(number, words) for number, words in enumerate(map(str.split, stripped.split("\n")), 1) if words]
 
 
 def settings_in(path: Path) -> dict[str, str]:
-    """Of an INPUT file."""
+    """Reads an INPUT file."""
     return {words[0].lower(): words[1] for _, words in _lines(text.read_text(path)) if len(words) > 1}
 
 
@@ -48,14 +52,14 @@ def _table(lines: list[tuple[int, list[str]]], rows: int, columns: int, what: st
         raise InputError(f"the file is cut short in, or lacks, {what}")
     for number, words in lines[:rows]:
         if len(words) < columns or not all(map(text.is_number, words[:columns])):
-            raise InputError(
+            raise LineError(
                 f"line {number}: expected {columns} finite numbers for {what}, found {' '.join(words)[:60]!r}"
             )
     return np.array([words[:columns] for _, words in lines[:rows]], float).reshape(rows, columns)
 
 
 def _named_lattice(path: Path, parameters: list[float]) -> Array:
-    """By `latname` in INPUT, for the simple lattices; the run's log has the vectors of any, to six digits."""
+    """Builds it by `latname` in INPUT, for the simple lattices. The run's log has the vectors of any."""
     settings = path.with_name("INPUT")
     name, (first, second, *_) = (
         settings_in(settings).get("latname") if settings.is_file() else None,
@@ -89,8 +93,9 @@ def _orbitals(name: str) -> int:
 def parse(path: Path, content: str) -> Structure:
     sections: dict[str, list[tuple[int, list[str]]]] = {}
     for number, words in _lines(content):
-        if _HEADING.fullmatch(words[0]) and len(words) == 1:
-            sections[words[0]] = []
+        if words[0] in _HEADINGS or (_HEADING.fullmatch(words[0]) and len(words) == 1):
+            has_data = len(words) > 1 and (text.is_number(words[1]) or words[1].startswith(("Direct", "Cartesian")))
+            sections[words[0]] = [(number, words[1:])] if has_data else []
         elif sections:
             sections[next(reversed(sections))].append((number, words))
     scale = BOHR * _table(sections.get("LATTICE_CONSTANT", []), 1, 1, "LATTICE_CONSTANT").item()

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from shared.base.arrays import Array
-from shared.base.errors import InputError, doubt
+from shared.base.errors import LineError, doubt
 from shared.base.output import PathLike
 from shared.formats import elements, text
 from shared.formats.base import say_several_frames
@@ -23,7 +23,7 @@ def _setting(comment: str, key: str) -> str | None:
 
 
 def _columns(comment: str) -> tuple[int, int]:
-    """That of the element, and the first of the position."""
+    """Returns the column of the element, and the first of the position."""
     fields, first, found = (_setting(comment, "Properties") or "").split(":"), 0, {}
     for name, count in zip(fields[::3], fields[2::3], strict=False):
         found[name.lower()], first = first, first + (int(count) if count.strip().isdecimal() else 1)
@@ -31,7 +31,7 @@ def _columns(comment: str) -> tuple[int, int]:
 
 
 def _last_frame(path: PathLike, lines: list[str]) -> tuple[int, int]:
-    """Its first line, and its number of atoms."""
+    """Returns its first line, and its number of atoms."""
     at, frames = 0, list[tuple[int, int]]()
     while at < len(lines):
         words = lines[at].split()
@@ -43,7 +43,7 @@ def _last_frame(path: PathLike, lines: list[str]) -> tuple[int, int]:
                     doubt(f"{path}: line {at + 1} and all that follows it are passed over")
                 break
             if not is_count:
-                raise InputError(
+                raise LineError(
                     f"line {at + 1}: expected the number of atoms in a frame, found {lines[at].strip()[:60]!r}"
                 )
             frames.append((at, int(words[0])))
@@ -55,7 +55,7 @@ def _last_frame(path: PathLike, lines: list[str]) -> tuple[int, int]:
 
 
 def _cell(comment: str, following: list[str], comment_line: int) -> tuple[Array | None, Array | None]:
-    """With the periodic axes."""
+    """Returns the cell and the periodic axes."""
     cell, pbc, lattice = None, None, _setting(comment, "Lattice")
     if lattice and len(lattice.split()) > 1:  # one word is free text
         cell = text.table([lattice], comment_line, 1, 9, exact=True).reshape(3, 3)
@@ -80,7 +80,7 @@ def read(path: PathLike, content: str) -> Geometry:
     comment, atoms = "".join(lines[first + 1 : first + 2]), lines[first + 2 : first + 2 + count]
     name, position = _columns(comment)
     if blank := [n for n, line in enumerate(atoms, first + 3) if len(line.split(maxsplit=name + 1)) <= name]:
-        raise InputError(f"line {blank[0]}: expected an atom, found {lines[blank[0] - 1].strip()[:60]!r}")
+        raise LineError(f"line {blank[0]}: expected an atom, found {lines[blank[0] - 1].strip()[:60]!r}")
     positions = text.table(atoms, first + 3, count, 3, skip=position)
     labels = [line.split(maxsplit=name + 1)[name] for line in atoms]
     if re.match(r"\s*Atoms\. Timestep", comment) and all(label.isdecimal() for label in labels):

@@ -165,9 +165,12 @@ def test_a_periodic_file_of_dftb_with_two_spins(tmp_path):
     write(tmp_path / "chain.gen", CHAIN)
     blocks = [("1 0 1 0 0 0", 0.0), ("1 1 2 0 0 0", -0.5), ("1 2 2 -1 0 0", -0.1), ("2 0 2 0 0 0", 0.0)]
     content = "# NATOM\n2\n# IATOM NNEIGH NORB\n1 3 1\n2 1 1\n"
-    content += "".join(f"# IATOM1 INEIGH\n{names}\n# MATRIX\n{value:.6E}\n" for names, value in blocks)
+    content += "".join(f"# IATOM1 INEIGH\n{names}\n# MATRIX\n{value / 2:.6E}\n" for names, value in blocks)
     for name in ("hamreal1.dat", "hamreal2.dat"):
         (tmp_path / name).write_text(content)
+    (tmp_path / "dftb_in.hsd").write_text(
+        'Geometry { GenFormat {\n<<< "chain.gen"\n} }\nHamiltonian = DFTB { SpinPolarisation = Colinear {} }'
+    )
     assert_is_chain(tmp_path / "hamreal1.dat")
     assert MatrixFile(tmp_path / "hamreal1.dat").header.spin_down == str(tmp_path / "hamreal2.dat")
 

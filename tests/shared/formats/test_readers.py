@@ -20,6 +20,8 @@ from shared.formats.base import Conventions
 from shared.formats.conquest import BOHR
 from shared.formats.structures import read_structure
 
+pytestmark = pytest.mark.quick
+
 ATOMS = Atoms("SiSiO", [[0.5, 0.25, 1], [2, 2.5, 1.5], [3.5, 1, 4]], cell=[5, 6, 7], pbc=True)
 CONQUEST_INPUT = """IO.FractionalAtomicCoords F # Cartesian
 general.distanceunits Angstrom

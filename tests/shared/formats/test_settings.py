@@ -14,6 +14,8 @@ from shared.base.errors import InputWarning
 from shared.formats.structures import read_structure
 from shared.system import load_system
 
+pytestmark = pytest.mark.quick
+
 AWKWARD = FIXTURES / "awkward"
 
 
