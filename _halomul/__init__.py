@@ -10,13 +10,13 @@ _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
 def collect_garbage_seldom() -> None:
-    """For a command. Importing and compiling make many objects that last, and Python would keep searching them."""
+    """Speeds up a command. Imports and compiling make many objects that last, which Python would keep searching."""
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
 
 
 def require_own(*packages: str) -> None:
-    """That an import would find these packages of ours, and not something else of the same name."""
+    """Checks that an import would find these packages of ours, and not something else of the same name."""
     for name in packages:
         spec = importlib.util.find_spec(name)
         if spec is None or spec.origin is None:

@@ -10,6 +10,8 @@ _COMMANDS = {
     "balance": ("balance", "share the atoms out among the ranks"),
     "multiply": ("multiply", "multiply two matrices, under mpirun"),
     "density": ("multiply", "find the density matrix from H and S, under mpirun"),
+    "bands": ("multiply", "find the bands around the electron count, also of a large cell"),
+    "dos": ("multiply", "find the density of states and the Fermi level"),
     "report": ("tools", "draw bundle files and runs"),
     "example": ("tools", "write an example structure, and H and S for it"),
     "embed": ("tools", "write the C and Fortran interface"),

@@ -9,7 +9,7 @@ from shared.base import memory
 from shared.base.arrays import Array, distinct, ranges, run_starts, starts
 from shared.base.errors import InputError
 from shared.space import sites
-from shared.space.geometry import Geometry
+from shared.space.geometry import ALL, Atoms, Space
 from shared.space.partitions import Grid
 
 
@@ -17,7 +17,7 @@ def block_name(i: int, j: int, shift: Array) -> str:
     return f"block (i={i}, j={j}, shift={tuple(shift.tolist())})"
 
 
-def images_between_wrapped(geometry: Geometry, i: Array, j: Array, shift: Array) -> Array:
+def images_between_wrapped(geometry: Space, i: Array, j: Array, shift: Array) -> Array:
     """Shifts as they are kept inside, where every atom is in the fundamental cell. At Γ they are yet to be summed."""
     if len(bad := np.flatnonzero(shift[:, ~geometry.pbc].any(axis=1))):
         raise InputError(
@@ -28,22 +28,46 @@ def images_between_wrapped(geometry: Geometry, i: Array, j: Array, shift: Array)
     return images
 
 
+def cells_apart(source: Space, target: Space, atoms: Atoms = ALL) -> Array:
+    """Returns them for these atoms. Raises unless the two differ only in how their atoms are wrapped."""
+    if len(source) != len(target):
+        raise InputError(f"the matrix is for {len(source):,} atoms and the structure has {len(target):,}")
+    if not source.placed:
+        return np.zeros(source.given(atoms).shape, np.int64)
+    if not target.placed:
+        raise InputError("the matrix has positions and the layout has none: make the layout from this file")
+    if (source.pbc != target.pbc).any() or not np.allclose(
+        source.cell[source.pbc], target.cell[source.pbc], rtol=0, atol=1e-3 * np.abs(source.frame).max()
+    ):
+        raise InputError("the matrix is for another cell than the structure's")
+    displaced = source.given(atoms) - target.given(atoms)
+    cells = target.nearest_cells(displaced)
+    distance = np.linalg.norm(displaced - cells @ target.cell, axis=1)
+    if distance.max(initial=0) > 0.05:
+        atom = distance.argmax() if isinstance(atoms, slice) else atoms[distance.argmax()]
+        raise InputError(
+            f"the matrix is for other positions: atom {atom} is {distance.max():.3g} Å from where the structure has it"
+        )
+    return cells
+
+
 @dataclass(frozen=True, eq=False)
 class Blocks:
     """Block n joins atom `i[n]` to atom `j[n]` moved by `shift[n]` cells.
 
-    `values` holds them one after another, each row-major. `heights` and `widths` are by atom.
+    `values` holds them one after another, each row-major. `heights` and `widths` are arrays by atom, or stand in for
+    them.
     """
 
     i: Array
     j: Array
     shift: Array
     values: Array
-    heights: Array
-    widths: Array
+    heights: Any
+    widths: Any
 
     @classmethod
-    def none(cls, heights: Array, widths: Array, dtype: Any) -> "Blocks":
+    def none(cls, heights: Any, widths: Any, dtype: Any) -> "Blocks":
         return cls(
             np.empty(0, np.int64),
             np.empty(0, np.int64),
@@ -92,12 +116,12 @@ class Blocks:
         return block_name(self.i[n], self.j[n], self.shift[n])
 
     def elements(self) -> tuple[Array, Array, Array]:
-        """For each value: its block, and its row and column within the block."""
+        """Returns each value's block, and its row and column within the block."""
         block = np.repeat(np.arange(len(self)), self.sizes)
         return block, *np.divmod(ranges(np.zeros(len(self), np.int64), self.sizes), self.widths[self.j][block])
 
     def selected(self, chosen: Array) -> "Blocks":
-        """By their numbers."""
+        """Returns the blocks with these numbers."""
         values = self.values[ranges(starts(self.sizes)[chosen], self.sizes[chosen])]
         return replace(self, i=self.i[chosen], j=self.j[chosen], shift=self.shift[chosen], values=values)
 
@@ -134,26 +158,9 @@ class Blocks:
         if len(runs) <= len(self):
             raise InputError(f"duplicate {self.name(order[runs[np.diff(runs).argmax()]])}")
 
-    def moved(self, source: Geometry, target: Geometry) -> "Blocks":
-        """The same blocks, for the same atoms wrapped differently."""
-        if len(source) != len(target):
-            raise InputError(f"the matrix is for {len(source):,} atoms and the structure has {len(target):,}")
-        if not (source.placed and target.placed):
-            if source.placed:
-                raise InputError("the matrix has positions and the layout has none: make the layout from this file")
-            return self
-        if (source.pbc != target.pbc).any() or not np.allclose(
-            source.cell[source.pbc], target.cell[source.pbc], rtol=0, atol=1e-3 * np.abs(source.frame).max()
-        ):
-            raise InputError("the matrix is for another cell than the structure's")
-        displaced = source.positions - target.positions
-        cells = np.rint(displaced @ np.linalg.inv(target.frame)).astype(np.int64) * target.pbc
-        distance = np.linalg.norm(displaced - cells @ target.cell, axis=1)
-        if distance.max() > 0.05:
-            raise InputError(
-                f"the matrix is for other positions: atom {distance.argmax()} is {distance.max():.3g} Å from where "
-                "the structure has it"
-            )
+    def moved(self, source: Space, target: Space) -> "Blocks":
+        """Returns the same blocks, for the same atoms wrapped differently."""
+        cells = cells_apart(source, target)
         return replace(self, shift=self.shift + cells[self.j] - cells[self.i])
 
     def repeated(self, repeat: Grid, atoms: Array) -> tuple[Array, Array, Array, Array]:

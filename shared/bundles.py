@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from shared.base.arrays import Array
-from shared.base.errors import InputError, argument, doubt, positive, remedy, triple, whole
+from shared.base.errors import FileError, InputError, LineError, argument, doubt, positive, remedy, triple, whole
 from shared.base.output import PathLike, to_json, write_text
 from shared.formats import text
-from shared.space.geometry import Geometry
+from shared.space.geometry import Geometry, Space
 from shared.space.partitions import Grid, Partitions, check_grid
 
 FORMAT, VERSION = "halomul-bundles", 1
@@ -31,7 +31,7 @@ def read_document(path: PathLike, versions: dict[str, int]) -> dict[str, Any]:
     """One of our JSON files, of a format named in `versions` and no newer than it says."""
 
     def refuse(constant: str) -> None:
-        raise InputError(f"line {text.line_at(content, content.find(constant))}: {constant} is not a finite number")
+        raise LineError(f"line {text.line_at(content, content.find(constant))}: {constant} is not a finite number")
 
     with text.reading(path):
         content = text.read_text(path)
@@ -42,7 +42,7 @@ def read_document(path: PathLike, versions: dict[str, int]) -> dict[str, Any]:
                 document = json.loads(text.plain_numbers(content), parse_constant=refuse, parse_float=_number)
             except json.JSONDecodeError as error:
                 cut = content.lstrip()[:1] == "{" and content.count("{") > content.count("}")
-                raise InputError(
+                raise LineError(
                     f"line {error.lineno}: {'the file is cut short' if cut else 'this is not valid JSON'} ({error.msg})"
                 ) from None
         except RecursionError:
@@ -216,21 +216,7 @@ class Bundles:
         InputError
             If the bundles were made for another cell.
         """
-        made_for = self.record.get("structure")
-        if made_for is None:
-            return Partitions(geometry, self.grid)
-        cell, periodic = np.array(made_for["cell"], float), geometry.pbc
-        drift = np.linalg.norm(cell - geometry.cell, axis=1) - _CELL_DRIFT * np.linalg.norm(cell, axis=1)
-        if (periodic != made_for["pbc"]).any() or (drift[periodic] > 0).any():
-            raise InputError(
-                f"{self.source} fits another cell: it was made for "
-                f"{_describe(cell, made_for['pbc'], made_for['atoms'])}, "
-                f"and this structure is {_describe(geometry.cell, periodic, len(geometry))}. Check "
-                f"{argument('repeat')}, or balance again"
-            )
-        if made_for["atoms"] != len(geometry):
-            doubt(f"{self.source} was balanced for {made_for['atoms']:,} atoms and is used for {len(geometry):,}")
-        return Partitions(geometry, self.grid, np.array(made_for["span"], float))
+        return Partitions(geometry, check_grid(self.grid), span_for(self, geometry, len(geometry)))
 
     def check_ranks(self, ranks: int, structure: str) -> None:
         """Make sure that these bundles are for so many ranks.
@@ -249,13 +235,13 @@ class Bundles:
         """
         if ranks != self.ranks:
             again = remedy(f"balance(structure, ranks={ranks}, ...)", self._command(ranks, structure))
-            raise InputError(
+            raise FileError(
                 f"{self.source} is for {self.ranks} ranks and this job has {ranks}. Run with `mpirun -n "
                 f"{self.ranks}`, or make new bundles: {again}"
             )
 
     def _command(self, ranks: int, structure: str) -> str:
-        """That would make these bundles for another number of ranks."""
+        """Returns the command that would make these bundles for another number of ranks."""
         job, size = self.job, self.job.get("block_size")
         flags = [f"--{name} {job[name]}" for name in ("ra", "rb", "rc") if job.get(name)] or ["--ra R --rb R"]
         if isinstance(size, dict):
@@ -266,6 +252,25 @@ class Bundles:
             flags.append("--repeat {} {} {}".format(*job["repeat"]))
         structure, output = shlex.quote(structure), shlex.quote(self.source)
         return f"python -m balance {structure} --ranks {ranks} {' '.join(flags)} -o {output}"
+
+
+def span_for(bundles: Bundles, space: Space, atoms: int) -> Array:
+    """Returns what the bundles' grid covers of so many atoms, provided that it was made for their cell."""
+    made_for = bundles.record.get("structure")
+    if made_for is None:
+        return space.span
+    cell, periodic = np.array(made_for["cell"], float), space.pbc
+    drift = np.linalg.norm(cell - space.cell, axis=1) - _CELL_DRIFT * np.linalg.norm(cell, axis=1)
+    if (periodic != made_for["pbc"]).any() or (drift[periodic] > 0).any():
+        raise FileError(
+            f"{bundles.source} fits another cell: it was made for "
+            f"{_describe(cell, made_for['pbc'], made_for['atoms'])}, "
+            f"and this structure is {_describe(space.cell, periodic, atoms)}. Check "
+            f"{argument('repeat')}, or balance again"
+        )
+    if made_for["atoms"] != atoms:
+        doubt(f"{bundles.source} was balanced for {made_for['atoms']:,} atoms and is used for {atoms:,}")
+    return np.where(periodic, space.span, np.array(made_for["span"], float))
 
 
 def load_bundles(bundles: Bundles | PathLike | None) -> Bundles | None:

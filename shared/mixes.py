@@ -24,6 +24,7 @@ _PRODUCTS = (
     ("LH", "L", "SLS", 1),
     ("SLS", "LS", "S", 1),
 )
+SILICON_RANGES = {"L": 16.0, "S": 10.36, "H": 10.36, "T": 9.607, "AP": 9.983}  # bohr, in that run
 
 
 class Product(NamedTuple):
@@ -33,7 +34,7 @@ class Product(NamedTuple):
 
 
 def conquest_mix(ranges: Mapping[str, float]) -> list[Product]:
-    """Given the ranges of L, S, H, T and AP. Products with the same radii are counted as one."""
+    """Takes the ranges of L, S, H, T and AP. Products with the same radii are counted as one."""
     found: dict[tuple[float, float, float], Product] = {}
     for a, b, c, calls in _PRODUCTS:
         ra, rb, rc = (

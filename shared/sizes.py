@@ -17,6 +17,8 @@ LARGEST = 1024
 
 
 def checked_dtype(dtype: DTypeLike) -> np.dtype:
+    if isinstance(dtype, np.dtype) and dtype.char in "fdFD" and dtype.isnative:  # its name takes 10 µs to find
+        return dtype
     try:
         name = np.dtype(dtype).name
     except TypeError:
@@ -39,30 +41,52 @@ def _parse(text: str) -> int | dict[str, int]:
     return table
 
 
-def per_atom(block_size: BlockSize, numbers: Array) -> Array:
-    """The size on each atom. A list for one cell of a supercell is repeated."""
-    spec: Any = _parse(block_size) if isinstance(block_size, str) else block_size
-    if isinstance(spec, Mapping):
-        from ase.data import chemical_symbols
+def is_by_atom(block_size: object) -> bool:
+    is_listed = isinstance(block_size, Sequence | np.ndarray) and not isinstance(block_size, str)
+    return is_listed and getattr(block_size, "shape", None) != ()
 
-        table = {str(name).capitalize(): whole(f"the block size of {name}", n) for name, n in spec.items()}
-        elements = distinct(numbers)
-        symbols = [chemical_symbols[z] for z in elements]
-        if missing := [symbol for symbol in symbols if symbol not in table]:
-            raise InputError(f"no block size is given for {', '.join(missing)}; the structure has {', '.join(symbols)}")
-        sizes = np.array([table[symbol] for symbol in symbols])[np.searchsorted(elements, numbers)]
-    elif isinstance(spec, Sequence | np.ndarray) and getattr(spec, "shape", None) != ():
-        sizes = np.array(spec, dtype=None if isinstance(spec, np.ndarray) or all(map(np.isscalar, spec)) else object)
-        if sizes.ndim != 1 or sizes.dtype.kind not in "iu" or not len(sizes) or len(numbers) % len(sizes):
-            raise InputError(
-                f"block sizes by atom must be {len(numbers)} whole numbers, not {len(sizes)} of {sizes.dtype}"
-            )
-        sizes = np.tile(sizes, len(numbers) // len(sizes))
-    else:
-        sizes = np.full(len(numbers), whole("the block size", spec))
-    if sizes.min() < 1 or sizes.max() > LARGEST:
+
+def _checked(sizes: Array) -> Array:
+    if len(sizes) and (sizes.min() < 1 or sizes.max() > LARGEST):
         raise InputError(f"block sizes must lie between 1 and {LARGEST}, not from {sizes.min()} to {sizes.max()}")
     return sizes.astype(np.int64)
+
+
+def listed(by_atom: Any, atoms: int) -> Array:
+    """Checks a list for so many atoms, or for one cell of them."""
+    sizes = np.array(
+        by_atom, dtype=None if isinstance(by_atom, np.ndarray) or all(map(np.isscalar, by_atom)) else object
+    )
+    if not atoms and not sizes.size:
+        return np.empty(0, np.int64)
+    if sizes.ndim != 1 or sizes.dtype.kind not in "iu" or not 0 < len(sizes) <= atoms or atoms % len(sizes):
+        raise InputError(f"block sizes by atom must be {atoms} whole numbers, not {len(sizes)} of {sizes.dtype}")
+    return _checked(sizes)
+
+
+def per_atom(block_size: BlockSize, numbers: Array) -> Array:
+    """The size on each atom. A list for one cell of a supercell is repeated."""
+    if is_by_atom(block_size):
+        period = listed(block_size, len(numbers))
+        return np.tile(period, len(numbers) // max(len(period), 1))
+    spec: Any = _parse(block_size) if isinstance(block_size, str) else block_size
+    if not isinstance(spec, Mapping):
+        return _checked(np.full(len(numbers), whole("the block size", spec)))
+    from ase.data import chemical_symbols
+
+    table = {str(name).capitalize(): whole(f"the block size of {name}", n) for name, n in spec.items()}
+    elements = distinct(numbers)
+    symbols = [chemical_symbols[z] for z in elements]
+    if missing := [symbol for symbol in symbols if symbol not in table]:
+        raise InputError(f"no block size is given for {', '.join(missing)}; the structure has {', '.join(symbols)}")
+    return _checked(np.array([table[symbol] for symbol in symbols]))[np.searchsorted(elements, numbers)]
+
+
+def repeating(period: Array, atoms: Array) -> Array:
+    """Returns the entries for these atoms of a list that repeats."""
+    if len(period) == 1:
+        return np.full(np.shape(atoms), period[0])
+    return period[atoms if np.max(atoms, initial=0) < len(period) else atoms % len(period)]
 
 
 def shortest(sizes: Array, numbers: Array) -> int | dict[str, int] | list[int]:

@@ -1,7 +1,9 @@
 """What a command or a layout is given first: atoms and their block sizes, from any source."""
 
+import math
 import os
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -13,9 +15,9 @@ from shared.base.output import PathLike
 from shared.bundles import Bundles
 from shared.formats.base import Conventions
 from shared.formats.conquest_input import RunInput
-from shared.formats.matrices import MatrixFile, is_matrix_file, open_matrix
+from shared.formats.matrices import MatrixFile, OpenFiles, is_matrix_file
 from shared.formats.structures import Read, from_atoms, read
-from shared.space.geometry import Geometry
+from shared.space.geometry import Geometry, Space
 from shared.space.partitions import Counts, Grid
 
 if TYPE_CHECKING:
@@ -24,35 +26,49 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class System:
+    """The supercell is made only when it is asked for."""
+
     cell: Geometry  # as given
     repeat: Grid
-    geometry: Geometry  # repeated
-    sizes: Array
+    listed_sizes: Array  # for the first cell, or for as many as it takes them to repeat
     sizes_given: bool
     name: str
     run: RunInput | None = None  # if that is what was given
     format: str = "given"
 
-    def description(self) -> str:
-        """One line on what was read, so that a misread shows."""
-        from ase.data import chemical_symbols
-        from ase.formula import Formula
+    def __len__(self) -> int:
+        return len(self.cell) * math.prod(self.repeat)
 
-        cell = self.cell
-        repeated = f"; repeated {'×'.join(map(str, self.repeat))}" if self.repeat != (1, 1, 1) else ""
-        if not cell.placed:
-            return f"Read {self.name} as {self.format}: {self.sizes.sum():,} orbitals with no positions and no cell"
-        counts = {
-            chemical_symbols[z]: int(n) for z, n in zip(*np.unique(cell.numbers, return_counts=True), strict=True)
-        }
-        atoms = f"{Formula.from_dict(counts).format('hill')}, {len(cell):,} atoms"
-        if "X" in counts:
-            atoms += " (X is unknown)"
-        axes = ", ".join(axis for axis, periodic in zip("abc", cell.pbc, strict=True) if periodic)
-        periodic = f"periodic along {axes}" if axes else "not periodic"
-        if cell.gamma:
-            periodic += ", at Γ only"
-        return f"Read {self.name} as {self.format}: {atoms}; {_cell_words(cell.cell)}, {periodic}{repeated}"
+    @cached_property
+    def geometry(self) -> Geometry:
+        return self.cell.repeated(self.repeat)
+
+    @cached_property
+    def sizes(self) -> Array:
+        return np.tile(self.listed_sizes, len(self.geometry) // len(self.listed_sizes))
+
+    def description(self) -> str:
+        orbitals = int(self.listed_sizes.sum())
+        return described(self.name, self.format, self.cell, np.bincount(self.cell.numbers), orbitals, self.repeat)
+
+
+def described(name: str, kind: str, cell: Space, by_element: Array, orbitals: int, repeat: Grid) -> str:
+    """One line on what was read, so that a misread shows. The counts are those of one cell."""
+    from ase.data import chemical_symbols
+    from ase.formula import Formula
+
+    repeated = f"; repeated {'×'.join(map(str, repeat))}" if repeat != (1, 1, 1) else ""
+    if not cell.placed:
+        return f"Read {name} as {kind}: {orbitals:,} orbitals with no positions and no cell"
+    counts = {chemical_symbols[z]: int(by_element[z]) for z in np.flatnonzero(by_element)}
+    atoms = f"{Formula.from_dict(counts).format('hill')}, {by_element.sum():,} atoms"
+    if "X" in counts:
+        atoms += " (X is unknown)"
+    axes = ", ".join(axis for axis, periodic in zip("abc", cell.pbc, strict=True) if periodic)
+    periodic = f"periodic along {axes}" if axes else "not periodic"
+    if cell.gamma:
+        periodic += ", at Γ only"
+    return f"Read {name} as {kind}: {atoms}; {_cell_words(cell.cell)}, {periodic}{repeated}"
 
 
 def _cell_words(cell: Array) -> str:
@@ -73,6 +89,7 @@ def load_system(
     conventions: Conventions | None = None,
     bundles: Bundles | None = None,
     gamma: bool | None = None,
+    files: OpenFiles | None = None,
 ) -> System:
     """Block sizes are a matrix file's own, or else `block_size`, or else the bundles', a CONQUEST run's or 4."""
     if isinstance(source, System):
@@ -81,29 +98,39 @@ def load_system(
     usual_size, own = job.get("block_size"), None
     name = os.fspath(source) if isinstance(source, str | os.PathLike) else "atoms"
     if is_matrix_file(source) and not (conventions and conventions.format):
-        found, own = _from_matrix(open_matrix(name), usual_size if block_size is None else block_size)
+        found, own = _from_matrix((files or OpenFiles()).matrix(name), usual_size if block_size is None else block_size)
     elif isinstance(source, str | os.PathLike):
         found = read(source, conventions)
         own = _sizes_from_ions(found) if block_size is None and usual_size is None else None
     else:
         found = Read(source if isinstance(source, Geometry) else from_atoms(source), "given")
+    cell = replace(found.geometry, gamma=chosen_gamma(found.geometry, gamma, bundles))
+    counts = chosen_repeat(len(cell), repeat, bundles)
+    cell.supercell(counts)
+    chosen: Any = next((spec for spec in (own, block_size, usual_size) if spec is not None), sizes.DEFAULT)
+    is_longer = sizes.is_by_atom(chosen) and (not len(chosen) or len(cell) % len(chosen))
+    listed = sizes.per_atom(chosen, (cell.repeated(counts) if is_longer else cell).numbers)
+    is_given = any(spec is not None for spec in (own, block_size, usual_size))
+    return System(cell, counts, listed, is_given, name, found.run, found.format)
+
+
+def chosen_gamma(space: Space, gamma: bool | None, bundles: Bundles | None) -> bool:
     if not isinstance(gamma, bool | np.bool_ | None):
         raise InputError(f"gamma must be True or False, not {gamma!r}")
-    is_gamma = found.geometry.gamma or job.get("gamma", False) if gamma is None else gamma
-    cell = replace(found.geometry, gamma=bool(is_gamma and found.geometry.pbc.any()))
-    if repeat is None:
-        already = bundles and bundles.record.get("structure", {}).get("atoms") == len(cell)  # given as the supercell
-        repeat = (1, 1, 1) if already else job.get("repeat", (1, 1, 1))
-    counts = triple("repeat", repeat)
-    geometry = cell.repeated(counts)
-    chosen = next((spec for spec in (own, block_size, usual_size) if spec is not None), None)
-    by_atom = sizes.per_atom(sizes.DEFAULT if chosen is None else chosen, geometry.numbers)
-    return System(cell, counts, geometry, by_atom, chosen is not None, name, found.run, found.format)
+    is_gamma = space.gamma or (bundles and bundles.job.get("gamma")) if gamma is None else gamma
+    return bool(is_gamma and space.pbc.any())
+
+
+def chosen_repeat(atoms: int, repeat: Counts | None, bundles: Bundles | None) -> Grid:
+    """The bundles' counts, unless their supercell is what was given."""
+    if repeat is None and bundles and bundles.record.get("structure", {}).get("atoms") != atoms:
+        repeat = bundles.job.get("repeat")
+    return triple("repeat", (1, 1, 1) if repeat is None else repeat)
 
 
 def _from_matrix(file: MatrixFile, block_size: sizes.BlockSize | None) -> tuple[Read, Array | None]:
-    """With its own block sizes."""
-    header, kind = file.header, f"{'an' if file.format_name[0] in 'AE' else 'a'} {file.format_name} matrix"
+    """Returns the file's atoms, and its own block sizes."""
+    header, kind = file.header, file.kind
     if header.companions:
         kind += f", with {', '.join(header.companions)}"
     if header.caveat:

@@ -56,12 +56,12 @@ def find(table: Array, keys: Array) -> Array:
 
 
 def in_parts(count: int, part: int = 1 << 14) -> list[slice]:
-    """Of so many atoms. Every rank works through all atoms of the system, and its temporaries should stay small."""
+    """Cuts up so many atoms. Temporaries should stay small, however many there are."""
     return [slice(first, first + part) for first in range(0, count, part)]
 
 
 class Narrow:
-    """A whole number for each atom of the system, in few bytes, as every rank holds it.
+    """A whole number for each atom of the system, in few bytes.
 
     Whatever is read from it comes out as int64, so that no arithmetic overflows.
     """

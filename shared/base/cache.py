@@ -3,7 +3,8 @@
 numba's own cache falls short in three ways. It misses a change to a function that a cached one
 calls. It numbers a function's variants in one index, so two processes that compile different
 variants at once can each end up with the other's code. And it fails where nothing is writable.
-Here every variant has files of its own, in a folder named after the source and the processor.
+Here every variant has files of its own, in a folder named after the source and the processor. They also have
+checksums, as numba would load damaged machine code and run it.
 """
 
 import contextlib
@@ -11,7 +12,6 @@ import functools
 import hashlib
 import os
 import sys
-import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -19,14 +19,21 @@ from typing import Any
 import numba
 from llvmlite import binding
 
-from shared.base import turns
+from shared.base import ahead, numba_internals, turns
+from shared.base.notice import compiling_notice
+
+_COMPILED = "kernels", "codegen"  # folders
 
 
 @functools.cache
-def host_features() -> str:
-    """The instruction sets that numba compiles for, as LLVM spells them."""
-    chosen = numba.config.CPU_FEATURES
-    return str(numba.core.codegen.get_host_cpu_features() if chosen is None else chosen)
+def host_features() -> list[str]:
+    """Returns the instruction sets that numba compiles for, as LLVM spells them."""
+    if (chosen := numba.config.CPU_FEATURES) is not None:
+        return str(chosen).split(",")
+    with contextlib.suppress(RuntimeError):  # LLVM cannot list them on some processors
+        listed = binding.get_host_cpu_features().flatten().split(",")
+        return [name for name in listed if numba.config.ENABLE_AVX or not name.startswith("+avx")]
+    return []
 
 
 def _digest(*parts: object) -> str:
@@ -48,7 +55,7 @@ def _cache_folder(package: str) -> Path | None:
     root = Path(__file__).parents[2]
     files = sorted(path for name in {"shared", package} for path in (root / name).rglob("*.py"))
     texts = {path: path.read_bytes() for path in files}
-    compiled = [text for path, text in texts.items() if b"shared.base.jit" in text or path.parent.name == "kernels"]
+    compiled = [text for path, text in texts.items() if b"shared.base.jit" in text or path.parent.name in _COMPILED]
     processor = numba.config.CPU_NAME or binding.get_host_cpu_name()
     name = f"{package}-{processor}-{_digest(compiled, host_features(), numba.__version__, sys.version)}"
     for candidate in _cache_roots():
@@ -60,104 +67,20 @@ def _cache_folder(package: str) -> Path | None:
     return None
 
 
-@functools.cache
-def _do_without_cache() -> None:
-    warnings.warn(
-        f"halomul's compile cache does not work with numba {numba.__version__}, so kernels are compiled in every run",
-        RuntimeWarning,
-        stacklevel=1,
-    )
+def attach(compiled: Any, function: Callable[..., Any], variant: object, turn: contextlib.ExitStack) -> None:
+    """`variant` tells closures of one function apart. After a miss, `turn` must be closed once it has been compiled."""
+    if not numba_internals.IS_USABLE or not (folder := _cache_folder(function.__module__.partition(".")[0])):
+        return
 
+    def path_of(signature: Any) -> Path:
+        return folder / _digest((function.__module__, function.__qualname__, variant), str(signature))
 
-class _Folder:
-    """What numba calls a locator. Its own try a write for every function."""
+    def on_miss(signature: Any) -> None:
+        turns.take_core()
+        if turns.is_own_need():
+            ahead.expected.missed(function, signature)
+        if variant is None:  # a generated kernel takes only a moment
+            turn.enter_context(compiling_notice.shown(function.__name__))
+        turn.enter_context(turns.first_or_after(str(path_of(signature)), ahead.expected.compile_one))
 
-    @classmethod
-    def from_function(cls, function: Callable[..., Any], _: str) -> "_Folder":
-        return cls(function)
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._path = str(_cache_folder(function.__module__.partition(".")[0]))
-
-    def get_cache_path(self) -> str:
-        return self._path
-
-    def ensure_cache_path(self) -> None:
-        os.makedirs(self._path, exist_ok=True)
-
-    def get_source_stamp(self) -> int:
-        return 0
-
-    def get_disambiguator(self) -> str:
-        return ""
-
-
-@functools.cache
-def _variant_cache() -> Callable[..., Any]:
-    """The class. It is made late, as it rests on parts of numba that may change."""
-    from numba.core import caching
-    from numba.core.runtime import rtsys
-
-    class VariantCache(caching.FunctionCache):
-        _impl_class = type("Results", (caching.CompileResultCacheImpl,), {"_locator_classes": [_Folder]})
-
-        def __init__(self, function: Callable[..., Any], folder: Path, variant: object) -> None:
-            super().__init__(function)
-            self._folder, self._variant = str(folder), (function.__module__, function.__qualname__, variant)
-            self.turn = contextlib.ExitStack()  # from a miss until the end of that compilation
-
-        def _index_key(self, signature: Any, codegen: Any) -> Any:
-            return signature, codegen.magic_tuple()
-
-        def _select(self, signature: Any) -> bool:
-            try:
-                self._name = _digest(self._variant, str(signature))
-                self._cache_file = caching.IndexDataCacheFile(self._folder, self._name, source_stamp=0)
-            except Exception:
-                _do_without_cache()
-                return False
-            return True
-
-        def load_overload(self, signature: Any, context: Any) -> Any:
-            try:
-                if not self._select(signature):
-                    return None
-                # numba's own way first loads all that its compiler needs, which takes a third of a second.
-                rtsys.initialize(context)
-                if found := self._load_overload(signature, context):
-                    return found
-                self.turn.enter_context(turns.first_or_after(self._folder + self._name))
-                return self._load_overload(signature, context)
-            except Exception:  # a damaged entry is compiled again and replaced
-                with contextlib.suppress(Exception):
-                    self._cache_file.flush()
-                return None
-
-        def save_overload(self, signature: Any, data: Any) -> None:
-            try:
-                if self._select(signature):
-                    super().save_overload(signature, data)
-            except OSError:  # a full disk costs the next run time, no more
-                pass
-            except Exception:
-                _do_without_cache()
-
-    return VariantCache
-
-
-def _ending(turn: contextlib.ExitStack, compile_now: Callable[..., Any]) -> Callable[..., Any]:
-    def compile_in_turn(*signature: Any) -> Any:
-        with turn:
-            return compile_now(*signature)
-
-    return compile_in_turn
-
-
-def with_cache(compiled: Any, function: Callable[..., Any], variant: object = None) -> Any:
-    if folder := _cache_folder(function.__module__.partition(".")[0]):
-        try:
-            compiled._cache = cache = compiled._cache and _variant_cache()(function, folder, variant)
-            compiled.compile = _ending(cache.turn, compiled.compile)
-        except Exception:
-            _do_without_cache()
-    return compiled
+    numba_internals.attach_cache(compiled, path_of, on_miss)

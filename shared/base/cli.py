@@ -5,10 +5,11 @@ import codecs
 import io
 import os
 import re
+import shlex
 import sys
 import traceback
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 from shared import __version__
@@ -21,9 +22,9 @@ _PLAIN = {
 
 
 def _as_typed(text: str) -> str:
-    """With commands in the form by which this one was started."""
+    """Puts commands in the form by which this one was started."""
     return (
-        re.sub(r"python\s+-m\s+(tools\s+|multiply\s+(?=density))?", "halomul ", text)
+        re.sub(r"python\s+-m\s+(tools\s+|multiply\s+(?=density|bands|dos))?", "halomul ", text)
         if sys.argv[:1] == ["halomul"]
         else text
     )
@@ -51,7 +52,9 @@ class Parser(argparse.ArgumentParser):
         self.add_argument("--version", action="version", version=f"halomul {__version__}")
 
     def error(self, message: str) -> NoReturn:
-        raise InputError(f"{message} (see {_as_typed(self.prog)} --help)")
+        example = next((line.strip() for line in (self.epilog or "").split("\n")[1:]), "")
+        advice = f". For example: {example}" if example and not example.endswith("--help") else ""
+        raise InputError(message + _as_typed(f" (see {self.prog} --help){advice}"))
 
     def parse_args(self, *arguments: Any, **options: Any) -> Any:
         in_command.set(True)  # messages name flags from here on
@@ -103,6 +106,33 @@ def add_product(parser: argparse.ArgumentParser) -> Any:
 def say_read(options: argparse.Namespace, line: str) -> None:
     """JSON keeps the standard output to itself."""
     print(line, file=sys.stderr if options.json else sys.stdout, flush=True)
+
+
+def require(what: str, missing: list[str], example: str) -> None:
+    """Name all the arguments that are missing at once."""
+    if missing:
+        listed = "; and ".join(filter(None, ("; ".join(missing[:-1]), missing[-1])))
+        raise InputError(f"{what}: give {listed}. For example: {_as_typed(example)}")
+
+
+def missing_factors(a: object, b: object) -> list[str]:
+    return [
+        f"--r{name} R, the cut-off of {name.upper()} in Å, or --{name} FILE"
+        for name, given in zip("ab", (a, b), strict=True)
+        if given is None
+    ]
+
+
+def typed(*words: object) -> str:
+    """Quotes the words as a shell needs them."""
+    return shlex.join(map(str, words))
+
+
+def closing(written: Sequence[str | None], following: str) -> str:
+    """The last lines of a command: the files that it wrote, and what to do next."""
+    files = [name for name in written if name]
+    listed = " and ".join(filter(None, (", ".join(files[:-1]), *files[-1:])))
+    return (f"Wrote {listed}.\n" if files else "") + _as_typed(following)
 
 
 def print_warnings(speak: bool = True) -> None:

@@ -13,6 +13,14 @@ class InputError(ValueError):
     """An argument or a file cannot be used. The commands print the message and exit with 2."""
 
 
+class FileError(InputError):
+    """Its message already names the file."""
+
+
+class LineError(InputError):
+    """Its message begins with a line's number, and the file's name is still to be put before that."""
+
+
 class Failure(RuntimeError):
     """A failure that its message explains, though the input was valid. The commands exit with 1."""
 
@@ -29,12 +37,12 @@ in_command = ContextVar("in_command", default=False)
 
 
 def argument(name: str) -> str:
-    """As the user would give it: a keyword in the library, and a flag in a command."""
+    """Spells it as the user would give it: a keyword in the library, and a flag in a command."""
     return f"--{name.replace('_', '-')}" if in_command.get() else f"{name}="
 
 
 def remedy(library: str, command: str) -> str:
-    """For where the two have different ones."""
+    """Chooses between the library's remedy and the command's."""
     return command if in_command.get() else library
 
 

@@ -3,11 +3,20 @@
 It is a bitmap and a list of the words in use, so emptying it costs its size, not its range.
 """
 
+from typing import Any
+
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
+from llvmlite import ir
+from numba import int64
+from numba.extending import intrinsic
 
 from shared.base.arrays import Array
 from shared.base.jit import anywhere, inner
+
+
+@intrinsic
+def _trailing_zeros(typing_context: Any, bits: Any) -> Any:
+    return int64(int64), lambda context, builder, signature, values: builder.cttz(values[0], ir.IntType(1)(0))
 
 
 @anywhere
@@ -44,7 +53,7 @@ def drain(bits: Array, words: Array, used: int, out: Array) -> int:
         rest = bits[words[n]]
         bits[words[n]] = 0
         while rest:
-            out[np.uint64(count)] = 64 * words[n] + trailing_zeros(rest)
+            out[np.uint64(count)] = 64 * words[n] + _trailing_zeros(rest)
             rest &= rest - 1
             count += 1
     return count

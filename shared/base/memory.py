@@ -2,7 +2,6 @@
 
 import contextlib
 import contextvars
-import functools
 import os
 import re
 import resource
@@ -10,8 +9,8 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from pathlib import Path
 
+from shared.base import limits
 from shared.base.errors import InputError
 
 _UNITS = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
@@ -19,6 +18,10 @@ _ALWAYS_FITS = 1 << 24  # below this, asking the system costs more than the allo
 _TRUSTED_SHARE, _TRUSTED_SECONDS = 1 / 8, 1.0  # of the room that the system reported, before it is asked again
 on_shortage: list[Callable[[], None]] = []  # each frees memory that was only being kept for reuse
 _sharers = contextvars.ContextVar("sharers", default=1)
+
+
+class OutOfMemory(InputError):
+    CAUSE = "it ran out of memory"
 
 
 @dataclass
@@ -63,26 +66,6 @@ def format_bytes(size: float) -> str:
     return f"{size:.3g} PB"
 
 
-def _kilobytes(path: str, field: str) -> int | None:
-    with contextlib.suppress(OSError, IndexError, ValueError), open(path, "rb", buffering=0) as file:
-        return 1024 * int(file.read().partition(f"\n{field}:".encode())[2].split(maxsplit=1)[0])
-    return None
-
-
-@functools.cache
-def _control_group_limits() -> list[int]:
-    """What a container or a batch system allows this job, at each level that sets a limit."""
-    limits = []
-    with contextlib.suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            group = Path(line.split(":", 2)[2].lstrip("/"))
-            for level in (group, *group.parents):
-                for file in (level / "memory.max", "memory" / level / "memory.limit_in_bytes"):
-                    with contextlib.suppress(OSError, ValueError):
-                        limits.append(int(("/sys/fs/cgroup" / file).read_text()))
-    return limits
-
-
 @contextlib.contextmanager
 def shared_by(processes: int) -> Iterator[None]:
     """In this block, so many processes of the node allocate at once, and each may take its share only."""
@@ -97,13 +80,10 @@ def available() -> int:
     """Bytes that this process may still allocate."""
     if override := os.environ.get("HALOMUL_MEMORY"):
         return parse_bytes("HALOMUL_MEMORY", override)
-    free, sharers = _kilobytes("/proc/meminfo", "MemAvailable"), _sharers.get()
-    room = (free or os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")) // sharers
-    resident = _kilobytes("/proc/self/status", "VmRSS") or 0
-    room = min([room] + [limit // sharers - resident for limit in _control_group_limits()])
+    room = limits.on_node() // _sharers.get()
     address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
     if address_space != resource.RLIM_INFINITY:
-        room = min(room, address_space - (_kilobytes("/proc/self/status", "VmSize") or 0))
+        room = min(room, address_space - (limits.kilobytes("/proc/self/status", "VmSize") or 0))
     return max(room, 0)
 
 
@@ -120,7 +100,7 @@ def require(size: float, what: str) -> None:
             free()
         reading.renew()
     if not size <= reading.room:
-        raise InputError(
+        raise OutOfMemory(
             f"{what} would take about {format_bytes(min(size, 1e300))} of memory, and "
             f"{format_bytes(reading.room)} is available to this process (HALOMUL_MEMORY overrides that figure)"
         )
@@ -130,4 +110,4 @@ def require(size: float, what: str) -> None:
 def peak() -> int:
     """The most memory that this process has held."""
     usage = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return _kilobytes("/proc/self/status", "VmHWM") or usage  # ru_maxrss also counts the parent before exec
+    return limits.kilobytes("/proc/self/status", "VmHWM") or usage  # ru_maxrss also counts the parent before exec

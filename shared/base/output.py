@@ -12,6 +12,7 @@ import threading
 import time
 import zlib
 from collections.abc import Iterator, Sequence
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,28 @@ PathLike = str | os.PathLike[str]
 _SCRATCH = re.compile(r"\.(?P<name>.+)\.(?P<host>[0-9a-f]{8})-(?P<process>\d{1,9})-[0-9a-f]{8}\.part")
 _HOUR = 3600
 _unfinished: list[Path] = []
+_inputs: ContextVar[set[str] | None] = ContextVar("inputs", default=None)
+
+
+@contextlib.contextmanager
+def guarding_inputs() -> Iterator[None]:
+    """Encloses a command. No file that it has read or found can then be written."""
+    token = _inputs.set(set())
+    try:
+        yield
+    finally:
+        _inputs.reset(token)
+
+
+def note_input(path: PathLike) -> None:
+    if (inputs := _inputs.get()) is not None:
+        inputs.add(os.path.realpath(path))
+
+
+def allow_update(path: PathLike, output: PathLike) -> None:
+    """Marks an input that has been read, and that this output may replace."""
+    if (inputs := _inputs.get()) and os.path.realpath(path) == os.path.realpath(output):
+        inputs.discard(os.path.realpath(path))
 
 
 def _is_stream(path: PathLike) -> bool:
@@ -34,6 +57,8 @@ def check_writable(path: PathLike) -> None:
     try:
         if _is_stream(path):
             return
+        if str(target) in (_inputs.get() or ()):
+            raise InputError(f"cannot write {path}: this command also uses that file, as an input")
         if target.is_dir():
             raise InputError(f"cannot write {path}: it is a folder")
         if target.exists() and not os.access(target, os.W_OK):
@@ -60,9 +85,11 @@ def naming(path: PathLike) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        if str(error.strerror).startswith("cannot write "):
+        if getattr(error, "names_output", False):
             raise
-        raise OSError(error.errno, f"cannot write {path}: {error.strerror or error}") from None
+        named = OSError(error.errno, f"cannot write {path}: {error.strerror or error}")
+        vars(named)["names_output"] = True  # a class of our own would hide the one that the errno chooses
+        raise named from None
 
 
 def _host() -> str:

@@ -1,4 +1,4 @@
-"""Letting one process of a node compile a function, while the others wait and then load it.
+"""Letting one process of a node compile a function, which the others then load.
 
 That saves memory and writes to the cache, and time too where processes outnumber cores. It is never needed for
 correctness, so whatever goes wrong here, the process goes ahead and compiles.
@@ -11,7 +11,7 @@ import os
 import tempfile
 import time
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 _PATIENCE, _PAUSE = 120, 0.02  # seconds
@@ -49,17 +49,68 @@ def _set(operation: int, name: str) -> bool:
     return True
 
 
+class Taken(BaseException):
+    """Another process is compiling that. This is no failure, so no handler of failures should catch it."""
+
+
+class _Turns:
+    held = 0  # by this process, one within another
+    waits = True
+    core: int | None = None
+
+
 @contextlib.contextmanager
-def first_or_after(name: str) -> Iterator[None]:
-    """The first process to come enters at once. Those that come meanwhile all enter when it has left."""
+def without_waiting() -> Iterator[None]:
+    """Within it, the outermost `first_or_after` raises `Taken` in place of waiting."""
+    _Turns.waits = False
+    try:
+        yield
+    finally:
+        _Turns.waits = True
+
+
+def is_own_need() -> bool:
+    """Whether the next turn is for a function that this process is about to call."""
+    return _Turns.waits and not _Turns.held
+
+
+@contextlib.contextmanager
+def first_or_after(name: str, meanwhile: Callable[[], bool]) -> Iterator[None]:
+    """The first process to come enters at once. Those that come later all enter when it has left.
+
+    Until then they call `meanwhile`, which returns whether it found anything to do.
+    """
     if _set(fcntl.LOCK_EX, name):
+        _Turns.held += 1
         try:
             yield
         finally:
+            _Turns.held -= 1
             _set(fcntl.LOCK_UN, name)
         return
+    if not _Turns.waits and not _Turns.held:
+        raise Taken
     deadline = time.monotonic() + _PATIENCE
     while not _set(fcntl.LOCK_SH, name) and time.monotonic() < deadline:
-        time.sleep(_PAUSE)
+        if not (is_own_need() and meanwhile()):
+            time.sleep(_PAUSE)
     _set(fcntl.LOCK_UN, name)
     yield
+
+
+def _core_names() -> list[str]:
+    cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
+    return [f"core {core}" for core in cores]
+
+
+def take_core() -> int | None:
+    """For the rest of its life, this process counts as using one of its cores. Returns which, if any was idle."""
+    if _Turns.core is None:
+        _Turns.core = next((n for n, name in enumerate(_core_names()) if _set(fcntl.LOCK_EX, name)), None)
+    return _Turns.core
+
+
+def idle_cores() -> int:
+    """Counts those of this process's cores that no compiling process has taken."""
+    others = [name for n, name in enumerate(_core_names()) if n != _Turns.core]
+    return sum(_set(fcntl.LOCK_EX, name) and _set(fcntl.LOCK_UN, name) for name in others)

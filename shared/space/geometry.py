@@ -13,9 +13,9 @@ from shared.base.jit import jit
 from shared.space.lattice import Lattice
 
 FACE_TOLERANCE = 1e-10  # an atom this far below a face, in cell vectors, counts as on it
-_BYTES_PER_ATOM = 400  # positions, orderings and the temporaries that make them
+BYTES_PER_ATOM = 400  # positions, orderings and the temporaries that make them
 
-_ALL = slice(None)
+ALL = slice(None)
 
 Atoms = Array | slice
 
@@ -34,47 +34,40 @@ def _times(vectors: Array, matrix: Array) -> Array:
 
 def _rows(array: Array, atoms: Atoms) -> Array:
     """`take` is several times quicker than indexing for rows so short."""
-    return array[atoms] if isinstance(atoms, slice) else array.take(atoms, axis=0)
+    return np.ascontiguousarray(array[atoms]) if isinstance(atoms, slice) else array.take(atoms, axis=0)
 
 
-@dataclass(frozen=True, eq=False)
-class Geometry:
-    """Positions as the user gave them, in Å, with the cell vectors as rows.
+class Space:
+    """A cell with atoms in it, which need not all be at hand. Lengths are in Å, and the cell vectors are rows.
 
     `placed` is false for a matrix that came without positions: its atoms are stand-ins on a line. With `gamma`,
     matrices hold only their sums over the periodic images, so a pair has one block, at its nearest image's distance.
     """
 
-    positions: Array
     cell: Array
     pbc: Array
-    numbers: Array
-    placed: bool = True
-    gamma: bool = False
-
-    def __post_init__(self) -> None:
-        if len(self.positions) == 0:
-            raise InputError("the structure has no atoms")
-        if self.positions.shape != (len(self.numbers), 3) or (self.cell.shape, self.pbc.shape) != ((3, 3), (3,)):
-            raise InputError("the structure's arrays do not have matching shapes")
-        if len(bad := np.flatnonzero(~(np.abs(self.positions) < 1e9).all(axis=1))):
-            raise InputError(f"atom {bad[0]} has no usable position: {self.positions[bad[0]].tolist()}")
-        if not (np.abs(self.cell) < 1e9).all():
-            raise InputError(f"the cell is not finite: {self.cell.tolist()}")
-        if not _independent(self.cell[self.pbc]):
-            raise InputError(
-                "the structure is marked periodic, but its cell is zero or flat along the periodic axes: "
-                "give a cell, or mark those axes open"
-            )
-
-    @classmethod
-    def unplaced(cls, count: int) -> "Geometry":
-        memory.require(_BYTES_PER_ATOM * count, f"{count:,} atoms")
-        positions = np.outer(np.arange(count), [1.0, 0.0, 0.0])
-        return cls(positions, np.zeros((3, 3)), np.zeros(3, bool), np.zeros(count, np.int64), placed=False)
+    placed: bool
+    gamma: bool
 
     def __len__(self) -> int:
-        return len(self.positions)
+        raise NotImplementedError
+
+    @property
+    def span(self) -> Array:
+        """Lowest and highest fractional coordinate: the cell where periodic, the atoms where open."""
+        raise NotImplementedError
+
+    def given(self, atoms: Atoms = ALL) -> Array:
+        """Returns the positions of these atoms, as the user gave them."""
+        raise NotImplementedError
+
+    def wraps(self, atoms: Atoms = ALL) -> Array:
+        """How many cells each of these atoms lies from the fundamental cell."""
+        raise NotImplementedError
+
+    def wrapped(self, atoms: Atoms = ALL) -> Array:
+        """Returns their positions in that cell."""
+        raise NotImplementedError
 
     @cached_property
     def frame(self) -> Array:
@@ -91,49 +84,23 @@ class Geometry:
     @cached_property
     def heights(self) -> Array:
         """The distance between opposite faces of the frame."""
-        return 1 / np.linalg.norm(np.linalg.inv(self.frame), axis=0)
+        return 1 / np.linalg.norm(self._to_fractional, axis=0)
 
     @cached_property
     def _to_fractional(self) -> Array:
         return np.linalg.inv(self.frame)
 
-    @cached_property
-    def _wraps(self) -> Array:
-        parts = (self.positions[part] @ self._to_fractional for part in in_parts(len(self)))
-        return np.concatenate([narrowed(np.floor(part + FACE_TOLERANCE).astype(np.int64) * self.pbc) for part in parts])
-
-    @cached_property
-    def is_wrapped(self) -> bool:
-        """Whether every atom lies in the fundamental cell."""
-        return not self._wraps.any()
-
-    def wraps(self, atoms: Atoms = _ALL) -> Array:
-        """How many cells each of these atoms lies from the fundamental cell."""
-        return _rows(self._wraps, atoms).astype(np.int64)
-
-    def wrapped(self, atoms: Atoms = _ALL) -> Array:
-        """Their positions in that cell. Nothing is kept, as every rank would pay for every atom."""
-        positions = _rows(self.positions, atoms)
-        return positions if self.is_wrapped else positions - self.translations(_rows(self._wraps, atoms))
-
     def translations(self, cells: Array) -> Array:
-        """In Å."""
-        return _times(cells, self.cell)
+        """Returns them in Å."""
+        return _times(cells.astype(float, order="C"), self.cell)
 
-    def fractional(self, atoms: Atoms = _ALL) -> Array:
-        """The same in units of the frame."""
+    def nearest_cells(self, vectors: Array) -> Array:
+        """Rounds them to whole cells along the periodic axes."""
+        return np.rint(_times(vectors, self._to_fractional)).astype(np.int64) * self.pbc
+
+    def fractional(self, atoms: Atoms = ALL) -> Array:
+        """Returns the `wrapped` positions in units of the frame."""
         return _times(self.wrapped(atoms), self._to_fractional)
-
-    @cached_property
-    def span(self) -> Array:
-        """Lowest and highest fractional coordinate: the cell where periodic, the atoms where open."""
-        if self.pbc.all():
-            return np.array([[0.0] * 3, [1.0] * 3])
-        parts = map(self.fractional, in_parts(len(self)))
-        lows, highs = np.transpose([[(along.min(), along.max()) for along in part.T] for part in parts])
-        low, high = lows.min(axis=1), highs.max(axis=1)
-        pad = np.maximum(0.5 / self.heights - (high - low) / 2, 0)  # a flat molecule gets 1 Å of depth
-        return np.where(self.pbc, [[0.0], [1.0]], [low - pad, high + pad])
 
     @property
     def extent(self) -> Array:
@@ -155,24 +122,125 @@ class Geometry:
         return np.zeros((len(i), 3), np.int64) if self.gamma else self.wraps(j) - self.wraps(i)
 
     def separations(self, i: Array, j: Array, shift: Array) -> Array:
-        return self.positions[j] + shift @ self.cell - self.positions[i]
+        return self.given(j) + shift @ self.cell - self.given(i)
+
+    def subset(self, positions: Array) -> "Subset":
+        """Returns some atoms in the same cell and span."""
+        numbers = np.broadcast_to(0, len(positions))
+        return Subset(positions, self.cell, self.pbc, numbers, self.placed, self.gamma, self.span)
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry(Space):
+    """All the atoms of a structure."""
+
+    positions: Array
+    cell: Array
+    pbc: Array
+    numbers: Array
+    placed: bool = True
+    gamma: bool = False
+
+    def __post_init__(self) -> None:
+        if len(self.positions) == 0:
+            raise InputError("the structure has no atoms")
+        self.check()
+
+    def check(self, first: int = 0) -> None:
+        """Messages count the atoms from `first`."""
+        if self.positions.shape != (len(self.numbers), 3) or (self.cell.shape, self.pbc.shape) != ((3, 3), (3,)):
+            raise InputError("the structure's arrays do not have matching shapes")
+        if len(bad := np.flatnonzero(~(np.abs(self.positions) < 1e9).all(axis=1))):
+            raise InputError(f"atom {first + bad[0]} has no usable position: {self.positions[bad[0]].tolist()}")
+        if not (np.abs(self.cell) < 1e9).all():
+            raise InputError(f"the cell is not finite: {self.cell.tolist()}")
+        if not _independent(self.cell[self.pbc]):
+            raise InputError(
+                "the structure is marked periodic, but its cell is zero or flat along the periodic axes: "
+                "give a cell, or mark those axes open"
+            )
+
+    @classmethod
+    def unplaced(cls, count: int) -> "Geometry":
+        memory.require(BYTES_PER_ATOM * count, f"{count:,} atoms")
+        positions = np.outer(np.arange(count), [1.0, 0.0, 0.0])
+        return cls(positions, np.zeros((3, 3)), np.zeros(3, bool), np.zeros(count, np.int64), placed=False)
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    @cached_property
+    def _wraps(self) -> Array:
+        parts = (_times(_rows(self.positions, part), self._to_fractional) for part in in_parts(max(len(self), 1)))
+        return np.concatenate([narrowed(np.floor(part + FACE_TOLERANCE).astype(np.int64) * self.pbc) for part in parts])
+
+    @cached_property
+    def is_wrapped(self) -> bool:
+        """Whether every atom lies in the fundamental cell."""
+        return not self._wraps.any()
+
+    def given(self, atoms: Atoms = ALL) -> Array:
+        return _rows(self.positions, atoms)
+
+    def wraps(self, atoms: Atoms = ALL) -> Array:
+        return _rows(self._wraps, atoms).astype(np.int64)
+
+    def wrapped(self, atoms: Atoms = ALL) -> Array:
+        positions = _rows(self.positions, atoms)
+        return positions if self.is_wrapped else positions - self.translations(_rows(self._wraps, atoms))
+
+    def farthest(self) -> Array:
+        """Returns how far the atoms go down each axis and up it, in units of the frame."""
+        found = np.full((2, 3), -np.inf)
+        for part in in_parts(len(self)) if not self.pbc.all() else ():
+            found = np.maximum(found, np.transpose([(-along.min(), along.max()) for along in self.fractional(part).T]))
+        return found
+
+    def span_to(self, farthest: Array) -> Array:
+        """Returns the span of atoms that go so far."""
+        low, high = np.where(self.pbc, [[0.0], [1.0]], [-farthest[0], farthest[1]])
+        pad = np.maximum(0.5 / self.heights - (high - low) / 2, 0) * ~self.pbc  # a flat molecule gets 1 Å of depth
+        return np.array([low - pad, high + pad])
+
+    @cached_property
+    def span(self) -> Array:
+        return self.span_to(self.farthest())
+
+    def supercell(self, counts: tuple[int, int, int]) -> Array:
+        """Returns its cell vectors."""
+        if any(n > 1 and not vector.any() for n, vector in zip(counts, self.cell, strict=True)):
+            raise InputError(f"cannot repeat {counts}: the structure has no cell vector along a repeated axis")
+        return self.cell * np.array(counts, float)[:, None]
+
+    def in_supercell(self, counts: tuple[int, int, int], part: int = 0, parts: int = 1) -> Array:
+        """Returns a share of the positions, in ASE's order: whole cells follow one another, the last axis fastest."""
+        atoms = len(self) * math.prod(counts)
+        first, end = atoms * part // parts, atoms * (part + 1) // parts
+        memory.require(BYTES_PER_ATOM * (end - first), f"repeating {counts} to {atoms:,} atoms")
+        cells, originals = np.divmod(np.arange(first, end), len(self))
+        return self.translations(np.column_stack(np.unravel_index(cells, counts))) + self.given(originals)
 
     def repeated(self, repeat: object) -> "Geometry":
-        """A supercell in ASE's order: whole cells follow one another, the last axis fastest."""
         counts = triple("repeat", repeat)
         if counts == (1, 1, 1):
             return self
-        if any(n > 1 and not vector.any() for n, vector in zip(counts, self.cell, strict=True)):
-            raise InputError(f"cannot repeat {counts}: the structure has no cell vector along a repeated axis")
-        atoms = len(self) * math.prod(counts)
-        memory.require(_BYTES_PER_ATOM * atoms, f"repeating {counts} to {atoms:,} atoms")
-        origins = np.indices(counts).reshape(3, -1).T @ self.cell
-        return replace(
-            self,
-            positions=(origins[:, None] + self.positions).reshape(-1, 3),
-            cell=self.cell * np.array(counts)[:, None],
-            numbers=np.tile(self.numbers, len(origins)),
-        )
+        cell, positions = self.supercell(counts), self.in_supercell(counts)
+        return replace(self, positions=positions, cell=cell, numbers=np.tile(self.numbers, math.prod(counts)))
+
+
+@dataclass(frozen=True, eq=False)
+class Subset(Geometry):
+    """Some atoms of a structure, or none. They are numbered among themselves, and are not checked."""
+
+    whole_span: Array | None = None
+
+    def __post_init__(self) -> None:
+        pass
+
+    @property
+    def span(self) -> Array:
+        assert self.whole_span is not None
+        return self.whole_span
 
 
 def _independent(vectors: Array) -> bool:

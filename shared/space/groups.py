@@ -7,7 +7,6 @@ from shared.base.jit import inner, jit
 
 _PARTNERS = 12  # the nearest groups, with which each may trade
 _SWEEPS = 4
-_TEMPERATURES = *np.linspace(1, 0, 15), 0  # in mean squared distances from a centre
 
 
 def _bisected(points: Array, size: int) -> Array:
@@ -78,33 +77,8 @@ def _trade(points: Array, order: Array, size: int, pairs: Array, centres: Array)
             _centre(points, order, size, second, centres)
 
 
-@jit
-def _swap(placed: Array, order: Array, size: int, pairs: Array, centres: Array, allowances: Array) -> None:
-    """Swap points between each pair of full groups wherever that lessens their squared distances from the centres.
-
-    A pair's first swap may instead add as much as its allowance. `placed` has the points in the order.
-    """
-    for n, (first, second) in enumerate(pairs):
-        allowed = allowances[n]
-        for i in range(np.uint64(first * size), np.uint64((first + 1) * size)):
-            for j in range(np.uint64(second * size), np.uint64((second + 1) * size)):
-                change = 0.0  # half of it
-                for axis in range(3):
-                    apart = placed[i, axis] - placed[j, axis]
-                    change += apart * (centres[first, axis] - centres[second, axis] - apart * (1 / size))
-                if change < allowed:
-                    for axis in range(3):
-                        moved = (placed[j, axis] - placed[i, axis]) / size
-                        centres[first, axis], centres[second, axis] = (
-                            centres[first, axis] + moved,
-                            centres[second, axis] - moved,
-                        )
-                        placed[i, axis], placed[j, axis] = placed[j, axis], placed[i, axis]
-                    order[i], order[j], allowed = order[j], order[i], 0.0
-
-
 def _centres_and_pairs(placed: Array, size: int) -> tuple[Array, Array]:
-    """Of the groups, and of those that are near each other."""
+    """Returns the centres of the groups, and the pairs of those that are near each other."""
     from scipy.spatial import KDTree
 
     edges = np.r_[np.arange(0, len(placed), size), len(placed)]
@@ -112,10 +86,6 @@ def _centres_and_pairs(placed: Array, size: int) -> tuple[Array, Array]:
     near = KDTree(centres).query(centres, range(1, min(_PARTNERS + 1, len(centres)) + 1))[1]
     pairs = np.column_stack([np.repeat(np.arange(len(near)), near.shape[1]), near.ravel()])
     return centres, pairs[pairs[:, 0] < pairs[:, 1]]
-
-
-def _ascending_in_groups(order: Array, size: int) -> Array:
-    return order[np.lexsort((order, np.arange(len(order)) // size))]
 
 
 def compact_order(points: Array, size: int) -> Array:
@@ -127,16 +97,4 @@ def compact_order(points: Array, size: int) -> Array:
     centres, pairs = _centres_and_pairs(points.take(order, axis=0), size)
     for _ in range(_SWEEPS):
         _trade(points, order, size, pairs, centres)
-    return _ascending_in_groups(order, size)
-
-
-def annealed_order(points: Array, size: int) -> Array:
-    """The same for a few points in each group, where Lloyd's algorithm soon sticks. Swaps are annealed instead."""
-    order, random = _bisected(points, size), np.random.default_rng(0)
-    placed = points.take(order[: len(order) - len(order) % size], axis=0)
-    if size > 1 and len(placed) > size:
-        centres, pairs = _centres_and_pairs(placed, size)
-        spread = ((placed - centres.repeat(size, axis=0)) ** 2).sum() / len(placed)
-        for temperature in _TEMPERATURES:
-            _swap(placed, order, size, pairs, centres, temperature * spread * random.random(len(pairs)) ** 2)
-    return _ascending_in_groups(order, size)
+    return order[np.lexsort((order, np.arange(len(order)) // size))]

@@ -22,7 +22,7 @@ class Lattice(NamedTuple):
 
     @classmethod
     def of(cls, frame: Array, axes: Array) -> "Lattice":
-        """That of the cell vectors along these axes. With none, every separation is its own nearest image."""
+        """Makes the lattice of the cell vectors along these axes. With none, a separation is its own nearest image."""
         if not axes.any():
             return cls(np.zeros((3, 3)), np.zeros((3, 3)), np.zeros((3, 3), np.int64), np.zeros((1, 3)), np.inf)
         from ase.geometry import minkowski_reduce

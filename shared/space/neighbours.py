@@ -1,6 +1,8 @@
 """Neighbour search with periodic images, in time proportional to the rows asked for."""
 
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,12 +12,13 @@ from shared.base.arrays import Array, distinct, run_starts, starts
 from shared.base.errors import InputError, positive
 from shared.base.jit import inner, jit
 from shared.space import sites
-from shared.space.geometry import Geometry
+from shared.space.geometry import Space
 from shared.space.lattice import Lattice, nearest_squared
-from shared.space.partitions import Order, Partitions
+from shared.space.partitions import Grid, Order, Partitions
 
 TOLERANCE = 1e-8
 MOST_LABELS = 2**31 - 1
+_MARK, _ADD, _LIST = range(3)  # what a sweep does with each row's neighbours
 
 
 @inner
@@ -38,7 +41,7 @@ def each_within(start: Array, labels: Array, centres: Array, points: Array, latt
     return result
 
 
-def require_positions(geometry: Geometry) -> None:
+def require_positions(geometry: Space) -> None:
     if not geometry.placed:
         raise InputError("a cut-off needs positions, and this matrix came without: give a structure too")
 
@@ -86,14 +89,14 @@ class Neighbours:
 
     @classmethod
     def trimmed(cls, start: Array, labels: Array, halo: Array) -> "Neighbours":
-        """From a halo that may hold sites which no row has."""
+        """Takes a halo that may hold sites which no row has."""
         used = _used(labels, len(halo))
         if not used.all():
             labels = looked_up(np.cumsum(used, dtype=np.uint32) - used, labels)
         return cls(start, labels, halo[used])
 
     def at_gamma(self) -> "Neighbours":
-        """With each atom once in a row, whatever its images."""
+        """Returns the rows with each atom once in a row, whatever its images."""
         places, labels = np.unique(sites.places(self.halo), return_inverse=True)
         rows, labels = self.rows(), labels[self.labels]
         firsts = run_starts(rows, labels)[:-1]  # the images of an atom follow each other
@@ -117,7 +120,7 @@ class Neighbours:
 
 @jit
 def _merge_rows(left_start: Array, left: Array, right_start: Array, right: Array, start: Array, labels: Array) -> None:
-    """Of ascending labels, with each only once."""
+    """Merges rows of ascending labels, with each only once."""
     count = 0
     for row in range(len(start) - 1):
         m, n = left_start[row], right_start[row]
@@ -148,14 +151,12 @@ def row_sums(start: Array, labels: Array, by_label: Array) -> Array:
     return totals
 
 
-def site_positions(geometry: Geometry, order: Order, keys: Array) -> Array:
-    image = sites.images(keys)
-    # Not a matrix product, whose rounding could depend on how many sites a rank has.
-    moved = sum(image[:, axis, None] * geometry.cell[axis] for axis in range(3))
-    return geometry.wrapped(order.atoms[sites.places(keys)]) + moved
+def site_positions(geometry: Space, atoms: Array, keys: Array) -> Array:
+    """Takes the atom of each site."""
+    return geometry.wrapped(atoms) + geometry.translations(sites.images(keys))
 
 
-def expected_neighbours(geometry: Geometry, cutoff: float) -> float:
+def expected_neighbours(geometry: Space, cutoff: float) -> float:
     """Neighbours per atom if the density were uniform."""
     cutoff = min(cutoff, 1e30)
     box = np.where(geometry.pbc, 2 * cutoff, np.minimum(2 * cutoff, geometry.extent))
@@ -163,12 +164,34 @@ def expected_neighbours(geometry: Geometry, cutoff: float) -> float:
     return min(expected, len(geometry)) if geometry.gamma else expected
 
 
-def covering_set(partitions: Partitions, order: Order, rows: Array, cutoff: float) -> Array:
-    """Keys, ascending, of the sites in the partitions that lie within the cut-off of these atoms' own."""
+def _bounds(points: Array) -> Array:
+    """Returns the least and the most along each axis. A reduction down rows so short is ten times slower."""
+    return np.transpose([(along.min(), along.max()) for along in points.T])
+
+
+def _steps_within(widths: Array, cutoff: float) -> Array:
+    """How many partitions away, along each axis, a neighbour may lie."""
+    return np.floor(np.minimum(cutoff / widths + 1e-6, 1e9)).astype(np.int64) + 1
+
+
+def covering_labels(labels: Array, grid: Grid, widths: Array, pbc: Array, cutoff: float) -> Array:
+    """The partitions that have an image within the cut-off of one of these."""
+    cover, reach = distinct(labels), _steps_within(widths, cutoff)
+    for axis, count in enumerate(grid):
+        most, stride = min(reach[axis], count // 2 if pbc[axis] else count - 1), math.prod(grid[axis + 1 :])
+        memory.require(100 * len(cover) * most, f"the covering set of a {cutoff:g} Å cut-off")
+        along = cover[:, None] // stride % count
+        moved = along + np.arange(-most, most + 1)
+        cover = distinct(cover[:, None] + stride * ((moved % count if pbc[axis] else moved.clip(0, count - 1)) - along))
+    return cover
+
+
+def covering_set(partitions: Partitions, rows: Array, cutoff: float) -> tuple[Array, Array]:
+    """The atoms and images of the sites in the partitions that lie within the cut-off of these atoms' own."""
     if partitions.widths.min() < cutoff / 8 and np.prod(partitions.widths) < np.prod(partitions.automatic.widths):
         partitions = partitions.automatic  # a very fine grid would be walked through mostly empty boxes
     geometry, grid = partitions.geometry, np.array(partitions.grid)
-    reach = np.floor(np.minimum(cutoff / partitions.widths + 1e-6, 1e9)).astype(np.int64) + 1
+    reach = _steps_within(partitions.widths, cutoff)
     reach = np.where(geometry.pbc, reach, np.minimum(reach, grid - 1))
     sites.check_reach((reach / grid).max())
     padded = tuple((grid + 2 * reach).tolist())
@@ -186,47 +209,72 @@ def covering_set(partitions: Partitions, order: Order, rows: Array, cutoff: floa
 
     # Large partitions overshoot the cut-off by far.
     margin = cutoff / geometry.heights + 1e-6
-    inside, fractional = geometry.fractional(rows), geometry.fractional(atoms) + images
-    near = ((fractional >= inside.min(axis=0) - margin) & (fractional <= inside.max(axis=0) + margin)).all(axis=1)
-    return np.sort(sites.keys(order.places[atoms[near]], images[near]))
+    (low, high), near = _bounds(geometry.fractional(rows)), np.ones(len(atoms), bool)
+    for along, least, most in zip((geometry.fractional(atoms) + images).T, low - margin, high + margin, strict=True):
+        near &= (along >= least) & (along <= most)
+    return atoms[near], images.compress(near, axis=0)
 
 
 def find_neighbours(partitions: Partitions, order: Order, rows: Array, cutoff: float) -> Neighbours:
     """All sites within the cut-off of each atom in `rows`, the atom itself included."""
-    geometry, cutoff = partitions.geometry, positive("the cut-off", cutoff)
-    require_positions(geometry)
+    found = sites_within(partitions, order.places.__getitem__, rows, cutoff)
+    return found.at_gamma() if partitions.geometry.gamma else found
+
+
+def sites_within(partitions: Partitions, places_of: Callable[[Array], Array], rows: Array, cutoff: float) -> Neighbours:
+    """The same, but with the images apart at Γ too. The keys have the places that the function gives the atoms."""
+    require_positions(partitions.geometry)
     if len(rows) == 0:
         return Neighbours(np.zeros(1, np.int64), np.empty(0, np.uint32), np.empty(0, np.int64))
+    _, cover, sweep = _prepared(partitions, places_of, rows, cutoff)
+    counts, used = np.zeros(len(rows), np.int64), np.zeros(len(cover), np.uint32)
+    sweep(_MARK, counts, used, used)
+    start = starts(counts)
+    memory.require(4 * start[-1], f"the neighbour lists of a {cutoff:g} Å cut-off")
+    labels = np.empty(start[-1], np.uint32)
+    sweep(_LIST, start, np.cumsum(used, dtype=np.uint32) - used, labels)
+    return Neighbours(start, labels, cover[used > 0])
+
+
+def sums_within(partitions: Partitions, rows: Array, cutoff: float, sizes: Array) -> tuple[Array, Array]:
+    """Returns how many sites each of some atoms has within the cut-off, and their sizes added up. Nothing is listed."""
+    atoms, _, sweep = _prepared(partitions, lambda some: some, rows, cutoff)
+    counts, sums = np.zeros(len(rows), np.int64), np.zeros(len(rows), np.uint32)
+    sweep(_ADD, counts, sizes[atoms].astype(np.uint32), sums)
+    return counts, sums
+
+
+def _prepared(
+    partitions: Partitions, places_of: Callable[[Array], Array], rows: Array, cutoff: float
+) -> tuple[Array, Array, Callable[..., None]]:
+    """Returns the atoms and the keys of the covering set, and `_sweep` with its first arguments."""
+    geometry, cutoff = partitions.geometry, positive("the cut-off", cutoff)
     if geometry.gamma:  # every atom has an image within half the sum of the cell's edges
         cutoff = min(
             cutoff, np.linalg.norm(geometry.frame, axis=1) @ np.where(geometry.pbc, 0.51, np.ptp(geometry.span, axis=0))
         )
     what = f"the neighbour lists of a {cutoff:g} Å cut-off"
     memory.require(expected_neighbours(geometry, cutoff) * (4 * len(rows) + 200), what)
-    cover = covering_set(partitions, order, rows, cutoff)
-    points, centres = site_positions(geometry, order, cover), geometry.wrapped(rows)
+    atoms, images = covering_set(partitions, rows, cutoff)
+    cover = sites.keys(places_of(atoms), images)
+    by_key = cover.argsort()
+    cover, centres = cover[by_key], geometry.wrapped(rows)
+    points = site_positions(geometry, atoms[by_key], cover)
 
     # With the images laid out, the search is over cubic bins and knows nothing of the cell.
-    low, size = points.min(axis=0), np.ptp(points, axis=0).max()
-    width = max(cutoff / 2, min(cutoff, 6.0), 4.0, size / 1e6) * (1 + 1e-9)
+    low, high = _bounds(points)
+    width = max(cutoff / 2, min(cutoff, 6.0), 4.0, (high - low).max() / 1e6) * (1 + 1e-9)
     reach = math.ceil(cutoff / width)
     strides = np.array([1 << 42, 1 << 21, 1])
     point_bins, row_bins = ((((x - low) / width).astype(np.int64) + reach) @ strides for x in (points, centres))
     by_bin, rows_by_bin = np.argsort(point_bins, kind="stable"), np.argsort(row_bins, kind="stable")
     groups = run_starts(row_bins[rows_by_bin])
     steps = np.arange(-reach, reach + 1)
-    columns = row_bins[rows_by_bin[groups[:-1]], None] + (steps[:, None] * strides[0] + steps * strides[1]).ravel()
-    first, last = (np.searchsorted(point_bins[by_bin], columns + step) for step in (-reach, reach + 1))
+    columns = (steps[:, None] * strides[0] + steps * strides[1]).reshape(-1, 1) + row_bins[rows_by_bin[groups[:-1]]]
+    first, last = (np.searchsorted(point_bins[by_bin], columns + step).T.copy() for step in (-reach, reach + 1))
 
     search = (points, by_bin, first, last, centres, rows_by_bin, groups, cutoff, *labelset.empty(len(cover)))
-    counts, used = np.zeros(len(rows), np.int64), np.zeros(len(cover), np.uint32)
-    _sweep(*search, False, counts, used, used)
-    start = starts(counts)
-    memory.require(4 * start[-1], what)
-    labels = np.empty(start[-1], np.uint32)
-    _sweep(*search, True, start, np.cumsum(used, dtype=np.uint32) - used, labels)
-    found = Neighbours(start, labels, cover[used > 0])
-    return found.at_gamma() if geometry.gamma else found
+    return atoms[by_key], cover, functools.partial(_sweep, *search)
 
 
 @jit
@@ -241,12 +289,12 @@ def _sweep(
     cutoff: float,
     bits: Array,
     words: Array,
-    fill: bool,
+    task: int,
     per_row: Array,
     per_point: Array,
-    labels: Array,
+    out: Array,
 ) -> None:
-    """Count each row's neighbours and mark the points used; or, with `fill`, write their labels.
+    """Count each row's neighbours, and mark the points used or add up their numbers; or else write their labels.
 
     The rows of a bin share one list of candidates, sorted once, so rows come out sorted for free.
     """
@@ -274,19 +322,26 @@ def _sweep(
         for n in range(count):
             for axis in range(3):
                 xyz[axis, n] = points[near[n], axis]
+            hits[n] = per_point[near[n]]  # which only _ADD reads
 
         for row in members:
             x, y, z = centres[row, 0], centres[row, 1], centres[row, 2]
             for n in range(count):
                 inside[n] = within((xyz[0, n] - x) ** 2 + (xyz[1, n] - y) ** 2 + (xyz[2, n] - z) ** 2, cutoff)
+            if task == _ADD:
+                number, total = 0, 0
+                for n in range(count):
+                    number, total = number + inside[n], total + inside[n] * hits[n]
+                per_row[row], out[row] = number, total
+                continue
             found = np.uint64(0)
             for n in range(count):
                 hits[found] = near[n]
                 found += np.uint64(inside[n])
-            if fill:
-                out = labels[per_row[row] :]
+            if task == _LIST:
+                labels = out[per_row[row] :]
                 for m in range(found):
-                    out[m] = per_point[hits[m]]
+                    labels[m] = per_point[hits[m]]
             else:
                 per_row[row] = found
                 for m in range(found):

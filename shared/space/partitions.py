@@ -1,7 +1,7 @@
 """The partition grid, and the atoms sorted into it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 
@@ -10,14 +10,14 @@ import numpy as np
 from shared.base import memory
 from shared.base.arrays import Array, Narrow, distinct, find, in_parts, inverse, ranges, run_starts
 from shared.base.errors import InputError, triple
-from shared.space.geometry import FACE_TOLERANCE, Geometry
+from shared.space.geometry import FACE_TOLERANCE, Geometry, Space
 from shared.space.splits import hilbert_index
 
 Grid = tuple[int, int, int]
 Counts = Sequence[int] | Array  # one for each axis, as a user gives them
 
 _BYTES_PER_PARTITION = 100  # empty ones too are listed in a bundle file
-_MOST_PER_AXIS = 1 << 20
+MOST_PER_AXIS = 1 << 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,14 +37,19 @@ def check_grid(grid: object) -> Grid:
     shape = triple("grid", grid)
     count = math.prod(shape)
     memory.require(_BYTES_PER_PARTITION * count, f"a grid of {shape}, with {count:,} partitions,")
-    if max(shape) > _MOST_PER_AXIS:
-        raise InputError(f"a grid may have {_MOST_PER_AXIS:,} partitions along an axis, not {max(shape):,}")
+    if max(shape) > MOST_PER_AXIS:
+        raise InputError(f"a grid may have {MOST_PER_AXIS:,} partitions along an axis, not {max(shape):,}")
     return shape
 
 
 @cache
 def _curve_inside() -> Array:
     return hilbert_index(np.indices((8, 8, 8)).reshape(3, -1).T)
+
+
+def curve_keys(boxes: Array, grid: Grid) -> Array:
+    """How far these partitions lie along the grid's Hilbert curve."""
+    return hilbert_index(boxes, max(grid))
 
 
 class Partitions:
@@ -55,18 +60,19 @@ class Partitions:
     Along an open axis the grid covers `span`, and atoms beyond it belong to the outermost partitions.
     """
 
-    def __init__(self, geometry: Geometry, grid: object, span: Array | None = None) -> None:
+    def __init__(self, geometry: Geometry, grid: Grid, span: Array | None = None) -> None:
         self.geometry = geometry
-        self.grid = check_grid(grid)
+        self.grid = grid
         self.span = geometry.span if span is None else np.where(geometry.pbc, geometry.span, span)
         labels, corners = _located(geometry, self.grid, self.span)
 
         self._sorted_labels = distinct(labels)
         sorted_boxes = np.column_stack(np.unravel_index(self._sorted_labels, self.grid))
-        along_curve = np.argsort(hilbert_index(sorted_boxes))
+        keys = curve_keys(sorted_boxes, grid)
+        along_curve = np.argsort(keys)
         self._number = inverse(along_curve)
         self.labels = self._sorted_labels[along_curve]
-        self.boxes = sorted_boxes[along_curve]
+        self.boxes, self.keys = sorted_boxes[along_curve], keys[along_curve]
         if math.prod(self.grid) <= 4 * len(geometry):  # a table is quicker than a search
             numbers = np.empty(math.prod(self.grid), np.int64)
             numbers[self._sorted_labels] = self._number
@@ -86,7 +92,7 @@ class Partitions:
     @property
     def widths(self) -> Array:
         """The distance between opposite faces of a partition, in Å."""
-        return (self.span[1] - self.span[0]) * self.geometry.heights / self.grid
+        return widths_of(self.geometry, self.grid, self.span)
 
     @property
     def automatic(self) -> "Partitions":
@@ -108,6 +114,15 @@ class Partitions:
         return self.order.atoms[ranges(self.start[partitions], self.counts[partitions])]
 
 
+def widths_of(space: Space, grid: Grid, span: Array) -> Array:
+    return (span[1] - span[0]) * space.heights / grid
+
+
+def labels_of(geometry: Geometry, grid: Grid, span: Array) -> Array:
+    """Returns the label of each atom's partition."""
+    return _located(geometry, grid, span)[0]
+
+
 def _located(geometry: Geometry, grid: Grid, span: Array) -> tuple[Array, Array]:
     """Each atom's partition, by its label, and which of that partition's 8×8×8 boxes it is in."""
     labels, corners = np.zeros(len(geometry), np.int64), np.zeros(len(geometry), np.int16)
@@ -121,14 +136,21 @@ def _located(geometry: Geometry, grid: Grid, span: Array) -> tuple[Array, Array]
 
 def automatic_grid(geometry: Geometry, ranks: int, atoms_per_partition: float = 10) -> Grid:
     """Near-cubic partitions of about this many atoms, vacuum aside, and enough to serve the ranks."""
-    wanted = min(max(len(geometry) / atoms_per_partition, ranks), len(geometry))
-    most = 200 * len(geometry) + 100_000  # stops the search where atoms cannot be told apart
-    extent = geometry.extent
+    return grid_for(geometry, len(geometry), len, ranks, atoms_per_partition)
+
+
+def grid_for(
+    share: Geometry, atoms: int, count_of: Callable[[Array], int], ranks: int, atoms_per_partition: float = 10
+) -> Grid:
+    """The same, from a share of so many atoms. `count_of` takes the labels that it occupies, and counts everyone's."""
+    wanted = min(max(atoms / atoms_per_partition, ranks), atoms)
+    most = 200 * atoms + 100_000  # stops the search where atoms cannot be told apart
+    extent = share.extent
     edge = float(extent.max())
     while True:
-        grid = triple("grid", np.maximum(np.rint(extent / edge), 1).astype(int).tolist())
+        grid = triple("grid", np.clip(np.rint(extent / edge), 1, MOST_PER_AXIS).astype(int).tolist())
         is_far_too_coarse = 8 * math.prod(grid) <= wanted  # then the step below is the longest, whatever is occupied
-        occupied = 1 if is_far_too_coarse else len(distinct(_located(geometry, grid, geometry.span)[0]))
-        if occupied >= max(0.85 * wanted, min(ranks, len(geometry))) or math.prod(grid) > most:
+        occupied = 1 if is_far_too_coarse else count_of(distinct(labels_of(share, grid, share.span)))
+        if occupied >= max(0.85 * wanted, min(ranks, atoms)) or math.prod(grid) > most or max(grid) == MOST_PER_AXIS:
             return grid
         edge /= min(max((wanted / occupied) ** (1 / 3), 1.03), 2)

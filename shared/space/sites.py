@@ -1,6 +1,6 @@
 """A site is an atom in one periodic image. Its key is one integer that sorts by atom, then image.
 
-The atom is named by its place in an `Order`, and the image counts cells between wrapped positions.
+The atom is named by its place in some order, and the image counts cells between wrapped positions.
 Moving a site by whole cells adds a constant to its key, which is the paper's `k_off`.
 """
 
@@ -12,14 +12,20 @@ from shared.base.jit import inner, jit
 
 _AXIS_BITS = 11
 IMAGE_BITS = 3 * _AXIS_BITS
+PLACE_BITS = 63 - IMAGE_BITS
+BAND_BITS = 20  # a *band* is the places that differ in so many low bits. Its atoms have one block size
 MOST_CELLS = (1 << _AXIS_BITS - 1) - 1
 _WEIGHTS = np.array([1 << 2 * _AXIS_BITS, 1 << _AXIS_BITS, 1])
 UNSHIFTED = int(MOST_CELLS * _WEIGHTS.sum())
 
 
+class OutOfReach(InputError):
+    """A block lies more cells away than a site's key can say."""
+
+
 def check_reach(cells: float) -> None:
     if cells > MOST_CELLS:
-        raise InputError(
+        raise OutOfReach(
             f"blocks would reach {cells:,.0f} cells away and the limit is {MOST_CELLS:,}: "
             "check the cut-off or the shifts, or repeat the cell"
         )
@@ -35,8 +41,13 @@ def keys(places: Array, images: Array | None = None) -> Array:
 
 @inner
 def key_of(place: int) -> int:
-    """Of the site that is not shifted."""
+    """Returns the key of the site that is not shifted."""
     return (place << IMAGE_BITS) + UNSHIFTED
+
+
+@inner
+def band_of(key: int) -> int:
+    return key >> IMAGE_BITS + BAND_BITS
 
 
 def places(site_keys: Array) -> Array:
@@ -59,7 +70,7 @@ def translation(cells: Array) -> Array:
 
 
 def mirrored(row_places: Array, site_keys: Array) -> Array:
-    """For blocks in these rows at these sites, the keys of their transposes."""
+    """Returns the keys of the transposes of the blocks in these rows at these sites."""
     return keys(row_places) - translations(site_keys)
 
 

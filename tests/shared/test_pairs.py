@@ -8,6 +8,8 @@ from scipy.integrate import quad
 
 from shared import pairs
 
+pytestmark = pytest.mark.quick
+
 RADII = [(8.46, 4.23, 12.69), (8.46, 4.23, 8.46), (6, 10, 12), (3, 3, 3), (2, 9, 4), (5, 1, 5.5), (2, 6, 2)]
 
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from multiply import InputError, Layout, Matrix
-from multiply.kernels import buffers
 from multiply.ranks.team import Team
+from multiply.runtime import buffers
 from shared.base import memory
 from tools import systems
 
@@ -49,42 +49,27 @@ def test_a_buffer_that_lies_idle_is_not_taken_to_be_memory_in_hand(monkeypatch):
     buffers.recycled(size := 20_000_000, np.dtype(np.uint8))  # and dropped at once
     with monkeypatch.context() as fixed, pytest.raises(InputError, match="a parcel would take about 20 MB"):
         fixed.setenv("HALOMUL_MEMORY", "1MB")
-        buffers.for_message(size, np.dtype(np.uint8), "a parcel", False)
+        buffers.for_message(size, np.dtype(np.uint8), "a parcel")
     buffers.recycled(size, np.dtype(np.uint8))
     monkeypatch.setattr(memory, "_reading", memory._Reading())
     monkeypatch.setattr(memory, "available", lambda: 1000)
     with pytest.raises(InputError, match="a parcel would take about 20 MB"):
-        buffers.for_message(size, np.dtype(np.uint8), "a parcel", False)
+        buffers.for_message(size, np.dtype(np.uint8), "a parcel")
 
 
-def test_only_a_brief_buffer_takes_a_much_larger_one(monkeypatch):
-    monkeypatch.setattr(buffers, "_idle", {})
-    large, byte = buffers.recycled(1 << 24, np.dtype(np.uint8)).ctypes.data, np.dtype(np.uint8)
-    lasting = buffers.recycled(1 << 20, byte)
-    assert lasting.ctypes.data != large == buffers.recycled(1 << 20, byte, is_brief=True).ctypes.data
-
-
-def test_a_large_idle_buffer_makes_way_for_new_small_ones(monkeypatch):
-    monkeypatch.setattr(buffers, "_idle", idle := {})
-    held = [buffers.recycled(size, np.dtype(np.uint8)) for size in (40_000_000, 1_000_000)]
+def test_idle_buffers_make_way_for_a_new_one_of_another_size(monkeypatch):
+    monkeypatch.setattr(buffers, "_idle", idle := [])
+    held = [buffers.recycled(size, np.dtype(np.uint8)) for size in (80_000_000, 1_000_000)]
     del held[0], held[0]
     held.append(buffers.recycled(4_000_000, np.dtype(np.uint8)))
-    assert [len(mapping) for own in idle.values() for mapping in own] == [1 << 20]
+    assert list(map(len, idle)) == [1 << 20]
 
 
 def test_the_buffer_that_was_in_use_last_is_taken_first_and_released_last(monkeypatch):
-    monkeypatch.setattr(buffers, "_idle", {})
+    monkeypatch.setattr(buffers, "_idle", [])
     monkeypatch.setattr(buffers, "_MOST_IDLE", 3 << 20)
     held = [buffers.recycled(1_000_000, np.dtype(np.uint8)) for _ in range(4)]
     addresses, view = [buffer.ctypes.data for buffer in held], held[0][5:].view(np.int8)
     del held[0], held[0], held[0], held[0]
     del view  # which kept the first in use
     assert [mapping.address for mapping in buffers.mappings(1_000_000, 0, 9)] == [addresses[n] for n in (0, 3, 2)]
-
-
-@pytest.mark.parametrize(("size", "length"), [(600_000, 5 << 17), (1_100_000, 2 << 20), (2_200_000, 4 << 20)])
-def test_a_buffer_of_over_half_a_huge_page_has_whole_ones_and_is_used_again(size, length, monkeypatch):
-    monkeypatch.setattr(buffers, "_idle", {})
-    (mapping,) = buffers.mappings(size, 1, 1)
-    buffers.give_back(mapping)
-    assert len(mapping) == length and buffers.mappings(size, 0, 1)[0] is mapping

@@ -12,6 +12,8 @@ from shared.space.neighbours import find_neighbours
 from shared.space.partitions import Partitions, automatic_grid
 from tools import systems
 
+pytestmark = pytest.mark.quick
+
 
 def found_pairs(atoms, cutoff, grid, rows, span=None):
     partitions = Partitions(geometry := from_atoms(atoms), grid, span)
@@ -84,7 +86,26 @@ def test_the_hilbert_curve_takes_unit_steps():
 @pytest.mark.parametrize("ranks", [1, 2, 7, 60])
 def test_plain_splits_serve_every_rank(ranks):
     centres = np.indices((3, 4, 5)).reshape(3, -1).T
-    for split in (lambda w: splits.cut_curve(w, ranks), lambda w: splits.bisect(centres, w, ranks)):
+    for split in (lambda w: splits.cut_curve(w, ranks), lambda w: splits.bisect(centres, np.ones(3), w, ranks)):
         assert np.ptp(np.bincount(split(np.ones(60)))) <= 1
         for weights in (np.zeros(60), 10.0 ** np.random.default_rng(0).uniform(0, 9, 60)):
             assert set(split(weights)) == set(range(ranks))
+
+
+@pytest.mark.parametrize(("shape", "ranks"), [((9, 7, 5), 11), ((3000, 1, 2), 5), ((40, 40, 3), 300)])
+def test_bisection_by_histograms_is_that_by_sorting(shape, ranks):
+    random, widths = np.random.default_rng(0), np.array([1.0, 1.31, 0.77])
+    boxes = np.argwhere(random.random(shape) < 0.7)
+    weights, expected = random.integers(1, 30, len(boxes)), np.empty(len(boxes), int)
+
+    def cut(members, first, count):
+        expected[members] = first
+        if count > 1:
+            members = members[np.lexsort(boxes[members].T[np.argsort(np.ptp(boxes[members], axis=0) * widths)])]
+            middles = np.cumsum(weights[members]) - weights[members] / 2
+            left = (middles < weights[members].sum() * (count // 2 / count)).sum()
+            cut(members[:left], first, count // 2)
+            cut(members[left:], first + count // 2, count - count // 2)
+
+    cut(np.arange(len(boxes)), 0, ranks)
+    assert np.array_equal(splits.bisect(boxes, widths, weights, ranks), expected)
