@@ -19,6 +19,7 @@ from balance.model.cost import Costs, Model
 from balance.model.job import Job
 from balance.model.machine import Machine, knows_nodes
 from balance.model.measured import Measured
+from balance.workers import Workers
 from shared.base.arrays import Array
 from shared.base.errors import InputError, argument, doubt, one_of, positive, whole
 from shared.base.memory import format_bytes, parse_bytes
@@ -31,7 +32,7 @@ from shared.system import Structure, System, load_system
 
 METHODS = ("anneal", *PLAIN_SPLITS)
 _MODEL_ERROR = 0.1  # of T, which `halomul bench predictions` checks
-_ModelOf = Callable[[Partitions], Model]
+_ModelOf = Callable[[list[Partitions]], Iterator[Model]]
 
 
 class _Split(NamedTuple):
@@ -152,7 +153,7 @@ def balance(
         math.inf if memory_cap is None else parse_bytes("the memory cap", memory_cap),
         positive("migration", migration, or_zero=True) if old else 0.0,
     )
-    search = Search(goal, whole("seed", seed, least=0), positive("effort", effort), deadline, progress)
+    search = Search(goal, whole("seed", seed, least=0), positive("effort", effort), deadline, Workers(progress))
     machine = machine if isinstance(machine, Machine | None) else Machine.read(machine)
     ranks_per_node = (
         old.record.get("connectivity", {}).get("ranks_per_node") if old and ranks_per_node is None else ranks_per_node
@@ -175,7 +176,8 @@ def balance(
     products = Products(ra if a is None else a, rb if b is None else b, rc, mix)
     job, derived = job_for(system, products, dtype, machine, old)
     priced = per_node if per_node and knows_nodes(machine) else 1
-    model_of = partial(job.model, machine=machine, ranks_per_node=priced)
+    job.workers = search.workers
+    model_of = partial(job.models, machine=machine, ranks_per_node=priced)
     with search.interruptible():
         split = (
             _rebalance(system, model_of, search, old, timed)
@@ -226,7 +228,7 @@ def _check_system(system: System, ranks: int, conquest: PathLike | None) -> None
 def _split_afresh(system: System, model_of: _ModelOf, search: Search, grid: Grid | None, method: str) -> _Split:
     geometry, ranks = system.geometry, search.goal.ranks
     grids = [grid] if grid else candidate_grids(geometry, ranks)
-    models = _models(model_of, [Partitions(geometry, shape) for shape in grids], ranks)
+    models = _models(model_of, search.workers.mapped(partial(Partitions, geometry), grids), ranks)
     model, owner = search.choose_model(models, PLAIN_SPLITS.get(method))
     if method == "anneal":
         annealed = search.anneal(model, search.plain_start(model))
@@ -271,4 +273,4 @@ def _models(model_of: _ModelOf, candidates: list[Partitions], ranks: int) -> Ite
             f"the grid {most.grid} has {len(most):,} occupied partitions, so it can serve at most {len(most):,} ranks, "
             f"not {ranks:,}: use a finer grid"
         )
-    return (model_of(partitions) for partitions in candidates if len(partitions) >= ranks)
+    return model_of([partitions for partitions in candidates if len(partitions) >= ranks])

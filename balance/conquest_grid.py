@@ -30,7 +30,7 @@ def _shape(system: System) -> tuple[Array, Array]:
 
 
 def check(system: System, path: PathLike) -> None:
-    """Before the annealing."""
+    """Makes sure, before the annealing, that the file can be made."""
     if not system.run:
         raise InputError(
             f"{argument('conquest_blocks')} needs the run's grid, so give its Conquest_input as the structure"
@@ -43,7 +43,7 @@ def check(system: System, path: PathLike) -> None:
 
 
 def _partitions_along(counts: Array, bundles: Bundles) -> list[Array]:
-    """By axis, the partition that holds each block's centre."""
+    """Returns, by axis, the partition that holds each block's centre."""
     return [
         (2 * np.arange(count) + 1) * parts // (2 * count) for count, parts in zip(counts, bundles.grid, strict=True)
     ]

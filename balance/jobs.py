@@ -17,7 +17,7 @@ from shared.system import System
 
 
 class Products(NamedTuple):
-    """As `Job` takes them."""
+    """The products, as `Job` takes them."""
 
     a: float | PathLike | None
     b: float | PathLike | None
@@ -26,7 +26,7 @@ class Products(NamedTuple):
 
 
 def usual_machine(system: System, old: Bundles | None, ranks_per_node: int | None = None) -> Machine:
-    """For when none is given."""
+    """Returns the machine to take when none is given."""
     if old and old.record.get("machine"):
         return Machine.of(old.record["machine"])
     machine = conquest.machine_for(system) if system.run else Machine()

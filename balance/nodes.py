@@ -21,7 +21,7 @@ def bundle_graph(links: Links, ranks: int) -> nx.Graph:
 
 
 def on_node_share(links: Links, ranks_per_node: int, numbers: Array | None = None) -> float:
-    """Of all bytes fetched, the share that stays within a node."""
+    """Returns the share of all fetched bytes that stays within a node."""
     ends = np.array([links.rank, links.halo_rank])
     here, there = (ends if numbers is None else numbers[ends]) // ranks_per_node
     return float(links.bytes[here == there].sum() / links.bytes.sum()) if links.bytes.any() else 1.0

@@ -58,7 +58,7 @@ def _slow_ranks(slowness: list[float]) -> list[str]:
 
 
 def grid_lines(bundles: Bundles) -> list[str]:
-    """On CONQUEST's integration grid, if that was modelled."""
+    """Reports on CONQUEST's integration grid, if that was modelled."""
     if not (grid := bundles.record.get("conquest_grid")):
         return []
     held, gain = grid["following_partitions"], 1 - grid["T_even"] / (grid["T_following"] or 1)

@@ -9,8 +9,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from balance.annealer import groups
 from balance.annealer.anneal import Annealer, Goal, usual_steps
 from balance.model.cost import Model
+from balance.workers import Workers
 from shared.base.arrays import Array
 from shared.space import splits
 from shared.space.geometry import Geometry
@@ -33,7 +35,7 @@ def hilbert(model: Model, ranks: int) -> Array:
 
 def bisection(model: Model, ranks: int) -> Array:
     return splits.bisect(
-        model.partitions.boxes * model.partitions.widths, model.graph.work, ranks, model.graph.ranks_per_node
+        model.partitions.boxes, model.partitions.widths, model.graph.work, ranks, model.graph.ranks_per_node
     )
 
 
@@ -41,7 +43,7 @@ PLAIN_SPLITS = {"hilbert": hilbert, "rcb": bisection}
 
 
 def candidate_grids(geometry: Geometry, ranks: int) -> list[Grid]:
-    """From coarse to fine. Finer partitions fetch less and balance better, until there are too many to anneal."""
+    """Returns grids from coarse to fine. Finer ones fetch less and balance better, but take longer to anneal."""
     least, most = (count * ranks for count in _PARTITIONS_PER_RANK)
     finest = max(_FEWEST_ATOMS, len(geometry) / max(min(most, _PARTITIONS_IN_ALL), least))
     return list(dict.fromkeys(automatic_grid(geometry, ranks, finest * factor) for factor in (4, 2, 1)))
@@ -53,7 +55,7 @@ class Search:
     seed: int
     effort: float
     deadline: float | None  # by time.monotonic
-    show_progress: bool
+    workers: Workers
     interrupted: bool = False
     history: dict[str, list[float]] = field(default_factory=dict)
 
@@ -82,10 +84,10 @@ class Search:
         return max(costs.memory.max() / self.goal.memory_cap, 1), costs.slowest
 
     def plain_start(self, model: Model) -> Array:
-        return min(
-            (split(model, self.goal.ranks) for split in PLAIN_SPLITS.values()),
-            key=lambda owner: self.score(model, owner),
-        )
+        def scored(split: Callable[[Model, int], Array]) -> tuple[tuple[float, float], Array]:
+            return self.score(model, owner := split(model, self.goal.ranks)), owner
+
+        return min(self.workers.mapped(scored, [*PLAIN_SPLITS.values()]), key=lambda found: found[0])[1]
 
     def choose_model(self, models: Iterator[Model], split: Callable[[Model, int], Array] | None) -> tuple[Model, Array]:
         """The best of these grids, with its split: by `split`, or else by a short anneal."""
@@ -109,13 +111,14 @@ class Search:
         self, model: Model, start: Array, share: float = 1, label: str = "annealing", old_owner: Array | None = None
     ) -> Array:
         """Old bundles, given as `old_owner`, are only warmed: melting them would move every atom."""
-        from tqdm import tqdm
-
         if self.goal.ranks == 1 or self._out_of_time():
             return start
-        annealer = Annealer(model, start, self.goal, self.seed, old_owner)
+        annealer: Annealer | groups.InGroups
+        if old_owner is None and model.graph.ranks_per_node == 1 and self.goal.ranks >= groups.FEWEST_RANKS:
+            annealer = groups.InGroups(model, start, self.goal, self.seed, self.workers)
+        else:
+            annealer = Annealer(model.graph, model.neighbours, start, self.goal, self.seed, old_owner=old_owner)
         first, total = 0.0 if old_owner is None else _WARM_START, max(share * self.effort * usual_steps(model), _ROUNDS)
-        batch = int(min(total / _ROUNDS, _LONGEST_BATCH))
         self.history = history = {
             "step": [0.0],
             "T": [float(annealer.times.max())],
@@ -123,11 +126,9 @@ class Search:
         }
         annealer.advance(first, 1)  # compile before the clock starts
         began, done, taken = time.monotonic(), 0.0, 0
-        bar_format = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
-        with tqdm(
-            total=1.0, desc=label, bar_format=bar_format, leave=False, disable=None if self.show_progress else True
-        ) as bar:
+        with self.workers.bar(label, 1.0) as bar:
             while done < 1 and not self._out_of_time():
+                batch = max(int(min(total / _ROUNDS, _LONGEST_BATCH)), annealer.least_batch(total))
                 annealer.advance(first + (1 - first) * done, batch)
                 taken += batch
                 done = (

@@ -48,7 +48,7 @@ class Chain(NamedTuple):
 
 @inner
 def _uniform(state: Array) -> float:
-    """splitmix64. Its state is ours, so a seed gives the same chain whatever else draws numbers."""
+    """Draws from splitmix64. Its state is ours, so a seed gives the same chain whatever else draws numbers."""
     state[0] += np.uint64(0x9E3779B97F4A7C15)
     z = state[0]
     z = (z ^ z >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
@@ -76,14 +76,16 @@ def _energy(rules: Rules, time: float, memory: float) -> float:
 def _propose(ledger: Ledger, chain: Chain, rules: Rules, p: int) -> tuple[int, int]:
     """A rank to give p to, and a partition to take back or -1."""
     random, owner = chain.random, ledger.owner
-    if _uniform(random) < _JUMPS:  # to anywhere: pieces of the system need not touch
-        q = int(_uniform(random) * len(owner))
+    if _uniform(random) < _JUMPS or chain.near_start[p] == chain.near_start[p + 1]:  # pieces need not touch
+        q = int(_uniform(random) * (len(chain.near_start) - 1))
     else:
         q = chain.near[_pick(random, chain.near_start, p)]
     b = owner[q]
     if b == owner[p] or (_uniform(random) > rules.swaps and ledger.members[owner[p]] > 1):
         return b, -1
     for _ in range(int(_uniform(random) * _WANDER)):  # wander along the border for the partner
+        if chain.near_start[q] == chain.near_start[q + 1]:
+            break
         other = chain.near[_pick(random, chain.near_start, q)]
         q = other if owner[other] == b else q
     return b, q
@@ -107,7 +109,7 @@ def _leaving(graph: Graph, chain: Chain, partition: int, source: int, target: in
 def _hoped_rise(
     graph: Graph, ledger: Ledger, chain: Chain, rules: Rules, energy: Array, p: int, q: int, b: int
 ) -> float:
-    """From the arithmetic alone, with the best that can be hoped of the messages."""
+    """Returns the rise from the arithmetic alone, with the best that can be hoped of the messages."""
     a, work, hope = ledger.owner[p], graph.work[p], rules.optimism * chain.halo_time[p]
     if q >= 0:
         work -= graph.work[q]
@@ -118,7 +120,7 @@ def _hoped_rise(
 
 @inner
 def _quoted_rise(graph: Graph, ledger: Ledger, rules: Rules, energy: Array, p: int, q: int, b: int) -> float:
-    """Exact for the two ranks."""
+    """Returns the rise, which is exact for the two ranks."""
     a, time, memory, quote = ledger.owner[p], ledger.time, ledger.memory, ledger.quote
     price(graph, ledger, p, q, b)
     giver = _energy(rules, time[a] + quote[GIVER, TIME], memory[a] + quote[GIVER, MEMORY])
@@ -153,6 +155,15 @@ def _note_unsaved(unsaved: Array, is_unsaved: Array, count: int, partition: int)
 
 
 @jit
+def halo_sums(graph: Graph, by_item: Array) -> Array:
+    sums = np.zeros(len(graph.work))
+    for partition in range(len(sums)):
+        for item in graph.halo[graph.halo_start[partition] : graph.halo_start[partition + 1]]:
+            sums[partition] += by_item[item]
+    return sums
+
+
+@jit
 def run(graph: Graph, ledger: Ledger, chain: Chain, rules: Rules, steps: int) -> int:
     """Take steps, visiting the partitions in turn. Stops early when a table must grow; returns the steps left."""
     owner, ranks = ledger.owner, len(ledger.time)
@@ -168,10 +179,11 @@ def run(graph: Graph, ledger: Ledger, chain: Chain, rules: Rules, steps: int) ->
     if chain.best_score[0] == np.inf:  # the starting split is the first best
         chain.best_score[0] = load[slowest] + rules.migration * away
 
-    p = int(_uniform(chain.random) * len(owner))
+    moving = len(chain.near_start) - 1
+    p = int(_uniform(chain.random) * moving)
     for step in range(steps):
         if _uniform(chain.random) * (1 + min(energy[owner[p]] / rules.softness, _MOST_TURNS)) < 1:
-            p = p + 1 if p + 1 < len(owner) else 0
+            p = p + 1 if p + 1 < moving else 0
         a = owner[p]
         b, q = _propose(ledger, chain, rules, p)
         if b == a:

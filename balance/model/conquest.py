@@ -15,8 +15,9 @@ from shared.system import System
 
 _USUAL_GRID_CUTOFF = 50.0  # Ha
 _KERNEL_RATES = {4: 2.9e9, 9: 5.8e9, 13: 8.7e9}  # by block size, on a core where dgemm does 46e9
-# Timed on a cluster of 400 silicon atoms, and given in triplets of 4×4 blocks over a whole run.
-_ORBITAL_WORK = 2.7e6  # makes the products a quarter of that run
+# The rest of a run's work is given in triplets of 4×4 blocks. The first makes the products 0.91 of a run on 64 atoms of
+# bulk silicon, where they were 0.88 to 0.92. The others were timed on a cluster of 400 silicon atoms.
+_ORBITAL_WORK = 8e5
 _SILICON_REACH = 10.36  # bohr, the range of S there; the work on the grid grows with its cube
 _OCCUPIED_WORK, _PARTITION_WORK = 1.6e6, 1.6e5  # together they make a grid of 16³ a fifth slower
 # On 8 ranks, 3,645 more blocks of 64 points made a rank slower by 0.085 of the mean time.
@@ -31,7 +32,7 @@ def _grid_points(length: float, cutoff: float) -> int:
 
 
 def grid_points(run: RunInput | None, system: System) -> list[int]:
-    """Of the integration grid, along each axis."""
+    """Returns the points of the integration grid, along each axis."""
     setting = run.number if run else lambda _, default=0.0: default
     if all(points := [int(setting(f"Grid.PointsAlong{axis}")) for axis in "XYZ"]):
         return points
@@ -45,7 +46,7 @@ def _grid_spacing(run: RunInput, system: System) -> float:
 
 
 def ranges(run: RunInput, system: System) -> dict[str, float]:
-    """In bohr, as `IO.Iprint 2` prints them. L is 0 if the input has none."""
+    """Returns them in bohr, as `IO.Iprint 2` prints them. L is 0 if the input has none."""
     spacing, radii = _grid_spacing(run, system), []
     for species in run.species.values():
         ion, setting = species.ion, species.settings.number
@@ -91,12 +92,12 @@ def overheads(machine: Machine, reach: float = _SILICON_REACH, calls: int = 0) -
 
 
 def point_time(of_run: Overheads) -> float:
-    """For a point of the integration grid, even in vacuum, in a run with these overheads."""
+    """Returns the time of a point of the integration grid, even in vacuum, in a run with these overheads."""
     return of_run.occupied_partition / _OCCUPIED_WORK * _POINT_WORK
 
 
 def products(run: RunInput, found: dict[str, float]) -> list[Product]:
-    """In Å."""
+    """Returns the run's products, with radii in Å."""
     mix = conquest_mix({name: BOHR * reach for name, reach in found.items()})
     if run.word("DM.SolutionMethod").lower().startswith("ordern") and found["L"]:
         return mix

@@ -2,15 +2,18 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from balance.model.machine import Machine, Overheads, between_nodes, byte_price, collective_time, within_node
 from balance.model.workload import Workload, halo_atoms, in_chunks
+from balance.workers import Workers
 from shared.base import memory
 from shared.base.arrays import Array, distinct, ranges, run_starts, starts
 from shared.base.jit import jit
+from shared.space.neighbours import Neighbours
 from shared.space.partitions import Partitions
 
 
@@ -52,7 +55,7 @@ class Links(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Costs:
-    """By rank, and weighted over a mix."""
+    """The costs by rank, and weighted over a mix."""
 
     compute: Array
     communication: Array
@@ -73,40 +76,65 @@ class Costs:
 
 @jit
 def _partition_haloes(
-    start: Array, labels: Array, row_partition: Array, site_partition: Array, seen_by: Array
+    start: Array, labels: Array, rows: Array, row_partition: Array, site_partition: Array, n: int
 ) -> Array:
-    """Distinct (partition, halo partition) pairs, as partition·n + halo partition."""
-    pairs, count = np.empty(len(labels) + len(row_partition), np.int64), 0
-    for row in range(len(row_partition)):
+    """Distinct (partition, halo partition) pairs, as partition·n + halo partition. The rows go by partition."""
+    pairs, count, seen_by = np.empty(len(labels) + len(rows), np.int64), 0, np.full(n, -1, np.int32)
+    for row in rows:
         own = row_partition[row]
-        pairs[count] = own * len(seen_by) + own
+        pairs[count] = own * n + own
         count += seen_by[own] != own
         seen_by[own] = own
         for label in labels[start[row] : start[row + 1]]:
-            other = site_partition[label]
-            pairs[count] = own * len(seen_by) + other
+            other = np.uint64(site_partition[label])
+            pairs[np.uint64(count)] = own * n + np.int64(other)
             count += seen_by[other] != own
             seen_by[other] = own
     return pairs[:count].copy()
 
 
-def _haloes(partitions: Partitions, workloads: list[Workload]) -> tuple[Array, Array]:
-    """Each partition with each item that it needs, in order."""
-    n, pieces, items = len(partitions), [], len(partitions) * len(workloads)
-    for product, workload in enumerate(workloads):
-        seen_by = np.full(n, -1)
-        for atoms, found in in_chunks(workload.x, partitions):
-            of_site = partitions.of_atom[halo_atoms(partitions, found)]
-            pairs = _partition_haloes(found.start, found.labels, partitions.of_atom[atoms], of_site, seen_by)
-            pieces.append(pairs // n * items + product * n + pairs % n)
-            if len(pieces) == 1:
-                size = 50 * len(pairs) / len(atoms) * len(partitions.geometry) * len(workloads)
+def haloes(workers: Workers, grids: list[Partitions], workloads: list[Workload]) -> list[Array]:
+    """Returns, for each grid, every partition with each item that it needs, as partition·items + item, ascending.
+
+    The neighbours are found once for all the grids.
+    """
+    visited = max(grids, key=len)
+
+    def pairs_of(product: int, atoms: Array, found: Neighbours) -> list[Array]:
+        columns, result = halo_atoms(visited, found), []
+        for partitions in grids:
+            n, own = len(partitions), partitions.of_atom[atoms]
+            pairs = _partition_haloes(found.start, found.labels, own.argsort(), own, partitions.of_atom[columns], n)
+            result.append(pairs + (pairs // n * (len(workloads) - 1) + product) * n)
+            size = 50 * len(pairs) / len(atoms) * len(partitions.geometry) * len(workloads)
+            if atoms[0] == visited.order.atoms[0]:
                 memory.require(size, f"the haloes on a grid of {partitions.grid}")
-    return np.divmod(np.sort(np.concatenate(pieces)), items)
+        return result
+
+    chunks = [
+        found
+        for product, workload in enumerate(workloads)
+        for found in in_chunks(workers, workload.x, visited, partial(pairs_of, product), "finding the haloes")
+    ]
+    return workers.mapped(lambda pieces: distinct(np.concatenate(pieces)), [*zip(*chunks, strict=True)])
+
+
+@jit
+def _fetched(graph: Graph, owner: Array, by_owner: Array) -> Array:
+    """Each rank with each item of others that it needs, as rank·items + item."""
+    items = len(graph.item_time)
+    pairs, count, seen_by = np.empty(len(graph.halo) + 1, np.int64), 0, np.full(items, -1, np.int32)
+    for partition in by_owner:
+        rank = owner[partition]
+        for item in graph.halo[graph.halo_start[partition] : graph.halo_start[partition + 1]]:
+            if seen_by[item] != rank and owner[graph.item_partition[item]] != rank:
+                pairs[count], count = rank * items + item, count + 1
+            seen_by[item] = rank
+    return pairs[:count].copy()
 
 
 def _seconds(workload: Workload, machine: Machine, itemsize: int) -> Array:
-    """Of arithmetic, by atom."""
+    """Returns the time of arithmetic, by atom."""
     return (
         workload.flops / machine.flop_rate
         + workload.triplets * machine.triplet_time
@@ -120,12 +148,14 @@ class Model:
         self,
         partitions: Partitions,
         workloads: list[Workload],
+        needs: Array,
         machine: Machine,
         itemsize: int,
         sizes: Array,
         overheads: Overheads,
         ranks_per_node: int = 1,
     ) -> None:
+        """`needs` is what `haloes` gives for this grid."""
         self.partitions, self._machine = partitions, machine
         n, self._weights = len(partitions), np.array([workload.weight for workload in workloads])
         self._for_empty_partitions = overheads.partition * (math.prod(partitions.grid) - n)
@@ -133,7 +163,7 @@ class Model:
         def summed(values: Array | int) -> Array:
             return np.bincount(partitions.of_atom[:], np.asarray(values), n)
 
-        user, item = _haloes(partitions, workloads)
+        user, item = np.divmod(needs, n * len(workloads))
         self.flops = summed(sum(w.weight * w.flops for w in workloads))
         work = summed(sum(w.weight * _seconds(w, machine, itemsize) for w in workloads) + overheads.orbital * sizes)
         item_bytes = itemsize * np.concatenate([summed(w.fetched) for w in workloads])
@@ -170,11 +200,10 @@ class Model:
         self.graph = graph._replace(work=work, slowness=slowness, **prices)
 
     def costs(self, owner: Array, ranks: int) -> Costs:
-        """From scratch, with nothing in common with the annealer's running totals."""
+        """Finds the costs from scratch, with nothing in common with the annealer's running totals."""
         graph, items, products = self.graph, len(self.graph.item_time), len(self._weights)
-        rank, item = np.divmod(distinct(np.repeat(owner * items, np.diff(graph.halo_start)) + graph.halo), items)
+        rank, item = np.divmod(np.sort(_fetched(graph, owner, np.argsort(owner))), items)
         source = owner[graph.item_partition[item]]
-        rank, item, source = (array[source != rank] for array in (rank, item, source))
         pair, weighted = rank * ranks + source, graph.item_bytes[item] * self._weights[graph.item_product[item]]
         talks, product = np.divmod(distinct(pair * products + graph.item_product[item]), products)
         pairs = talks[run_starts(talks)[:-1]]
@@ -203,8 +232,9 @@ class Model:
         work, slowness = self.graph.work, slowness_of(self.graph, ranks)
         return float(max(work.sum() / (1 / slowness).sum(), work.max() * slowness.min()))
 
+    @cached_property
     def neighbours(self) -> tuple[Array, Array]:
-        """For each partition, the others in its halo that touch it; where none does, all of them."""
+        """The others in each partition's halo that touch it; where none does, all of them."""
         graph, partitions = self.graph, self.partitions
         n, grid = len(partitions), np.array(partitions.grid)
         own = np.repeat(np.arange(n, dtype=np.uint32), np.diff(graph.halo_start))

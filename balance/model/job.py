@@ -1,6 +1,6 @@
 """What is to be balanced: the atoms, the products and their counted work."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from balance.model import workload
-from balance.model.cost import Model
+from balance.model.cost import Model, haloes
 from balance.model.machine import Machine, Overheads
 from balance.model.operands import Cutoff, FromFile, Operand
+from balance.workers import Workers
 from shared import sizes
 from shared.base.errors import InputError, argument, positive
 from shared.base.output import PathLike
@@ -59,6 +60,7 @@ class Job:
             np.result_type(np.float32, *(file.dtype for file in self._files.values())) if self._files else np.float64
         )
         self.dtype = sizes.checked_dtype(natural if dtype is None else dtype)
+        self.workers = Workers()
         self._workloads: list[workload.Workload] = []
 
     def _cutoff(self, name: str, value: object) -> float:
@@ -77,16 +79,23 @@ class Job:
         if not self._workloads:
             geometry = replace(self.system.geometry, placed=True)  # stand-in positions still bound C's size
             partitions = Partitions(geometry, automatic_grid(geometry, 1))
-            self._workloads = [workload.count(partitions, *product) for product in self._products]
+            self._workloads = [workload.count(self.workers, partitions, *product) for product in self._products]
         return self._workloads
 
-    def model(self, partitions: Partitions, machine: Machine, ranks_per_node: int = 1) -> Model:
-        return Model(
-            partitions, self.workloads, machine, self.dtype.itemsize, self.system.sizes, self.overheads, ranks_per_node
+    def models(self, grids: list[Partitions], machine: Machine, ranks_per_node: int = 1) -> Iterator[Model]:
+        """Yields one for each grid."""
+        needs, constants = (
+            haloes(self.workers, grids, self.workloads),
+            (self.dtype.itemsize, self.system.sizes, self.overheads),
         )
+        for partitions in grids:
+            yield Model(partitions, self.workloads, needs.pop(0), machine, *constants, ranks_per_node)
+
+    def model(self, partitions: Partitions, machine: Machine, ranks_per_node: int = 1) -> Model:
+        return next(self.models([partitions], machine, ranks_per_node))
 
     def record(self) -> dict[str, Any]:
-        """For the bundle file. The first product is the one that `multiply` runs by default."""
+        """Describes the job for the bundle file. The first product is the one that `multiply` runs by default."""
 
         def described(given: tuple[Any, ...], counted: workload.Workload) -> dict[str, Any]:
             names = {name: str(x) if str(x) in self._files else None for name, x in zip("ab", given, strict=False)}

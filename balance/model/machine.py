@@ -36,6 +36,8 @@ class Machine:
         The share by which a slow call took longer than the quickest, while calibrating.
     step_latency : float
         Seconds for a message to arrive when nothing else is on its way, as in a reduction. 0 means `latency`.
+    runs_weight, lists_weight : float
+        How much longer than a plan's model expects these paths take, beside panels. 0 means 1.
 
     Raises
     ------
@@ -55,6 +57,8 @@ class Machine:
     link_bandwidth: float = 0.0
     noise: float = 0.0
     step_latency: float = 0.0
+    runs_weight: float = 0.0
+    lists_weight: float = 0.0
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -135,7 +139,7 @@ def knows_nodes(machine: Machine) -> bool:
 
 
 def within_node(machine: Machine) -> Machine:
-    """As two ranks of one node see it."""
+    """Returns the machine as two ranks of one node see it."""
     return replace(
         machine, bandwidth=machine.node_bandwidth or machine.bandwidth, latency=machine.node_latency or machine.latency
     )
@@ -151,13 +155,13 @@ def step_latency(machine: Machine) -> float:
 
 
 def collective_time(machine: Machine, ranks: int, ranks_per_node: int = 1) -> float:
-    """Of the one reduction by which a product's ranks agree to go on: a latency for each level of a tree."""
+    """Returns the time of the reduction by which a product's ranks agree to go on: a latency for each level."""
     levels, lowest = (ranks - 1).bit_length(), (min(ranks_per_node, ranks) - 1).bit_length()
     return (machine.node_latency or step_latency(machine)) * lowest + step_latency(machine) * (levels - lowest)
 
 
 def byte_price(machine: Machine, kernel: str) -> float:
-    """Of a fetched byte. For the minimal kernel, its owner must also pick it out."""
+    """Returns the time of a fetched byte. For the minimal kernel, its owner must also pick it out."""
     return 1 / machine.bandwidth + (machine.gather_time if kernel == "minimal" else 0)
 
 

@@ -4,20 +4,25 @@ Rows are visited a few thousand at a time, so memory does not grow with the neig
 """
 
 import itertools
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
 from balance.model.operands import Cutoff, Operand
+from balance.workers import Workers
 from shared.base import memory
 from shared.base.arrays import Array, distinct
 from shared.base.jit import jit
 from shared.pairs import choose_kernel
 from shared.space import sites
 from shared.space.lattice import Lattice, nearest_squared
-from shared.space.neighbours import Neighbours, row_sums, site_positions, within
+from shared.space.neighbours import Neighbours, row_sums, site_positions, sums_within, within
 from shared.space.partitions import Partitions
+
+T = TypeVar("T")
 
 _PAIRS_AT_A_TIME = 4e6
 _ONE = 1 << 32
@@ -38,33 +43,59 @@ class Workload:
     stored: Array  # its rows of A, B and C
 
 
-def in_chunks(operand: Operand, partitions: Partitions) -> Iterator[tuple[Array, Neighbours]]:
-    """Every row, in partition order; each chunk is whole partitions."""
-    atoms, start = partitions.order.atoms[:], partitions.start
+def _chunks(operand: Operand, partitions: Partitions) -> list[slice]:
+    """Cuts the order of the atoms, between partitions."""
+    start = partitions.start
     step = int(_PAIRS_AT_A_TIME / (operand.blocks_per_row(partitions) + 1)) + 1
-    cuts = distinct(np.r_[start[np.searchsorted(start, np.arange(0, len(atoms), step))], len(atoms)])
-    for first, end in itertools.pairwise(cuts):
-        yield atoms[first:end], operand.rows(partitions, atoms[first:end])
+    cuts = distinct(np.r_[start[np.searchsorted(start, np.arange(0, start[-1], step))], start[-1]])
+    return [*itertools.starmap(slice, itertools.pairwise(cuts))]
+
+
+def in_chunks(
+    workers: Workers, operand: Operand, partitions: Partitions, visit: Callable[[Array, Neighbours], T], label: str
+) -> list[T]:
+    """Visits every row. The function takes a chunk's atoms and their rows."""
+
+    def visited(chunk: slice) -> T:
+        atoms = partitions.order.atoms[chunk]
+        return visit(atoms, operand.rows(partitions, atoms))
+
+    return workers.mapped(visited, _chunks(operand, partitions), label)
 
 
 def halo_atoms(partitions: Partitions, found: Neighbours) -> Array:
     return partitions.order.atoms[sites.places(found.halo)]
 
 
-def _row_totals(operand: Operand, partitions: Partitions) -> tuple[Array, Array]:
-    """Blocks and orbitals along each row."""
-    blocks, widths = np.zeros((2, len(partitions.geometry)), np.int64)
-    for atoms, found in in_chunks(operand, partitions):
-        blocks[atoms] = np.diff(found.start)
-        widths[atoms] = row_sums(found.start, found.labels, operand.widths[halo_atoms(partitions, found)])
-    return blocks, widths
+def _row_totals(workers: Workers, operand: Operand, partitions: Partitions, name: str, *more: Array) -> Array:
+    """Blocks and orbitals along each row, and its sums of any further numbers by atom."""
+    totals = np.zeros((2 + len(more), len(partitions.geometry)), np.int64)
+
+    def add(atoms: Array, found: Neighbours) -> None:
+        columns = halo_atoms(partitions, found)
+        sums = (row_sums(found.start, found.labels, by_atom[columns]) for by_atom in (operand.widths, *more))
+        totals[:, atoms] = np.diff(found.start), *sums
+
+    def add_unlisted(chunk: slice) -> None:
+        atoms = partitions.order.atoms[chunk]
+        totals[:, atoms] = sums_within(partitions, atoms, operand.reach, operand.widths)
+
+    if isinstance(operand, Cutoff) and not more and not partitions.geometry.gamma:
+        workers.mapped(add_unlisted, _chunks(operand, partitions), f"counting the blocks of {name}")
+    else:
+        in_chunks(workers, operand, partitions, add, f"counting the blocks of {name}")
+    return totals
 
 
-def _column_heights(operand: Operand, partitions: Partitions) -> Array:
-    heights = np.zeros(len(partitions.geometry), np.int64)
-    for atoms, found in in_chunks(operand, partitions):
+def _column_heights(workers: Workers, operand: Operand, partitions: Partitions) -> Array:
+    heights, lock = np.zeros(len(partitions.geometry), np.int64), threading.Lock()
+
+    def add(atoms: Array, found: Neighbours) -> None:
         by_site = np.bincount(found.labels, operand.heights[atoms][found.rows()], len(found.halo))
-        np.add.at(heights, halo_atoms(partitions, found), by_site.astype(np.int64))
+        with lock:
+            np.add.at(heights, halo_atoms(partitions, found), by_site.astype(np.int64))
+
+    in_chunks(workers, operand, partitions, add, "counting the columns of B")
     return heights
 
 
@@ -110,55 +141,60 @@ def _kept_products(
 
 
 def _truncated(a_rows: Neighbours, atoms: Array, b: Operand, cutoff: float, partitions: Partitions) -> Array:
-    geometry, order = partitions.geometry, partitions.order
-    k = halo_atoms(partitions, a_rows)
+    geometry, k = partitions.geometry, halo_atoms(partitions, a_rows)
     needed = distinct(k)
     memory.require(80 * len(needed) * b.blocks_per_row(partitions), "counting the triplets")
     b_rows = b.rows(partitions, needed)
-    steps = site_positions(geometry, order, b_rows.halo)[b_rows.labels] - geometry.wrapped(needed)[b_rows.rows()]
+    j = halo_atoms(partitions, b_rows)
+    steps = site_positions(geometry, j, b_rows.halo)[b_rows.labels] - geometry.wrapped(needed)[b_rows.rows()]
     return _kept_products(
         a_rows.start,
         a_rows.labels,
         geometry.wrapped(atoms),
-        site_positions(geometry, order, a_rows.halo),
+        site_positions(geometry, k, a_rows.halo),
         b.heights[k],
         np.searchsorted(needed, k),
         b_rows.start,
         np.ascontiguousarray(steps.T),
-        b.widths[halo_atoms(partitions, b_rows)][b_rows.labels],
+        b.widths[j][b_rows.labels],
         geometry.summed_images,
         cutoff,
     )
 
 
-def count(partitions: Partitions, a: Operand, b: Operand, rc: float | None, weight: float) -> Workload:
+def count(
+    workers: Workers, partitions: Partitions, a: Operand, b: Operand, rc: float | None, weight: float
+) -> Workload:
     """Any partitions serve: they only order the visit."""
     c = Cutoff(a.heights, b.widths, a.reach + b.reach if rc is None else rc)
     for operand in (a, b, c):  # at once, rather than after the first has been counted
         memory.require(200 * operand.blocks_per_row(partitions), f"the neighbours within a {operand.reach:g} Å cut-off")
-    (a_blocks, a_widths), (b_blocks, b_widths), (c_blocks, c_widths) = (_row_totals(x, partitions) for x in (a, b, c))
+    b_blocks, b_widths = _row_totals(workers, b, partitions, "B")
+    b_values = b.heights * b_widths
+    a_blocks, a_widths, flops, triplets = _row_totals(workers, a, partitions, "A", b_values, b_blocks)
+    c_blocks, c_widths = _row_totals(workers, c, partitions, "C")
     kernel = choose_kernel(a_blocks.sum(), c_blocks.sum())  # as `multiply` chooses
     # Between cut-offs the same triplets can be found from the shorter of A and C.
     is_mirrored = kernel == "minimal" and isinstance(a, Cutoff) and isinstance(b, Cutoff)
     walked, limit = (c, a.reach) if is_mirrored else (a, c.reach)
 
-    totals = np.zeros((2, len(partitions.geometry)), np.int64)
-    for atoms, found in in_chunks(walked, partitions):
-        if limit < walked.reach + b.reach - 1e-9:
-            totals[:, atoms] = _truncated(found, atoms, b, limit, partitions)
-        else:
-            k = halo_atoms(partitions, found)
-            totals[:, atoms] = [row_sums(found.start, found.labels, of[k]) for of in (b.heights * b_widths, b_blocks)]
+    def truncate(atoms: Array, found: Neighbours) -> None:
+        flops[atoms], triplets[atoms] = _truncated(found, atoms, b, limit, partitions)
 
-    b_values, streamed = b.heights * b_widths, a.heights * (a_widths + c_widths)
+    if limit < walked.reach + b.reach - 1e-9:
+        in_chunks(workers, walked, partitions, truncate, "counting the triplets")
+    elif is_mirrored:
+        flops, triplets = _row_totals(workers, c, partitions, "C again", b_values, b_blocks)[2:]
+
+    streamed = a.heights * (a_widths + c_widths)
     return Workload(
         weight=weight,
         kernel=kernel,
         x=c if kernel == "minimal" else a,
-        flops=2 * a.heights * totals[0],
-        triplets=totals[1],
-        c_blocks=c_blocks,
+        flops=2 * a.heights * flops,
+        triplets=triplets.copy(),
+        c_blocks=c_blocks.copy(),
         streamed=streamed,
-        fetched=b.widths * _column_heights(b, partitions) if kernel == "minimal" else b_values,
+        fetched=b.widths * _column_heights(workers, b, partitions) if kernel == "minimal" else b_values,
         stored=streamed + b_values,
     )

@@ -10,7 +10,8 @@ from ase.build import bulk, molecule
 from support import data
 
 from balance import Bundles, InputError, Machine, balance
-from balance.annealer import ledger
+from balance.annealer import groups, ledger
+from balance.model import workload
 from balance.model.job import Job
 from multiply import Layout
 from shared.formats import conquest
@@ -18,6 +19,8 @@ from shared.formats.structures import from_atoms, read_structure
 from shared.space.partitions import Partitions
 from shared.system import load_system
 from tools import systems
+
+pytestmark = pytest.mark.quick
 
 SLOW_NETWORK = Machine(1e9, 2e8, 3e-5, 1e-7, 2e-8, 1e-10, 1e-9)
 PAPER = (8.46, 4.23)
@@ -237,3 +240,17 @@ def test_conquests_face_rule_and_skewed_cells(tmp_path):
     assert written == "2 1 1\n2\n1 1 1\n1 2 2 1\n1 1\n2 4\n2 1 2\n1 1 2 3\n1 2\n2 3\n"
     with pytest.raises(InputError, match="skewed"):
         balance(bulk("Si"), 2, 3, 3, conquest=tmp_path / "make_prt.dat")
+
+
+def test_groups_of_ranks_do_as_well_as_one_chain_on_any_number_of_threads(monkeypatch):
+    def balanced(threads):
+        monkeypatch.setenv("OMP_NUM_THREADS", str(threads))
+        return balance(systems.porous(4000, 1), 64, 6.0, 4.0, effort=0.1, grid=(12, 12, 12))
+
+    one_chain = balanced(1).record["predicted"]["T"]
+    monkeypatch.setattr(workload, "_PAIRS_AT_A_TIME", 20_000)
+    monkeypatch.setattr(groups, "_RANKS_IN_A_GROUP", 16)
+    monkeypatch.setattr(groups, "FEWEST_RANKS", 64)
+    alone, shared = balanced(1), balanced(3)
+    assert alone.document() == shared.document()
+    assert alone.record["predicted"]["T"] < min(1.03 * one_chain, 0.97 * alone.record["compared"]["rcb"]["T"])
