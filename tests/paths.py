@@ -1,11 +1,11 @@
 """Making a plan take a given path, whatever the counts favour."""
 
-from multiply.kernels import target
-from multiply.planned import choice, panels
-from multiply.planned.kernels.panel_form import Form
+from multiply.codegen import target
+from multiply.products.planned import choice, panels
+from multiply.products.planned.kernels.panel_form import Form
 
 PATHS = ["rows", "lists", "panels", "panels of columns", "unkept panels"]
-PATHS += ["sections of panels", "sections of panels of columns"]
+PATHS += ["panels of cut blocks", "sections of panels", "sections of panels of columns"]
 
 
 def force(monkeypatch, path, members=3):
@@ -17,7 +17,10 @@ def force(monkeypatch, path, members=3):
         of_columns = path.endswith("columns") and len(counts.sides[2].classes) == 1
         sizes = counts.sides[2 * of_columns].classes
         size, real_bytes = int(sizes[0]) if len(sizes) == 1 else 1, counts.dtype.itemsize // counts.parts
-        return choice.Choice("panels", 0, Form(size, members, of_columns, real_bytes, counts.parts, target.host()))
+        is_cut = path.endswith("cut blocks")
+        size = next(part for part in (3, 2, 1) if size % part == 0) if is_cut else size
+        form = Form(size, members, of_columns, real_bytes, counts.parts, target.host(), is_cut)
+        return choice.Choice("panels", 0, form)
 
     monkeypatch.setattr(choice, "quickest", quickest)
     monkeypatch.setattr(choice, "KEPT_SHARE", 0 if path.startswith("unkept") else 1e9)

@@ -10,9 +10,10 @@ from ase.build import bulk
 from llvmlite import binding, ir
 
 from multiply import Layout, product
-from multiply.kernels import lists, outer, raw, target, vector_lists
-from multiply.kernels.block import Shape
-from multiply.planned.kernels import panel, panel_form, runs
+from multiply.codegen import lists, raw, target
+from multiply.codegen.block import Shape
+from multiply.products.planned.kernels import panel, panel_form, runs
+from multiply.tiles.kernels import outer, vector_lists
 
 SHAPES = [
     (1, 1, 1),

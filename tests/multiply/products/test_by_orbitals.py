@@ -1,6 +1,7 @@
 """The solver's product of tiles, which screens the inner orbitals of each triplet."""
 
 from collections import Counter
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -11,13 +12,16 @@ from reference import collect, distribute, scattered_bundles
 from test_screening import DTYPES, decaying
 
 from multiply import Layout, Matrix
-from multiply.kernels import outer, raw, shares, target
+from multiply.codegen import raw, target
+from multiply.layout import layout_of
 from multiply.matrix import stored_of, wrapped
-from multiply.options import Options
-from multiply.ranks import threads
-from multiply.screened import product as screened
-from multiply.screened.kernels import halo_lines, requests
-from multiply.storage.parcels import Index
+from multiply.products.options import Options
+from multiply.products.screened.product import Terms
+from multiply.runtime import threads
+from multiply.storage.stored import Scattered, Stored
+from multiply.tiles import product as tile_product
+from multiply.tiles.kernels import outer, shares
+from multiply.tiles.matrix import Tiles
 
 WORLD = MPI.COMM_WORLD
 
@@ -80,12 +84,29 @@ def on_tiles(seed, dtype, scale=1.0):
     return [(scale * distribute(layout, own)).redistribute(layout.tiled(dtype=dtype)) for own in blocks]
 
 
-def by_orbitals(a, b, threshold, alpha=1, beta=0, plus=None, hermitian=False, threads=1, **more):
-    terms = screened.Terms(
-        threshold, alpha, beta, plus and stored_of(plus), hermitian=hermitian, by_orbitals=True, **more
-    )
-    c, tally = screened.screened_product(stored_of(a), stored_of(b), terms, Options(threads))
-    return wrapped(a.layout, c), WORLD.allreduce(tally.flops.sum())
+def as_tiles(matrix):
+    return matrix if isinstance(matrix, Tiles) else Tiles(stored_of(matrix))
+
+
+def as_matrix(tiles):
+    """With a copy of the values, so that short tiles stay short."""
+    if isinstance(tiles, Matrix):
+        return tiles
+    given = tiles.stored
+    copy = Scattered(given.distribution, given.pattern, given.addresses(), given.norms(), given.buffers())
+    given.distribution.learn(given.pattern)
+    return wrapped(layout_of(given.distribution), Stored(given.distribution, given.pattern, copy.values))
+
+
+def in_tiles(a, b, threshold, alpha=1, beta=0, plus=None, hermitian=False, threads=1, short_under=0):
+    terms = Terms(threshold, alpha, beta, plus and as_tiles(plus).stored, hermitian=hermitian)
+    with mock.patch.object(tile_product, "_SHORT_UNDER", short_under):
+        return tile_product.product(as_tiles(a), as_tiles(b), terms, Options(threads))
+
+
+def by_orbitals(*arguments, **options):
+    c = in_tiles(*arguments, **options)
+    return as_matrix(c), WORLD.allreduce(c.flops)
 
 
 def check(seed, dtype):
@@ -95,8 +116,8 @@ def check(seed, dtype):
     # The second square uses the shares that the first one left.
     found = x.symmetrised()
     for threshold in (0.01, 0.3):
-        x, found = found, by_orbitals(found, found, threshold, hermitian=True)[0]
-        assert_as_by_brute_force(found, None, x, x, threshold, hermitian=True)
+        x, found = as_matrix(found), in_tiles(found, found, threshold, hermitian=True)
+        assert_as_by_brute_force(as_matrix(found), None, x, x, threshold, hermitian=True)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -145,7 +166,6 @@ def test_a_long_row_is_listed_in_parts_and_needs_little_memory(monkeypatch):
 
 
 def uneven_cloud(comm, dtype):
-    """Its orbitals differ in weight, so that few lines of a tile pass the screen."""
     random = np.random.default_rng(5)
     atoms = Atoms("H130", random.uniform(0, 16, (130, 3)), cell=[16] * 3)
     sizes = np.resize([1, 4, 3], len(atoms))
@@ -157,40 +177,19 @@ def uneven_cloud(comm, dtype):
     return Matrix.from_scipy(layout, (dense + dense.conj().T).astype(dtype)).redistribute(layout.tiled(dtype=dtype))
 
 
+@pytest.mark.ranks(up_to=7)
 @pytest.mark.parametrize("hermitian", [False, True])
 @pytest.mark.parametrize("dtype", DTYPES)
-def test_a_halo_has_just_the_lines_that_can_pass_and_gives_the_same_bits(dtype, hermitian, monkeypatch):
+def test_a_halo_of_short_tiles_gives_the_same_bits(dtype, hermitian, monkeypatch):
     monkeypatch.setattr(threads, "_VALUES_PER_THREAD", 1)
-    terms = screened.Terms(1e-4, -3, hermitian=hermitian, by_orbitals=True, short_under=256)
 
     def fourth_power(comm):
-        x = stored_of(given := uneven_cloud(comm, dtype))
+        x = uneven_cloud(comm, dtype)
         for count in (1, 2):  # the second product has short tiles
-            x, tally = screened.screened_product(x, x, terms, Options(count))
-        return collect(wrapped(given.layout, x), comm), comm.allreduce(tally.fetched_bytes)
+            x = in_tiles(x, x, 1e-4, -3, hermitian=hermitian, threads=count, short_under=256)
+        return collect(as_matrix(x), comm)
 
-    (expected, _), (found, fetched) = fourth_power(MPI.COMM_SELF), fourth_power(WORLD)
-    reference.assert_same(found, expected, tolerance=0)
-    monkeypatch.setattr(screened._Product, "_orbital_screen", lambda *_: None)
-    assert fetched <= 0.9 * fourth_power(WORLD)[1] and (fetched > 0) == (WORLD.size > 1)
-
-
-def test_what_passes_with_any_tile_passes_with_their_bound():
-    """Each of 5,000 rows of B has one tile, which meets three of A."""
-    random, rows = np.random.default_rng(0), np.arange(5000)
-    a_norms, a_codes = 2 ** random.uniform(3, 8, (5000, 3)), random.integers(0, 60, (5000, 3, 48), np.uint8)
-    b_norms, b_codes = 2 ** random.uniform(0, 1, 5000), random.integers(0, 60, (5000, 24), np.uint8)
-    limits = np.floor(quarter_doublings((a_norms * b_norms[:, None]) ** 2)) + 1
-    passes = (a_codes[..., 24:] + b_codes[:, None] <= limits[..., None]).any(axis=1)
-
-    tiles, largest = (rows.repeat(3), rows, a_norms.ravel(), a_codes.reshape(-1, 48)), a_norms.max(axis=1)
-    bounds = halo_lines.column_bounds(*tiles, largest, rows >= 0)
-    lines = np.column_stack([0 * rows, largest.view(np.int64), bounds.view(np.int64)])
-    b = Index(0 * rows, 0 * rows, rows, b_norms, b_codes)
-    reached = requests.Reached(rows, 0 * rows + 1, 0 * rows, np.array([5000]), 0 * rows)
-    masks = halo_lines.needed(b, lines, reached, np.array([24], np.int16), np.array([1], np.int32), 1.0, 0.1)
-    is_sent = masks[:, None] >> np.arange(24) & 1 == 1
-    assert is_sent[passes].all() and is_sent.sum() < 1.05 * passes.sum()
+    reference.assert_same(fourth_power(WORLD), fourth_power(MPI.COMM_SELF), tolerance=0)
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")

@@ -15,11 +15,13 @@ from reference import assert_same, collect, distribute, pairs_within, random_mat
 from support import data
 
 from multiply import InputError, Layout, Matrix, Plan, product
-from multiply.kernels import raw, target
-from multiply.planned import panels, staging
+from multiply.codegen import target
+from multiply.products.planned import panels, staging
 from multiply.ranks import team
 from multiply.storage import pattern
 from shared.space import neighbours
+
+pytestmark = [pytest.mark.quick, pytest.mark.ranks(up_to=3)]
 
 WORLD = MPI.COMM_WORLD
 KERNELS = ["maximal", "minimal"]
@@ -171,29 +173,6 @@ def test_panels_with_long_sums_are_cut_into_sections_and_keep_their_bits(monkeyp
     assert sections > groups == 2 and np.array_equal(values, expected)
 
 
-@pytest.mark.parametrize("depths", [4, {"Si": 4, "C": 3}])
-@pytest.mark.parametrize("path", ["panels", "panels of columns"])
-def test_kept_lists_lose_their_idle_slots_and_sort_their_stacks_but_keep_their_bits(path, depths, monkeypatch):
-    monkeypatch.setattr(raw, "IN_LAST_CACHE", 0)
-    atoms, random = bulk("SiC", "zincblende", a=4.4).repeat((2, 2, 1)), np.random.default_rng(0)
-    layout, radii = Layout(atoms, block_size=4, comm=MPI.COMM_SELF), (2.5, 11)[:: 1 if "columns" in path else -1]
-    a, b = Matrix.zeros(layout, radii[0], column_size=depths), Matrix.zeros(layout, radii[1], row_size=depths)
-    a.values[:], b.values[:] = (random.normal(size=len(own.values)) for own in (a, b))
-
-    def lists_and_values():
-        plan = Plan(a, b, 7)
-        return plan._planned.schedule.path.chunks[0][0].tasks, plan(a, b).values
-
-    paths.force(monkeypatch, path)
-    tidy, values = lists_and_values()
-    monkeypatch.setattr(panels, "tidied", lambda old, *_: old)
-    plain, expected = lists_and_values()
-    assert np.array_equal(values, expected) and len(tidy.slot_labels) < 0.9 * len(plain.slot_labels)
-    stacks = [own.stacks[: own.stack_start[-1]].tolist() for own in (tidy, plain)]
-    assert stacks[0] != stacks[1] and sorted(stacks[0]) == sorted(stacks[1])
-    assert "columns" in path or tidy.stack_start[1] > 128  # more than one window
-
-
 def test_rows_too_long_for_the_panels_index_keep_their_bits(monkeypatch):
     *_, left, right = operands(bulk("Si", cubic=True), (5.0, 4.0))
     paths.force(monkeypatch, "panels")
@@ -260,9 +239,9 @@ def test_plans_are_reused_in_bounded_number():
     for _ in range(3):
         product(2 * left, right.copy(), 5)
     assert len(left.layout._plans) == 1
-    for n in range(30):
+    for n in range(54):
         product(left, right, 3 + n / 100)
-    assert len(left.layout._plans) == 24
+    assert len(left.layout._plans) == 48
 
 
 def test_messages_stay_apart_from_the_callers_and_from_other_plans():

@@ -2,20 +2,19 @@
 
 import numpy as np
 
-from multiply.screened.kernels import requests
+from multiply.products.screened.kernels import requests
+from multiply.storage.kernels import keyset
+from multiply.storage.kernels.rows import Owners
 
-OWNER_AT = np.array([3, 1, 0, 3, 1, 0, 0], np.int32)
-ROW_AT = np.array([2, 0, 2, 2, 1, 2, 2], np.int32)
+OWNERS = Owners(np.arange(6, dtype=np.int32), np.array([3, 1, 0, 3, 1, 0], np.int32), 7)
+OWN = keyset.of(np.array([1, 4]))
 
 
 def test_wanted_rows_follow_the_own_ones_in_the_order_of_their_owners():
-    places, bounds = np.arange(7), np.arange(7 * 24, dtype=np.uint8).reshape(7, 24)
-    factors = np.array([0.5, 9, 0, 2, 9, requests.NOT_WANTED, 4])
-    lines, counts, row_of = requests.written(places, factors, bounds, ROW_AT, OWNER_AT, 2, 1, 4)
+    places, factors = np.arange(7), np.array([0.5, 9, 0, 2, 9, requests.NOT_WANTED, 4])
+    lines, counts, row_of = requests.written(places, factors, OWN, OWNERS, 1, 4)
     assert lines[:, 0].tolist() == [2, 6, 0, 3] and counts.tolist() == [2, 0, 0, 2]
-    assert (
-        lines[:, 1].view(float).tolist() == [0, 4, 0.5, 2] and lines[:, 2:].tobytes() == bounds[[2, 6, 0, 3]].tobytes()
-    )
+    assert lines[:, 1].view(float).tolist() == [0, 4, 0.5, 2]
     assert row_of.tolist() == [4, 0, 2, 5, 1, 0, 3]
 
 
@@ -23,9 +22,9 @@ def test_a_row_is_reached_as_far_down_as_its_factor_says():
     start, norms = np.array([0, 3, 5]), np.array([4, 2, 1, 8, 0.5])
     lines = np.column_stack([[4, 1, 4], np.array([2, 0.5, 0.1]).view(np.int64)])
     line_counts = np.array([1, 0, 2, 0])
-    chosen, lengths, askers, counts, places = requests.reached(lines, line_counts, ROW_AT, start, norms, 1.0)
+    chosen, lengths, counts, places = requests.reached(lines, line_counts, OWN, start, norms, 1.0)
     assert chosen.tolist() == [3, 4, 0, 1] and places[chosen].tolist() == [4, 4, 1, 1]
-    assert lengths.tolist() == [2, 2, 0] and counts.tolist() == [2, 0, 2, 0] and askers.tolist() == [0, 2, 2]
+    assert lengths.tolist() == [2, 2, 0] and counts.tolist() == [2, 0, 2, 0]
 
 
 def test_a_factor_that_is_not_a_number_wants_the_whole_row():

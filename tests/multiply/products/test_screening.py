@@ -7,11 +7,11 @@ from mpi4py import MPI
 from reference import assert_same, collect, distribute, pairs_within, random_matrix, scattered_bundles
 
 from multiply import InputError, Layout, Matrix, Plan, product
-from multiply.kernels import buffers
 from multiply.matrix import stored_of
-from multiply.options import Options
-from multiply.screened import exchange
-from multiply.screened import product as screened
+from multiply.products.options import Options
+from multiply.products.screened import exchange
+from multiply.products.screened import product as screened
+from multiply.runtime import buffers
 from shared.base import memory
 from tools import systems
 
@@ -52,6 +52,7 @@ def case(seed):
     return atoms, [m.redistribute(layout.tiled(8)) for m in matrices] if on_tiles else matrices, tolerance
 
 
+@pytest.mark.ranks(up_to=7)
 @pytest.mark.parametrize("seed", [*range(16), 16, 24])
 def test_screening_matches_brute_force(seed):
     _, (x, y, z), tolerance = case(seed)
@@ -68,6 +69,7 @@ def test_screening_matches_brute_force(seed):
     assert_same(collect(product(x, y, pattern=x, **options)), kept, tolerance=tolerance)
 
 
+@pytest.mark.ranks(up_to=7)
 @pytest.mark.parametrize("seed", range(16))
 def test_hermitian_products_match_brute_force(seed):
     _, (x, _, z), tolerance = case(seed)
@@ -110,6 +112,7 @@ def water(layout_options, dtype="float64"):
     return Matrix.from_blocks(layout, i, j, shift, values).astype(dtype)
 
 
+@pytest.mark.ranks(up_to=7)
 @pytest.mark.parametrize("size", [None, 12])
 def test_same_bits_on_any_ranks_threads_and_budget(size, monkeypatch):
     bundles = scattered_bundles(np.random.default_rng(1), WORLD.size, (3, 3, 3))
@@ -130,13 +133,13 @@ def test_rows_that_need_nothing_remote_are_formed_while_the_halo_is_on_its_way(t
     chain = Atoms("H400", np.outer(range(400), [1, 0, 0]))
     dense = np.triu(np.tril(np.random.default_rng(0).normal(size=(400, 400)), 1), -1)
     a, formed, turns = Matrix.from_scipy(Layout(chain, block_size=1), dense), [], []
-    multiply, progress = screened._Product.multiply, exchange.HaloRequest.progress
+    multiply, progress = screened.Product.multiply, exchange.HaloRequest.progress
 
     def counted(self, rows, halo, *more):
         formed.append((len(rows), len(halo.fetched) > 0))
         multiply(self, rows, halo, *more)
 
-    monkeypatch.setattr(screened._Product, "multiply", counted)
+    monkeypatch.setattr(screened.Product, "multiply", counted)
     monkeypatch.setattr(exchange.HaloRequest, "has_arrived", lambda _: WORLD.size == 1)
     monkeypatch.setattr(exchange.HaloRequest, "progress", lambda self: turns.append(progress(self)) or True)
     assert np.asarray(product(a, a, threshold=0, threads=threads)) == pytest.approx(dense @ dense)

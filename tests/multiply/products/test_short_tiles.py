@@ -4,18 +4,16 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 from reference import assert_same, collect
-from test_by_orbitals import by_orbitals, on_tiles
+from test_by_orbitals import as_matrix, as_tiles, by_orbitals, in_tiles, on_tiles
 from test_screening import DTYPES
 
-from multiply import product
-from multiply.kernels import raw, target
-from multiply.layout import layout_of
-from multiply.matrix import stored_of, wrapped
-from multiply.primitives import trace_products
-from multiply.screened import product as screened
+from multiply.codegen import raw, target
+from multiply.products.screened import product as screened
+from multiply.spectral.operators import times_whole_vectors
 from multiply.storage import assembly
-from multiply.storage.stored import Stored
-from multiply.tile_algebra import TileAlgebra
+from multiply.tiles import convert
+from multiply.tiles.algebra import TileAlgebra
+from multiply.tiles.matrix import Tiles, trace_products
 
 WORLD = MPI.COMM_WORLD
 
@@ -28,7 +26,7 @@ def left_in_pages(monkeypatch):
 
 
 def short_share(matrix):
-    addresses = stored_of(matrix).addresses()
+    addresses = matrix.stored.addresses()
     return WORLD.allreduce((addresses % 2).sum()) / WORLD.allreduce(len(addresses))
 
 
@@ -44,7 +42,7 @@ def square(seed):
     x = on_tiles(seed, np.dtype(DTYPES[seed]))[0].symmetrised()
     exact = collect(by_orbitals(x, x, 0.01, hermitian=True)[0])
     limit = 1.001 * float(np.median([np.linalg.norm(block) for block in exact.values()]))
-    return lambda: by_orbitals(x, x, 0.01, hermitian=True, short_under=limit / 0.01)[0], limit, exact
+    return lambda: in_tiles(x, x, 0.01, hermitian=True, short_under=limit / 0.01), limit, exact
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -54,32 +52,25 @@ def test_small_tiles_are_rounded_and_others_are_not(seed, monkeypatch):
     found = make()
     assert 0.3 < short_share(found) < 0.7
     expected = {key: rounded(block) if np.linalg.norm(block) < limit else block for key, block in exact.items()}
-    assert_same(collect(found), expected, tolerance=0)
+    assert_same(collect(as_matrix(found)), expected, tolerance=0)
 
 
+@pytest.mark.ranks(up_to=7)
 @pytest.mark.parametrize("seed", [1, 2])
 def test_short_tiles_give_the_same_bits_as_their_values(seed):
-    make, _, _ = square(seed)
-    given = stored_of(make())
-    plain = wrapped(make().layout, Stored(given.distribution, given.pattern, given.values))
-    assert short_share(plain) == 0 < short_share(make().H)
-
-    def algebra(x):
-        return TileAlgebra(x.layout, x.dtype)
-
+    x = square(seed)[0]()
+    plain, algebra = as_tiles(as_matrix(x)), TileAlgebra(x.stored.distribution, x.stored.dtype)
+    assert short_share(plain) == 0 < short_share(x.H)
     for step in (
-        lambda x: by_orbitals(x, x, 1e-30, 2, -1, x)[0],
-        lambda x: product(x, x, threshold=0),
-        lambda x: x.H.T,
-        lambda x: algebra(x).sum((2, x), (-1, x.T), shift=1),
-        lambda x: algebra(x).shifted(x, 3),
-        lambda x: x.redistribute(layout_of(stored_of(x).distribution.of_atoms)),
+        lambda x: in_tiles(x, x, 1e-30, 2, -1, x),
+        lambda x: x.H,
+        lambda x: algebra.sum((2, x), (-1, x.H), shift=1),
+        lambda x: algebra.shifted(x, 3),
+        lambda x: Tiles(convert.to_atoms(x.stored)),
     ):
-        assert_same(collect(step(make())), collect(step(plain)), tolerance=0)
-
-    x = make()
+        assert_same(collect(as_matrix(step(x))), collect(as_matrix(step(plain))), tolerance=0)
     assert trace_products((x, x)) == trace_products((plain, plain))
-    assert algebra(x).moments(x).trace == pytest.approx(plain.trace().real)
+    assert x.moments.trace == pytest.approx(as_matrix(plain).trace().real)
     assert short_share(x) > 0
 
 
@@ -97,9 +88,11 @@ def test_short_tiles_give_the_same_bits_as_their_values(seed):
 )
 def test_short_tiles_times_vectors(seed, columns, processor, monkeypatch):
     make = square(seed)[0]
-    x, dense = make(), np.asarray(make())
+    x, dense = make(), np.asarray(plain := as_matrix(make()))
     monkeypatch.setattr(target, "host", lambda: processor)
-    monkeypatch.setattr(target, "tile_size", lambda _: int(x.layout.block_sizes.max()))
-    vectors = np.random.default_rng(0).random((len(dense), columns)).astype(x.dtype)
-    assert np.allclose(x @ vectors, dense @ vectors, atol=1e-5 * np.abs(dense).sum(axis=1).max())
+    monkeypatch.setattr(target, "tile_size", lambda _: int(plain.layout.block_sizes.max()))
+    vectors = np.random.default_rng(0).random((len(dense), columns)).astype(plain.dtype)
+    assert np.allclose(
+        times_whole_vectors(x.stored, vectors), dense @ vectors, atol=1e-5 * np.abs(dense).sum(axis=1).max()
+    )
     assert short_share(x) > 0

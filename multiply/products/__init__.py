@@ -1,0 +1,1 @@
+"""The two products of matrices, each with its exchange and its loops."""

@@ -1,0 +1,1 @@
+"""Threads and buffers within a rank. Nothing here sends a message."""
