@@ -5,23 +5,25 @@ from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
-from multiply.kernels import target
-from multiply.planned.cache import PlanCache
+from multiply.codegen import target
+from multiply.products.planned.cache import PlanCache
 from multiply.ranks.team import Team
-from multiply.storage.distribution import Distribution, domain_of
-from multiply.storage.opening import opened_on_first
+from multiply.storage import given
+from multiply.storage.blocking import digest
+from multiply.storage.distribution import Distribution
 from shared import sizes
-from shared.base import memory
 from shared.base.arrays import Array
 from shared.base.errors import InputError, whole
 from shared.base.output import PathLike
 from shared.bundles import Bundles, load_bundles
+from shared.formats.matrices import OpenFiles
 from shared.space.partitions import Counts, Grid
-from shared.system import Structure, System, load_system
+from shared.system import Structure, load_system
 
 if TYPE_CHECKING:
+    import ase
     from mpi4py.MPI import Intracomm
 
 
@@ -46,6 +48,12 @@ class Layout:
     gamma : bool, optional
         Whether matrices hold only their sums over periodic images, as in a calculation at Γ. Every pair then has one
         block, and cut-offs go by the nearest image. The default is that of a matrix file or the bundles, or else False.
+    primary : array of int, optional
+        The atoms whose rows this rank is to hold, in place of bundles. A host code names those that it has, so that
+        its values never move between ranks.
+    indices : array of int, optional
+        For atoms that are spread over the ranks in any way: the number that each of this rank's has among all. The
+        structure and a `block_size` by atom are then this rank's alone, and every rank gives the cell.
 
     Raises
     ------
@@ -70,28 +78,44 @@ class Layout:
         repeat: Counts | None = None,
         grid: Counts | None = None,
         gamma: bool | None = None,
+        primary: ArrayLike | None = None,
+        indices: ArrayLike | None = None,
     ) -> None:
         team, from_file = Team.of(comm), isinstance(structure, str | os.PathLike)
 
-        def load() -> tuple[System, Bundles | None]:
+        def bundles_of() -> Bundles | None:
             chosen = load_bundles(bundles)
             if chosen and grid is not None:
                 raise InputError("give bundles or a grid, not both: the bundles have their own grid")
             if chosen:
                 chosen.check_ranks(team.size, getattr(structure, "name", str(structure) if from_file else "STRUCTURE"))
-            with memory.shared_by(team.on_node):  # every rank is going to hold it
-                return load_system(structure, block_size, repeat, bundles=chosen, gamma=gamma), chosen
+            return chosen
 
         with team.together() as same:
+            if primary is not None and bundles is not None:
+                raise InputError("give bundles or the primary set, not both")
+            if indices is not None and (from_file or repeat is not None):
+                raise InputError("indices are for atoms that are spread over the ranks, and not for a file or a repeat")
+            same["whether a primary set is given"], same["whether indices are given"] = primary is None, indices is None
             same["the structure"] = str(structure) if from_file else None
-            same["the options"] = repr((bundles, block_size, repeat, grid, gamma)) if from_file else None
-        loaded = opened_on_first(team, structure, load) if from_file else None
-        with team.together() as same:
-            system, chosen = loaded or load()
-            self._distribution = Distribution(team, system, domain_of(team, system, chosen, grid))
-            same["the atoms or the bundles"] = self._distribution.domain.fingerprint
-            same["the block sizes"] = self._distribution.default.fingerprint
-        self._plans = PlanCache(team)
+            same["the options"] = repr((bundles, block_size, repeat, grid, gamma)) if from_file else repr(grid)
+            chosen = None if from_file else bundles_of()
+            of_bundles = chosen and digest(np.array(chosen.grid), *chosen.bundles)
+            if not from_file and indices is None:
+                system = load_system(structure, block_size, repeat, bundles=chosen, gamma=gamma)
+                cell = system.cell
+                of_atoms = digest(cell.positions, cell.cell, np.r_[cell.pbc, cell.gamma, system.repeat])
+                same["the block sizes"] = digest(system.listed_sizes)
+            same["the atoms or the bundles"] = of_bundles, None if from_file or indices is not None else of_atoms
+        if isinstance(structure, str | os.PathLike):
+            atoms, chosen = given.from_path(
+                team, structure, given.Reading(block_size, repeat, gamma), OpenFiles(), bundles_of
+            )
+        elif indices is None:
+            atoms = given.from_system(team, system)
+        else:
+            atoms = given.from_user(team, structure, indices, block_size, gamma, chosen)
+        self._distribution, self._plans = Distribution.of(team, atoms, chosen, grid, primary), PlanCache(team)
 
     def tiled(
         self, size: int | None = None, dtype: DTypeLike = np.float64, *, block_size: sizes.BlockSize | None = None
@@ -126,6 +150,28 @@ class Layout:
             same["the tile size"], same["the block sizes"] = chosen, blocking.fingerprint
         return layout_of(atoms.tiles(blocking, chosen))
 
+    def atoms(self, *, gather: bool = True) -> "ase.Atoms":
+        """The atoms, with their positions as they were given.
+
+        Parameters
+        ----------
+        gather : bool
+            Whether every rank gets all of them, for which all must make the call. Otherwise it gets those of `primary`.
+
+        Returns
+        -------
+        ase.Atoms
+            It has the elements, the positions, the cell and the periodic axes.
+        """
+        from ase import Atoms
+
+        distribution = self._distribution
+        geometry, kinds, own = distribution.geometry, distribution.kinds, self.primary
+        if gather:
+            whole = distribution.directory.whole()
+            return Atoms(whole.numbers, whole.positions, cell=geometry.cell, pbc=geometry.pbc)
+        return Atoms(kinds.elements[kinds[own]], geometry.given(own), cell=geometry.cell, pbc=geometry.pbc)
+
     def deferred_errors(self) -> AbstractContextManager[None]:
         """A block in which the ranks do not check on each other at every call, so `2 * a` and `a + b` send nothing.
 
@@ -145,7 +191,7 @@ class Layout:
             The same on every rank. Pass it to `balance` as `measured`, with this layout's bundles as `start`.
         """
         distribution = self._distribution.of_atoms
-        whole_on_first = distribution.account.document(distribution.team, distribution.domain.partitions, {})
+        whole_on_first = distribution.account.document(distribution.team, distribution.domain, {})
         distribution.account.clear()
         return distribution.team.from_first(lambda: whole_on_first)
 
@@ -162,7 +208,7 @@ class Layout:
     @property
     def grid(self) -> Grid:
         """The number of partitions along each axis."""
-        return self._distribution.domain.partitions.grid
+        return self._distribution.geometry.grid
 
     @property
     def primary(self) -> Array:
@@ -172,11 +218,11 @@ class Layout:
     @property
     def block_sizes(self) -> Array:
         """The default block size of every atom."""
-        return self._distribution.default.sizes.copy()
+        return np.asarray(self._distribution.default.sizes)
 
     @property
     def has_positions(self) -> bool:
-        """False for a layout made from a plain matrix, where cut-offs mean nothing."""
+        """Whether the atoms have positions. Those of a plain matrix have none, so cut-offs mean nothing there."""
         return self._distribution.geometry.placed
 
     @property
@@ -195,7 +241,7 @@ class Layout:
     def __repr__(self) -> str:
         blocking, kind = self._distribution.default, "tiles" if self._distribution.tiled else "atoms"
         return (
-            f"<Layout: {len(self):,} {kind}, blocks of {sizes.describe(blocking.sizes)}, grid "
+            f"<Layout: {len(self):,} {kind}, blocks of {blocking.sizes}, grid "
             f"{'×'.join(map(str, self.grid))}; rank {self.rank} of {self.ranks} holds {len(blocking.primary):,}>"
         )
 

@@ -1,4 +1,4 @@
-"""The distributed matrix. It checks arguments, and leaves the work to `storage` and `engine`."""
+"""The distributed matrix. It is a public face, and leaves the work to `operations`, `storage` and the products."""
 
 import math
 from collections.abc import Sequence
@@ -7,21 +7,18 @@ from typing import TYPE_CHECKING, overload
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from multiply import operations
 from multiply.layout import Layout, distribution_of, plans_of
-from multiply.options import Options
+from multiply.products.options import Options
 from multiply.ranks.team import Team
-from multiply.storage import algebra, export, inputs
-from multiply.storage.assembly import Route, assemble
-from multiply.storage.coo import CooBlocks
+from multiply.storage import algebra, export, inputs, reductions
 from multiply.storage.stored import Stored
 from multiply.tiles import convert
-from multiply.vectors import times_whole_vectors
-from shared import sizes
 from shared.base import memory
 from shared.base.arrays import Array
-from shared.base.errors import InputError, finite, positive
-from shared.base.memory import format_bytes
+from shared.base.errors import InputError, positive
 from shared.base.output import PathLike
+from shared.formats.matrices import OpenFiles
 from shared.sizes import BlockSize, checked_dtype
 
 if TYPE_CHECKING:
@@ -65,7 +62,7 @@ class Matrix:
         row_size: BlockSize | None = None,
         column_size: BlockSize | None = None,
     ) -> "Matrix":
-        """A matrix from a list of blocks. Any rank may give any block, but each is given only once.
+        """Returns a matrix with just these blocks. Any rank may give any block, but each is given only once.
 
         Parameters
         ----------
@@ -80,11 +77,6 @@ class Matrix:
         row_size, column_size : int, mapping or sequence, optional
             Block heights and widths, given as `block_size` is for a `Layout`. They state the sizes outright.
 
-        Returns
-        -------
-        Matrix
-            It has exactly these blocks.
-
         Raises
         ------
         InputError
@@ -96,7 +88,7 @@ class Matrix:
 
     @classmethod
     def read(cls, layout: Layout, path: PathLike) -> "Matrix":
-        """A matrix from a file. A file for one cell of a repeated layout is repeated too.
+        """Returns the matrix in a file, in the file's unit. One for a cell of a repeated layout is repeated too.
 
         Parameters
         ----------
@@ -105,17 +97,12 @@ class Matrix:
         path : path
             FILE, or FILE:NAME for one of several matrices in it. docs/formats.md lists the formats.
 
-        Returns
-        -------
-        Matrix
-            Its values keep the file's unit.
-
         Raises
         ------
         InputError
             If the file is damaged, or is for other atoms.
         """
-        return _from_atoms(layout, inputs.from_file(distribution_of(layout).of_atoms, path), cls)
+        return read_matrix(layout, path, OpenFiles(), cls)
 
     @classmethod
     def from_scipy(
@@ -126,21 +113,16 @@ class Matrix:
         row_size: BlockSize | None = None,
         column_size: BlockSize | None = None,
     ) -> "Matrix":
-        """A matrix from rank 0's array, in the order of the orbitals. Each block takes its nearest image.
+        """Returns the blocks that hold an entry of rank 0's array, each in its nearest image.
 
         Parameters
         ----------
         layout : Layout
             The atoms and the ranks.
         matrix : scipy sparse array or numpy array
-            The values. Other ranks may give None.
+            The values, in the order of the orbitals. Other ranks may give None.
         row_size, column_size : int, mapping or sequence, optional
             Block heights and widths, given as `block_size` is for a `Layout`. The default is the layout's.
-
-        Returns
-        -------
-        Matrix
-            It has every block that holds an entry.
 
         Raises
         ------
@@ -148,7 +130,7 @@ class Matrix:
             If the shape does not fit the atoms, or a pair has two images within the range of the matrix.
         """
         distribution = distribution_of(layout)
-        given = (distribution.tiled.tiling.atom_sizes,) * 2 if distribution.tiled else (row_size, column_size)
+        given = (distribution.tiled.blocking.sizes,) * 2 if distribution.tiled else (row_size, column_size)
         return _from_atoms(layout, inputs.from_scipy(distribution.of_atoms, matrix, given), cls)
 
     @classmethod
@@ -161,7 +143,7 @@ class Matrix:
         row_size: BlockSize | None = None,
         column_size: BlockSize | None = None,
     ) -> "Matrix":
-        """A block of zeros for every pair within a cut-off, to be filled through `values`.
+        """Returns a block of zeros for every pair and image within a cut-off, to be filled through `values`.
 
         Parameters
         ----------
@@ -174,35 +156,18 @@ class Matrix:
         row_size, column_size : int, mapping or sequence, optional
             Block heights and widths, given as `block_size` is for a `Layout`. The default is the layout's.
 
-        Returns
-        -------
-        Matrix
-            It has a block for each image of a pair.
-
         Raises
         ------
         InputError
             If the layout has no positions, or the matrix would not fit in memory.
         """
-        distribution = distribution_of(layout)
-        with distribution.team.together() as same:
-            kind, rows, columns = (
-                checked_dtype(dtype),
-                distribution.blocking(row_size),
-                distribution.blocking(column_size),
-            )
-            same.update(
-                cutoff=positive("the cut-off", cutoff), dtype=kind, sizes=(rows.fingerprint, columns.fingerprint)
-            )
-            return wrapped(
-                layout, Stored.zeros(distribution, distribution.within(rows, columns, cutoff, kind), kind), cls
-            )
+        return wrapped(layout, operations.zeros(distribution_of(layout), cutoff, dtype, row_size, column_size), cls)
 
     @classmethod
     def identity(
         cls, layout: Layout, dtype: DTypeLike = np.float64, *, block_size: BlockSize | None = None
     ) -> "Matrix":
-        """The identity matrix.
+        """Returns the identity matrix, which has the blocks (i, i, 0) only.
 
         Parameters
         ----------
@@ -212,11 +177,6 @@ class Matrix:
             float32, float64, complex64 or complex128.
         block_size : int, mapping or sequence, optional
             The default is the layout's.
-
-        Returns
-        -------
-        Matrix
-            It has the blocks (i, i, 0) only.
         """
         distribution = distribution_of(layout)
         with distribution.team.together() as same:
@@ -238,17 +198,17 @@ class Matrix:
     def shape(self) -> tuple[int, int]:
         """The numbers of rows and columns, in orbitals."""
         pattern = self._stored.pattern
-        return int(pattern.rows.sizes.sum()), int(pattern.columns.sizes.sum())
+        return pattern.rows.sizes.sum(), pattern.columns.sizes.sum()
 
     @property
     def row_sizes(self) -> Array:
         """The block height of each atom."""
-        return self._stored.pattern.rows.sizes.copy()
+        return np.asarray(self._stored.pattern.rows.sizes)
 
     @property
     def column_sizes(self) -> Array:
         """The block width of each atom."""
-        return self._stored.pattern.columns.sizes.copy()
+        return np.asarray(self._stored.pattern.columns.sizes)
 
     @property
     def values(self) -> Array:
@@ -256,13 +216,7 @@ class Matrix:
         return self._stored.expose().view()
 
     def __repr__(self) -> str:
-        pattern = self._stored.pattern
-        return (
-            f"<Matrix: {self.shape[0]:,}×{self.shape[1]:,} {self.dtype} in blocks of "
-            f"{sizes.describe(pattern.rows.sizes)}×"
-            f"{sizes.describe(pattern.columns.sizes)}; rank {self._layout.rank} holds {len(pattern):,} blocks in "
-            f"{len(pattern.rows.primary):,} rows, {format_bytes(pattern.value_count * self.dtype.itemsize)}>"
-        )
+        return self._stored.description()
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         """`to_scipy()` as a dense array. All ranks must ask for it."""
@@ -273,17 +227,14 @@ class Matrix:
         return np.asarray(self.to_scipy().toarray(), dtype)
 
     def to_blocks(self) -> tuple[Array, Array, Array, Array | list[Array]]:
-        """A copy of this rank's rows. Other ranks need not call it.
+        """Returns a copy of this rank's rows as `i, j, shift, blocks`, which `from_blocks` takes.
 
-        Returns
-        -------
-        i, j, shift, blocks
-            As `from_blocks` takes them. `blocks` is a list if their sizes differ.
+        `blocks` is a list if their sizes differ. Other ranks need not make the call.
         """
         return export.to_user(self._stored)
 
     def to_scipy(self, k: ArrayLike = (0, 0, 0), *, gather: bool = True) -> "sparse.csr_array":
-        """The Bloch sum Σ exp(2πi k·shift) block(i, j, shift).
+        """Returns the Bloch sum Σ exp(2πi k·shift) block(i, j, shift) as a `csr_array`, in the order of the orbitals.
 
         Parameters
         ----------
@@ -292,23 +243,12 @@ class Matrix:
         gather : bool
             Whether every rank gets all rows, or only its own.
 
-        Returns
-        -------
-        scipy.sparse.csr_array
-            In the order of the orbitals.
-
         Raises
         ------
         InputError
             If it would not fit in memory.
         """
-        with self._team.together() as same:
-            point = np.asarray(k)
-            if point.shape != (3,) or point.dtype.kind not in "iuf" or not np.isfinite(point).all():
-                raise InputError(f"k must be three real numbers, not {k!r}")
-            if point.any() and self._layout.gamma:
-                raise InputError("a matrix of a Γ-only layout holds sums over images, so it is known at k = 0 alone")
-            same.update(k=point.astype(float).tolist(), gather=bool(gather))
+        point = operations.checked_point(self._stored, k, gather)
         return export.to_scipy(convert.to_atoms(self._stored), point, gather)
 
     def write(self, path: PathLike, *, spin_down: "Matrix | None" = None, format: str | None = None) -> None:
@@ -339,49 +279,23 @@ class Matrix:
     def _like(self, stored: Stored) -> "Matrix":
         return wrapped(self._layout, stored)
 
-    def _on_same_pattern(self, stored: Stored) -> "Matrix":
-        stored.pattern_name = self._stored.pattern_name
-        return self._like(stored)
-
-    def _derived(self, stored: Stored, step: object, *others: Stored) -> "Matrix":
-        return self._like(plans_of(self._layout).derived(stored, step, self._stored, *others))
-
-    def _require_square(self, what: str) -> None:
-        if not self._stored.pattern.rows.matches(self._stored.pattern.columns):
-            raise InputError(f"{what} needs the same block sizes along rows and columns, unlike {self!r}")
-
     def astype(self, dtype: DTypeLike) -> "Matrix":
-        """A copy with values of another type.
+        """Returns a copy with values of another type.
 
         Parameters
         ----------
         dtype : dtype
             float32, float64, complex64 or complex128.
 
-        Returns
-        -------
-        Matrix
-            It has the same blocks.
-
         Raises
         ------
         InputError
             If imaginary parts would be lost.
         """
-        with self._team.together() as same:
-            same["the dtype"] = kind = checked_dtype(dtype)
-            if self.dtype.kind == "c" and kind.kind != "c":
-                raise InputError(f"converting {self.dtype} to {kind} would lose the imaginary parts")
-            return self._on_same_pattern(algebra.copied(self._stored, self._stored.pattern, kind))
+        return self._like(operations.converted(self._stored, dtype))
 
     def copy(self) -> "Matrix":
-        """A copy.
-
-        Returns
-        -------
-        Matrix
-            It has values of its own.
-        """
+        """Returns a copy, which has values of its own."""
         return self.astype(self.dtype)
 
     __copy__ = copy
@@ -392,7 +306,7 @@ class Matrix:
     def _plus(self, other: "Matrix", factor: float) -> "Matrix":
         with self._team.together():
             result = algebra.added(self._stored, partner(self, other), factor)
-        return self._derived(result, "union", stored_of(other))
+        return self._like(plans_of(self._layout).derived(result, "union", self._stored, stored_of(other)))
 
     def __add__(self, other: "Matrix") -> "Matrix":
         return self._plus(other, 1)
@@ -404,11 +318,7 @@ class Matrix:
         with self._team.together() as same:
             if isinstance(number, Matrix):
                 raise InputError("* and / take a number; the product of two matrices is a @ b")
-            factor = finite("the factor", number)
-            if operation is np.divide and factor == 0:
-                raise InputError("cannot divide a matrix by zero")
-            same["the dtype"] = dtype = np.result_type(self.dtype, factor)
-            return self._on_same_pattern(algebra.mapped(self._stored, dtype, operation, factor))
+            return self._like(operations.scaled(self._stored, operation, number, same))
 
     def __mul__(self, factor: complex) -> "Matrix":
         return self._scaled(np.multiply, factor)
@@ -430,82 +340,47 @@ class Matrix:
     def __matmul__(self, other: "Matrix | Array") -> "Matrix | Array":
         """With an array, which is a vector or has one in each column, every rank gives and gets all of it."""
         if isinstance(other, np.ndarray):
-            with self._team.together() as same:
-                same.update(self._agree_on_vectors(other))
-            result = times_whole_vectors(self._stored, np.asarray(other if other.ndim == 2 else other[:, None]))
-            return result if other.ndim == 2 else result[:, 0]
+            return operations.times_vectors(self._stored, other)
         with self._team.together() as same:
             same.update(agree_on_factors(self, other))
             operands, options = [self._stored, stored_of(other)], Options(self._team.default_threads())
             call = plans_of(self._layout).prepared(operands, options, same)
         return self._like(plans_of(self._layout).product(operands, options, same, call))
 
-    def _agree_on_vectors(self, vectors: Array) -> dict[str, object]:
-        if vectors.ndim not in (1, 2) or len(vectors) != self.shape[1] or vectors.dtype.kind not in "biufc":
-            raise InputError(
-                f"a matrix of shape {self.shape} multiplies arrays of numbers with {self.shape[1]} rows, not "
-                f"{vectors.dtype} of shape {vectors.shape}"
-            )
-        if vectors.dtype.kind in "fc":
-            checked_dtype(np.result_type(self.dtype, vectors.dtype))
-        return {"the vectors' shape and dtype": (vectors.shape, vectors.dtype)}
+    def apply(self, vectors: ArrayLike) -> Array:
+        """Returns this rank's part of the matrix times vectors. Unlike `@`, it needs them whole on no rank.
+
+        Parameters
+        ----------
+        vectors : array
+            A vector, or one in each column. It has a line for each orbital of the atoms in `layout.primary`.
+        """
+        return operations.times_vectors(self._stored, np.asarray(vectors), are_whole=False)
 
     def conj(self) -> "Matrix":
-        """The complex conjugate.
-
-        Returns
-        -------
-        Matrix
-            It has the same blocks.
-        """
+        """Returns the complex conjugate."""
         with self._team.together():
-            return self._on_same_pattern(algebra.mapped(self._stored, self.dtype, np.conjugate))
-
-    def _transposed(self, conjugate: bool) -> Stored:
-        stored, plans = self._stored, plans_of(self._layout)
-        mirrored, pattern = CooBlocks.of(stored).mirrored(conjugate), stored.pattern
-
-        def new_route() -> Route:
-            return Route(self._team, pattern.columns, pattern.rows, mirrored.places, mirrored.keys)
-
-        if stored.distribution.tiled:  # blocks are few and patterns seldom recur, so keeping the route would not pay
-            threads = self._team.default_threads()
-            return assemble(mirrored, stored.distribution, pattern.columns, pattern.rows, self.dtype, threads)
-        route = plans.get(("transpose", plans.name(stored)), new_route)
-        result = route(stored.distribution, mirrored.sources, self.dtype)
-        shared_pattern = pattern if pattern.matches(result.pattern) else result.pattern
-        return plans.derived(Stored(stored.distribution, shared_pattern, result.values), "transpose", stored)
+            return self._like(operations.conjugated(self._stored))
 
     @property
     def T(self) -> "Matrix":
         """The transpose. Its block (i, j, s) is the transpose of block (j, i, −s)."""
-        return self._like(self._transposed(conjugate=False))
+        return self._like(operations.transposed(self._stored, plans_of(self._layout), conjugate=False))
 
     @property
     def H(self) -> "Matrix":
         """The conjugate transpose."""
-        return self._like(self._transposed(conjugate=True))
+        return self._like(operations.transposed(self._stored, plans_of(self._layout), conjugate=True))
 
     def symmetrised(self) -> "Matrix":
-        """The Hermitian part.
-
-        Returns
-        -------
-        Matrix
-            (M + Mᴴ) / 2.
-
-        Raises
-        ------
-        InputError
-            If the block sizes of the rows and the columns differ.
-        """
-        self._require_square("symmetrising")
+        """Returns the Hermitian part (M + Mᴴ) / 2. The rows and the columns must have the same block sizes."""
+        self._stored.require_square("symmetrising")
         result = stored_of(self + self.H)
         result.values *= 0.5
         return self._like(result)
 
     def restrict(self, cutoff: float | None = None, pattern: "Matrix | None" = None) -> "Matrix":
-        """The matrix without some of its blocks.
+        """Returns the matrix without some of its blocks. Give just one of the two arguments.
 
         Parameters
         ----------
@@ -513,61 +388,37 @@ class Matrix:
             Keep the pairs within this distance, in Å.
         pattern : Matrix, optional
             Keep the blocks that this matrix also has.
-
-        Returns
-        -------
-        Matrix
-            No block is added.
-
-        Raises
-        ------
-        InputError
-            Unless just one of the two arguments is given.
         """
+        if self._stored.distribution.tiled:  # its pattern may have come from an equal layout
+            self._stored.distribution.learn(self._stored.pattern)
         with self._team.together() as same:
             if (cutoff is None) == (pattern is None):
                 raise InputError("restrict takes either cutoff= or pattern=")
-            mine = self._stored.pattern
-            if pattern is None:
-                same["the cut-off"] = reach = positive("the cut-off", cutoff)
-                result = algebra.within(self._stored, reach)
-            else:
-                theirs = sibling(self, pattern, "pattern").pattern
-                kept = mine.intersection(theirs.with_blockings(mine.rows, mine.columns))
-                result = algebra.copied(self._stored, kept, self.dtype)
-        if pattern is None:
-            return self._derived(result, ("within", reach))
-        return self._derived(result, "intersection", stored_of(pattern))
+            others = [] if pattern is None else [sibling(self, pattern, "pattern")]
+            result, step = operations.restricted(self._stored, cutoff, others, same)
+        return self._like(plans_of(self._layout).derived(result, step, self._stored, *others))
 
     def drop(self, threshold: float) -> "Matrix":
-        """The matrix without its small blocks.
+        """Returns the matrix without its small blocks.
 
         Parameters
         ----------
         threshold : float
             The least Frobenius norm that is kept, in the unit of the values.
-
-        Returns
-        -------
-        Matrix
-            The other blocks are unchanged.
         """
         with self._team.together() as same:
             same["the threshold"] = least = positive("the threshold", threshold, or_zero=True)
             return self._like(algebra.without_small_blocks(self._stored, least))
 
     def redistribute(self, layout: Layout) -> "Matrix":
-        """The same matrix on tiles, on atoms or on other bundles.
+        """Returns the same values on tiles, on atoms or on other bundles.
+
+        Atom blocks that are wholly zero do not come back from tiles.
 
         Parameters
         ----------
         layout : Layout
             Any layout of the same atoms and ranks.
-
-        Returns
-        -------
-        Matrix
-            No value is changed. Atom blocks that are wholly zero do not come back from tiles.
 
         Raises
         ------
@@ -580,68 +431,37 @@ class Matrix:
         return wrapped(layout, convert.moved(self._stored, distribution_of(layout)))
 
     def dot(self, other: "Matrix") -> Scalar:
-        """The sum of the element-wise products, with no conjugate. Tr(AB) is `a.dot(b.T)`.
+        """Returns the sum of the element-wise products for one cell, with no conjugate. Tr(AB) is `a.dot(b.T)`.
 
         Parameters
         ----------
         other : Matrix
             It has the same layout and block sizes, and any pattern.
-
-        Returns
-        -------
-        float or complex
-            The sum for one cell.
         """
         with self._team.together():
             own = algebra.row_dots(self._stored, partner(self, other)).sum()
         return self._team.reduce(own).item()
 
     def trace(self) -> Scalar:
-        """The trace, over the blocks (i, i, 0).
-
-        Returns
-        -------
-        float or complex
-            The trace for one cell.
-        """
-        self._require_square("a trace")
+        """Returns the trace for one cell, over the blocks (i, i, 0)."""
+        self._stored.require_square("a trace")
         return self._team.reduce(algebra.trace(self._stored)).item()
 
     def diagonal(self) -> Array:
-        """The diagonal of the blocks (i, i, 0).
-
-        Returns
-        -------
-        numpy.ndarray
-            In the order of the orbitals. Every rank gets all of it.
-        """
-        self._require_square("a diagonal")
+        """Returns all of the diagonal of the blocks (i, i, 0) on every rank, in the order of the orbitals."""
+        self._stored.require_square("a diagonal")
         stored, result = self._stored, np.zeros(self.shape[0], self.dtype)
         result[stored.distribution.own_orbitals(stored.pattern.rows)] = algebra.diagonal(stored)
         return self._team.reduce(result)
 
     def norm(self) -> float:
-        """The Frobenius norm.
-
-        Returns
-        -------
-        float
-            It covers all blocks, those of periodic images too.
-        """
+        """Returns the Frobenius norm over all blocks, those of periodic images too."""
         return math.sqrt(self._team.reduce(algebra.squared_norm(self._stored)))
 
     def gershgorin(self) -> tuple[float, float]:
-        """Gershgorin's bounds on the real parts of the eigenvalues.
-
-        Returns
-        -------
-        low, high : floats
-            They hold at every k-point.
-        """
-        self._require_square("Gershgorin's theorem")
-        low, high = algebra.gershgorin(self._stored)
-        below, above = self._team.reduce([-low, high], "MAX")
-        return float(-below), float(above)
+        """Returns Gershgorin's lower and upper bounds on the real parts of the eigenvalues at any k-point."""
+        self._stored.require_square("Gershgorin's theorem")
+        return reductions.gershgorin(self._stored)
 
 
 def _from_atoms(layout: Layout, stored: Stored, kind: type[Matrix]) -> Matrix:
@@ -650,6 +470,10 @@ def _from_atoms(layout: Layout, stored: Stored, kind: type[Matrix]) -> Matrix:
 
 
 # The rest of the package looks behind a matrix through these alone. They are not public.
+
+
+def read_matrix(layout: Layout, path: PathLike, files: OpenFiles, kind: type[Matrix] = Matrix) -> Matrix:
+    return _from_atoms(layout, inputs.from_file(distribution_of(layout).of_atoms, path, files), kind)
 
 
 def wrapped(layout: Layout, stored: Stored, kind: type[Matrix] = Matrix) -> Matrix:
@@ -673,7 +497,7 @@ def sibling(matrix: Matrix, other: Matrix, name: str = "the other operand") -> S
 
 
 def partner(matrix: Matrix, other: Matrix, name: str = "the other operand") -> Stored:
-    """The same, provided that it has the same block sizes too."""
+    """Returns the `sibling`, provided that it has the same block sizes too."""
     mine, theirs = stored_of(matrix).pattern, sibling(matrix, other, name)
     if not (mine.rows.matches(theirs.pattern.rows) and mine.columns.matches(theirs.pattern.columns)):
         raise InputError(f"the block sizes differ: {matrix!r} and {other!r}")

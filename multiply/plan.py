@@ -9,10 +9,10 @@ import numpy as np
 
 from multiply.layout import distribution_of, plans_of
 from multiply.matrix import Matrix, agree_on_factors, sibling, stored_of, wrapped
-from multiply.options import Options
-from multiply.planned.product import Buffers, PlannedProduct, Timing
-from multiply.ranks.threads import alone
-from multiply.screened.product import Terms, screened_product
+from multiply.products.options import Options
+from multiply.products.planned.product import Buffers, PlannedProduct, Timing
+from multiply.products.screened.product import Terms, screened_product
+from multiply.runtime.threads import alone
 from multiply.storage.pattern import Pattern
 from shared.base.errors import InputError, finite, positive
 from shared.base.memory import format_bytes
@@ -52,7 +52,7 @@ def _terms(
     factors: tuple[complex, complex],
     plus: Matrix | None,
 ) -> Terms | None:
-    """None for a plain product."""
+    """Returns None for a plain product."""
     alpha, beta = finite("alpha", factors[0]), finite("beta", factors[1])
     rows, columns = stored_of(a).pattern.rows, stored_of(b).pattern.columns
     addend = None if plus is None else sibling(a, plus, "plus")

@@ -1,1 +1,1 @@
-"""Ranks and threads. All of MPI is here."""
+"""The ranks and their messages. All of MPI is here."""

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, TypeAlias
 
 import numpy as np
 
-from multiply.ranks.runtime import mpi
+from multiply.ranks.launcher import mpi
 from shared.base.arrays import Array
 from shared.base.ending import last_of_all
 
@@ -32,7 +32,7 @@ _leasing = threading.RLock()
 
 
 class Collective(NamedTuple):
-    """Enough for a rank to join in without knowing what it is for."""
+    """It says enough for a rank to join in without knowing what it is for."""
 
     operation: str  # a reduction, or ALLTOALL
     shape: tuple[int, ...]
@@ -72,7 +72,7 @@ class Communicator:
         return processes_of(self.comm)
 
     def side(self, number: int) -> "MPI.Intracomm":
-        """For when the ranks may be at different places on the main one. The first use of each is collective."""
+        """Returns one for when the ranks may be at different places on the main one. Its first use is collective."""
         if number == len(self._sides):
             self._sides.append(self.comm.Dup())
         return self._sides[number]
@@ -102,7 +102,7 @@ class Communicator:
 
 
 def processes_of(comm: "MPI.Intracomm") -> frozenset[int]:
-    """By their ranks in the whole job."""
+    """Returns its processes by their ranks in the whole job."""
     own, world = comm.Get_group(), mpi().COMM_WORLD.Get_group()
     processes = frozenset(own.Translate_ranks(None, world))
     own.Free()
@@ -140,7 +140,7 @@ def _leave(may_wait: bool = False) -> None:
 
 @functools.cache
 def _leave_at_the_end() -> None:
-    """Of the program, or of MPI, which first deletes the attributes of COMM_SELF."""
+    """Arranges to leave at the end of the program, or of MPI, which first deletes the attributes of COMM_SELF."""
     last_of_all(_leave)
     mpi().COMM_SELF.Set_attr(mpi().Comm.Create_keyval(delete_fn=lambda *_: _leave(may_wait=True)), True)
 

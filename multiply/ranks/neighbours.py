@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from multiply.kernels import buffers
 from multiply.ranks.team import Runs, Team, runs_of, traffic
+from multiply.runtime import buffers
 from shared.base.arrays import Array
 
 
@@ -21,19 +21,17 @@ class Message(NamedTuple):
 
 
 def _one_each(ranks: list[int]) -> Runs:
-    """Of an array with a line for every rank."""
+    """Returns the runs of an array with a line for every rank."""
     return [(rank, slice(rank, rank + 1)) for rank in ranks]
 
 
 class Transfer:
     """Each target is sent the count and the lines at once. It has begun to receive the lines when this returns.
 
-    `what` and `is_brief` say what the lines that arrive are, as in `buffers.for_message`.
+    `what` names those lines if the memory for them is refused.
     """
 
-    def __init__(
-        self, team: Team, message: Message, targets: list[int], sources: list[int], what: str, is_brief: bool
-    ) -> None:
+    def __init__(self, team: Team, message: Message, targets: list[int], sources: list[int], what: str) -> None:
         (lines, counts), heard = message, np.zeros(team.size, np.int64)
         self._team, hearing = team, team.receive(heard, _one_each(sources))
         is_target = set(targets)
@@ -43,7 +41,7 @@ class Transfer:
 
         runs = runs_of(heard)
         shape = runs[-1][1].stop if runs else 0, *lines.shape[1:]
-        room = buffers.for_message(math.prod(shape), lines.dtype, what, is_brief).reshape(shape)
+        room = buffers.for_message(math.prod(shape), lines.dtype, what).reshape(shape)
         self._arriving, self._receiving = Message(room, heard), team.receive(room, runs)
 
     def progress(self) -> bool:
@@ -87,6 +85,4 @@ class Neighbourhood:
         return self._transferred(message)
 
     def _transferred(self, message: Message) -> Message:
-        return Transfer(
-            self._team, message, self._ranks, self._ranks, "the blocks from other ranks", is_brief=False
-        ).finish()
+        return Transfer(self._team, message, self._ranks, self._ranks, "the blocks from other ranks").finish()

@@ -15,9 +15,9 @@ from numpy.typing import ArrayLike
 
 from multiply.ranks import watch as watches
 from multiply.ranks.communicator import ARRAYS, OBJECTS, SUM_AND_MAX, Request, lease, processes_of
-from multiply.ranks.runtime import check_thread, launched_on_node, mpi, thread_level, usable_cores
-from multiply.ranks.threads import alone
+from multiply.ranks.launcher import check_thread, launched_on_node, mpi, thread_level, usable_cores
 from multiply.ranks.watch import Interrupted, Watch
+from multiply.runtime import threads
 from shared.base import memory
 from shared.base.arrays import Array
 from shared.base.errors import Failure, InputError
@@ -66,7 +66,7 @@ def _collective(size: int) -> Iterator[None]:
 
 
 def runs_of(counts: Array) -> Runs:
-    """Given how many consecutive lines each rank has. Those with none are left out."""
+    """Takes how many consecutive lines each rank has. Those with none are left out."""
     runs, end = [], 0
     for rank in counts.nonzero()[0].tolist():
         first, end = end, end + counts.item(rank)
@@ -77,7 +77,7 @@ def runs_of(counts: Array) -> Runs:
 def _portable_kind(error: BaseException) -> type[Exception]:
     """The nearest class that a message alone makes, and that a caller might catch."""
     for kind in type(error).__mro__:
-        if kind in (InputError, TypeError, MemoryError, OSError, Failure) or Failure in kind.__bases__:
+        if kind in (InputError, TypeError, MemoryError, OSError, Failure) or {InputError, Failure} & {*kind.__bases__}:
             return kind
     return RuntimeError
 
@@ -110,7 +110,7 @@ class Team:
 
     @property
     def _watch(self) -> Watch | None:
-        """If this team's errors are deferred in this thread."""
+        """The watch, if this team's errors are deferred in this thread."""
         watch = watches.innermost()
         return watch if watch and watch.communicator is self._communicator else None
 
@@ -131,16 +131,20 @@ class Team:
             comm.Set_attr(_attribute_key(), team)
         return team
 
+    @property
+    def alone(self) -> "Team":
+        return Alone(self.on_node)
+
     def private(self) -> "Team":
-        """For calls that may run in another thread."""
+        """Returns a team for calls that may run in another thread."""
         self.meet()
         return Team(self.comm, self.on_node, self.node_cores)
 
     def in_any_thread(self) -> contextlib.AbstractContextManager[None]:
-        """Around the calls of a private team."""
+        """Encloses the calls of a private team."""
         if self.size == 1 or thread_level() != "SERIALIZED":
             return contextlib.nullcontext()
-        return alone(
+        return threads.alone(
             _one_at_a_time,
             InputError(
                 "MPI was started at thread level SERIALIZED, so plans cannot run in two threads at once: set "
@@ -218,11 +222,11 @@ class Team:
             raise InputError("a rank left this block before the others: all must make the same calls")
 
     def deferring_if_not_yet(self, have_met: bool = False) -> contextlib.AbstractContextManager[None]:
-        """For a step that can fail while its messages are in flight."""
+        """Encloses a step that can fail while its messages are in flight."""
         return contextlib.nullcontext() if self._watch else self.deferring(True, have_met)
 
     def meet(self) -> None:
-        """Before messages whose waits cannot be left."""
+        """Call it before messages whose waits cannot be left."""
         self.reduce(0)
 
     def _shared_failure(self, failure: BaseException | None) -> BaseException:
@@ -291,7 +295,7 @@ class Team:
             own = work(self.rank, self.size)
         if self.size == 1:
             return own
-        counts = self.reduce(np.eye(1, self.size, self.rank, np.int64)[0] * len(own))
+        counts = self.reduce((np.arange(self.size) == self.rank) * len(own))
         with self.together():
             whole = np.empty((counts.sum(), *own.shape[1:]), own.dtype)
         self.meet()
@@ -316,7 +320,7 @@ class Team:
         return result
 
     def sums_and_maxima(self, summed: list[float], compared: list[float]) -> tuple[Array, Array]:
-        """In one step."""
+        """Finds both in one step."""
         both = self.reduce([(value, 0.0) for value in summed] + [(0.0, value) for value in compared], SUM_AND_MAX)
         return both[: len(summed), 0], both[len(summed) :, 1]
 
@@ -398,3 +402,12 @@ class Team:
         received = np.empty((received_counts.sum(), *sent.shape[1:]), sent.dtype)
         self.swap(np.ascontiguousarray(sent), counts, received, received_counts)
         return received, received_counts
+
+
+class Alone(Team):
+    """Stands in for a team of just this rank, for work that every rank does all of. It needs no MPI."""
+
+    _watch = None
+
+    def __init__(self, on_node: int = 1) -> None:
+        self.rank, self.size, self.on_node = 0, 1, on_node

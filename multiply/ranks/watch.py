@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from multiply.ranks.communicator import ARRAYS, Collective, Communicator, Request, end_job, known
-from multiply.ranks.runtime import mpi
+from multiply.ranks.launcher import mpi
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -32,7 +32,7 @@ class Interrupted(BaseException):
 
 
 class _Standing(NamedTuple):
-    """Of one rank. A round gives the largest of each, so a name with `minus` gives the least."""
+    """The state of one rank. A round gives the largest of each, so a name with `minus` gives the least."""
 
     is_inside: int
     has_failed: int
@@ -55,12 +55,12 @@ _watches = _Watches()
 
 
 def innermost() -> "Watch | None":
-    """In this thread."""
+    """Returns the innermost watch of this thread."""
     return _watches.open[-1] if _watches.open else None
 
 
 class Watch:
-    """Over one block of calls, on any communicators among its ranks. All of them have just met."""
+    """A watch over one block of calls, on any communicators among its ranks. All of them have just met."""
 
     def __init__(self, communicator: Communicator, is_trusted: bool) -> None:
         self.communicator, self._is_trusted = communicator, is_trusted
@@ -163,7 +163,7 @@ class Watch:
 
 
 def using(communicator: Communicator) -> bool:
-    """Before any message. Returns whether its waits may be interrupted."""
+    """Call it before any message. Returns whether its waits may be interrupted."""
     watch = innermost()
     if watch is None or not watch.covers(communicator):
         return False
@@ -175,7 +175,7 @@ def using(communicator: Communicator) -> bool:
 
 
 def _watches_over(communicator: Communicator | None) -> list[Watch]:
-    """From the innermost to the first that has all of its ranks."""
+    """Returns the watches from the innermost to the first that has all of its ranks."""
     found = []
     for watch in reversed(_watches.open):
         found.append(watch)

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from multiply.ranks.team import Team, traffic
+from multiply.storage.blocking import Domain
 from shared import run_file
-from shared.base.arrays import Array
+from shared.base.arrays import Array, run_starts
 from shared.base.jit import compiler_clock
-from shared.space.partitions import Partitions
 
 _DENSE_WORK, _NOMINAL_RATE = 1e6, 1e10  # flops for each atom and k-point; flop/s
 
@@ -22,9 +22,10 @@ def _clock() -> float:
 
 
 class Account:
-    def __init__(self, atoms: int) -> None:
+    def __init__(self) -> None:
         self.flops, self.arithmetic_time = 0, 0.0
-        self.work = np.zeros(atoms)  # by atom, in flops or what takes as long; a tile's is shared among its orbitals
+        self.transfer_time = 0.0  # to and from a caller's own arrays
+        self._work: dict[bytes, tuple[Array, Array]] = {}  # labels and amounts, for the atoms and for each set of tiles
         self.work_time, self.fetched_bytes = 0.0, 0
 
     @contextlib.contextmanager
@@ -34,33 +35,53 @@ class Account:
         self.work_time += max(_clock() - began, 0)
         self.fetched_bytes += traffic.received_bytes - received
 
-    def add_dense(self, atoms: Array, points: int, seconds: float) -> None:
+    def work_in(self, domain: Domain, labels: Array) -> Array:
+        """Returns the work of this rank's atoms or pieces, which lie in these partitions, for adding to.
+
+        It is in flops, or what takes as long.
+        """
+        if domain.fingerprint not in self._work:
+            self._work[domain.fingerprint] = labels, np.zeros(len(labels))
+        return self._work[domain.fingerprint][1]
+
+    def add_dense(self, domain: Domain, points: int, seconds: float) -> None:
         """Enter a diagonalisation. No bundles would change its time, so every atom gets the same nominal work."""
         self.arithmetic_time += seconds
-        self.work[atoms] += points * _DENSE_WORK
-        self.work_time += len(atoms) * points * _DENSE_WORK / _NOMINAL_RATE
+        self.work_in(domain, domain.labels)[:] += points * _DENSE_WORK
+        self.work_time += len(domain.atoms) * points * _DENSE_WORK / _NOMINAL_RATE
 
     def clear(self) -> None:
         """Start again to measure work."""
-        self.work[:], self.work_time, self.fetched_bytes = 0, 0.0, 0
+        self._work, self.work_time, self.fetched_bytes = {}, 0.0, 0
 
-    def document(self, team: Team, partitions: Partitions, figures: dict[str, Any], calls: int = 1) -> dict[str, Any]:
+    def _by_partition(self, team: Team, domain: Domain, calls: int) -> dict[str, list[int]]:
+        """Lists the occupied partitions along the curve. Only rank 0 gets them all."""
+        runs = run_starts(domain.labels)
+        own = domain.labels[runs[:-1]], domain.spots[runs[:-1]], np.diff(runs)
+        labels, amounts = map(np.concatenate, zip((own[0], np.zeros(len(own[0]))), *self._work.values(), strict=True))
+        touched, which = np.unique(labels, return_inverse=True)
+        shares = team.collect((*own, touched, np.bincount(which, amounts, len(touched))))
+        if team.rank:
+            return {}
+        labels, spots, counts, touched, work = map(np.concatenate, zip(*shares, strict=True))
+        labels, first, which = np.unique(labels, return_index=True, return_inverse=True)
+        atoms, work = np.bincount(which, counts), np.bincount(np.searchsorted(labels, touched), work, len(labels))
+        along, columns = np.argsort(spots[first]), {"labels": labels, "atoms": atoms, "work": work / calls}
+        return {name: np.rint(column[along]).astype(np.int64).tolist() for name, column in columns.items()}
+
+    def document(
+        self, team: Team, domain: Domain, figures: dict[str, Any], calls: int = 1, by_partition: bool = True
+    ) -> dict[str, Any]:
         """What `balance` takes as `measured`, for one of so many calls, with more figures. Only rank 0's is whole."""
-        work = np.bincount(partitions.of_atom[:], self.work, len(partitions))
-        touched = np.flatnonzero(work)
-        totals = {"work": float(work.sum()), "work_time": self.work_time, "work_bytes": self.fetched_bytes}
+        work = sum(float(amounts.sum()) for _, amounts in self._work.values())
+        totals = {"work": float(work), "work_time": self.work_time, "work_bytes": self.fetched_bytes}
         mine = {name: total / calls for name, total in totals.items()} | figures
-        numbers, amounts, by_rank = zip(*team.collect((touched, work[touched], mine)), strict=True)
-        total = np.bincount(np.concatenate(numbers), np.concatenate(amounts), len(partitions))
+        by_rank = team.collect(mine)
         return {
             "format": run_file.FORMAT,
             "version": run_file.VERSION,
             "ranks": team.size,
-            "grid": list(partitions.grid),
-            "partitions": {
-                "labels": partitions.labels.tolist(),
-                "atoms": partitions.counts.tolist(),
-                "work": np.rint(total / calls).astype(np.int64).tolist(),
-            },
+            "grid": list(domain.known.grid),
+            "partitions": self._by_partition(team, domain, calls) if by_partition else {},
             "measured": {name: [own[name] for own in by_rank] for name in mine},
         }

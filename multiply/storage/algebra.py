@@ -4,10 +4,10 @@ import itertools
 
 import numpy as np
 
-from multiply.kernels import blockwise, measuring, placing
-from multiply.ranks.threads import run, share_out, worthwhile
+from multiply.runtime.threads import run, share_out, worthwhile
 from multiply.storage.blocking import Blocking
 from multiply.storage.distribution import Distribution
+from multiply.storage.kernels import blockwise, measuring, placing
 from multiply.storage.pattern import Pattern
 from multiply.storage.stored import Stored
 from shared.base.arrays import Array, ranges, run_starts, starts
@@ -22,7 +22,7 @@ def identity(distribution: Distribution, blocking: Blocking, dtype: np.dtype) ->
 
 
 def add_into(target: Stored, source: Stored, factor: complex) -> None:
-    """On the blocks that the target has."""
+    """Adds to the blocks that the target has."""
     blockwise.add_matching(
         source.pattern.table,
         source.values_as(target.dtype),
@@ -34,7 +34,7 @@ def add_into(target: Stored, source: Stored, factor: complex) -> None:
 
 
 def copied(a: Stored, pattern: Pattern, dtype: np.dtype) -> Stored:
-    """On another pattern: blocks that it lacks are lost, and those that it adds are zero."""
+    """Copies to another pattern: blocks that it lacks are lost, and those that it adds are zero."""
     result = Stored.zeros(a.distribution, pattern, dtype)
     if pattern is a.pattern:
         result.values[:] = a.values
@@ -60,7 +60,7 @@ def without_small_blocks(a: Stored, threshold: float) -> Stored:
 
 
 def within(a: Stored, cutoff: float) -> Stored:
-    """Without the pairs of atoms beyond the cut-off."""
+    """Returns the matrix without the pairs of atoms beyond the cut-off."""
     result = copied(a, a.distribution.restricted(a.pattern, cutoff), a.dtype)
     a.distribution.trim(result.pattern, result.values, cutoff)
     return result
@@ -114,7 +114,7 @@ def row_moments(a: Stored) -> Array:
 
 
 def diagonal(a: Stored) -> Array:
-    """For the orbitals of this rank's rows, in their order."""
+    """Returns it for the orbitals of this rank's rows, in their order."""
     heights = a.pattern.table.heights
     rows, offsets = a.pattern.diagonal_offsets()
     result = np.zeros(heights.sum(), a.dtype)
@@ -122,14 +122,8 @@ def diagonal(a: Stored) -> Array:
     return result
 
 
-def gershgorin(a: Stored) -> tuple[float, float]:
-    centres = diagonal(a).astype(np.result_type(a.dtype, np.float64))
-    radii = measuring.absolute_row_sums(a.pattern.table, a.values) - np.abs(centres)
-    return np.min(centres.real - radii, initial=np.inf), np.max(centres.real + radii, initial=-np.inf)
-
-
 def _on_site(a: Stored) -> Stored:
-    """Its diagonal blocks."""
+    """Returns its diagonal blocks."""
     result, places = Stored.zeros(a.distribution, Pattern.diagonal(a.pattern.rows), a.dtype), a.pattern.rows.primary
     addresses, zeros = np.empty(len(places), np.int64), np.zeros(a.pattern.rows.classes[-1] ** 2, a.dtype)
     run(measuring.diagonal_addresses, len(places), a.threads(), a.addressed(), a.pattern.halo, places, addresses)

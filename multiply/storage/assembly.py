@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from multiply.kernels import bfloat16, keyset, placing, sorting
-from multiply.kernels.buffers import PAGE_BYTES, page_bytes, recycled
-from multiply.kernels.placing import Sources, Targets
+from multiply.codegen import forms
 from multiply.ranks.team import Team
-from multiply.ranks.threads import INDEX_VALUES, run, worthwhile
+from multiply.runtime.buffers import PAGE_BYTES, page_bytes, recycled
+from multiply.runtime.threads import INDEX_VALUES, run, worthwhile
 from multiply.storage import parcels
 from multiply.storage.blocking import Blocking
 from multiply.storage.coo import CooBlocks
 from multiply.storage.distribution import Distribution
+from multiply.storage.kernels import keyset, placing, sorting
+from multiply.storage.kernels.placing import Sources, Targets
 from multiply.storage.parcels import Index, Listing
 from multiply.storage.pattern import Pattern
 from multiply.storage.stored import Scattered, Stored
@@ -36,7 +37,7 @@ def _one_buffer(offsets: Array, dtype: np.dtype) -> tuple[Array, Array]:
 
 
 def _pages(offsets: Array, dtype: np.dtype) -> tuple[tuple[Array, ...], Array]:
-    """The same in pages, which a later matrix of any size can use again."""
+    """Returns room and addresses in pages, which a later matrix of any size can use again."""
     offsets, blocks = offsets * dtype.itemsize, len(offsets) - 1
     memory.require(offsets[-1], f"a matrix of {blocks:,} blocks")
     addresses, pages, first, largest = np.empty(blocks, np.int64), [], 0, np.diff(offsets).max()
@@ -59,27 +60,29 @@ class _Leaving:
     """Blocks of other ranks' rows, in the order of their owners and one after another."""
 
     def __init__(self, team: Team, rows: Blocking, columns: Blocking, places: Array, keys: Array) -> None:
-        self._order, self.counts = parcels.by_owner(places, keyset.whole(places), rows.owner_at, team.rank, team.size)
-        self.staying, self.names = rows.is_own_at[places], np.column_stack([places[self._order], keys[self._order]])
+        self._order, self.counts = parcels.by_owner(
+            places, keyset.whole(places), rows.domain.owners, team.rank, team.size
+        )
+        self.staying, self.names = rows.is_own(places), np.column_stack([places[self._order], keys[self._order]])
         heights, widths = _shapes(rows, columns, *self.names.T)
         each = np.arange(len(heights) + 1)
         self._packing = Targets(each, each, starts(heights * widths), heights, widths)
         self.value_counts = np.diff(self._packing.offsets[starts(self.counts)])
 
     def packed(self, sources: Sources, dtype: np.dtype) -> Array:
-        """Their values, given the sources of all the blocks."""
+        """Returns their values, given the sources of all the blocks."""
         return _placed(sources.selected(self._order), self._packing, dtype, 1)[0]
 
 
 def _shapes(rows: Blocking, columns: Blocking, places: Array, keys: Array) -> tuple[Array, Array]:
-    return rows.size_at[places], columns.size_at[sites.places(keys)]
+    return rows.size_at(places), columns.size_at(sites.places(keys))
 
 
 class Assembly:
-    """Of blocks that all lie in this rank's rows. It sends no messages, so use it inside `together`."""
+    """The assembly of blocks that all lie in this rank's rows. It sends no messages, so use it inside `together`."""
 
     def __init__(self, rows: Blocking, columns: Blocking, places: Array, keys: Array) -> None:
-        blocks = sorting.by_row_and_site(places, keys, keyset.whole(keys), rows.row_at, len(rows.primary))
+        blocks = sorting.by_row_and_site(places, keys, keyset.whole(keys), rows.rows)
         self._order, (start, labels, self._start) = blocks.order, sorting.merged(blocks.start, blocks.labels)
         self.pattern = Pattern(rows, columns, Neighbours(start, labels, blocks.halo))
 
@@ -97,42 +100,46 @@ class Assembly:
         """The blocks of the pattern that were given more than once."""
         return np.flatnonzero(np.diff(self._start) > 1)
 
-    def _flags(self, sources: Sources) -> Array:
-        """A short block stays so if it is only moved or turned, which loses nothing."""
+    def _forms(self, sources: Sources) -> Array:
+        """A block keeps its form if it is only moved or turned, which loses nothing."""
         first = self._order[self._start[:-1]]
-        return sources.addresses[first] & bfloat16.SHORT * ((np.diff(self._start) == 1) & (sources.weights[first] == 1))
+        is_copy = (np.diff(self._start) == 1) & (sources.weights[first] == 1)
+        return np.where(is_copy, forms.form_of(sources.addresses[first]), forms.PLAIN)
 
     def __call__(self, distribution: Distribution, sources: Sources, dtype: np.dtype, threads: int = 1) -> Stored:
         targets = Targets(self._start, self._order, self.pattern.block_offsets(), *self.pattern.block_shapes())
         if distribution.tiled and targets.offsets[-1] * dtype.itemsize > PAGE_BYTES:
-            flags = self._flags(sources)
-            pages, addresses = _pages(starts(bfloat16.lengths(np.diff(targets.offsets), flags, dtype)), dtype)
-            addresses += flags
+            kept = self._forms(sources)
+            pages, memories = _pages(starts(forms.lengths(np.diff(targets.offsets), kept, dtype)), dtype)
+            addresses = forms.address_of(memories, kept)
             norms = _place(sources, targets, addresses, dtype, threads)
             return Scattered(distribution, self.pattern, addresses, norms, pages)
         return Stored(distribution, self.pattern, *_placed(sources, targets, dtype, threads))
 
 
-def in_place(given: Listing, distribution: Distribution, rows: Blocking, columns: Blocking, threads: int) -> Scattered:
-    """Without a copy, for plain blocks of this rank's rows that are all at different positions.
+def in_place(
+    given: Listing, distribution: Distribution, rows: Blocking, columns: Blocking, threads: int
+) -> tuple[Scattered, Array]:
+    """Sorts blocks of this rank's rows, all at different positions, into a matrix without a copy.
 
-    Their reals are their norms, and their codes are their shares if they have any.
+    Their reals are their norms. Their codes are returned too, in the new order.
     """
     places, keys, *old = given.blocks
-    blocks = sorting.by_row_and_site(places, keys, given.spans, rows.row_at, len(rows.primary))
+    blocks = sorting.by_row_and_site(places, keys, given.spans, rows.rows)
     count = len(blocks.order)
-    addresses, norms, shares = new = tuple(np.empty((count, *column.shape[1:]), column.dtype) for column in old)
+    addresses, norms, codes = new = tuple(np.empty((count, *column.shape[1:]), column.dtype) for column in old)
     run(sorting.take_rows, len(rows.primary), worthwhile(threads, INDEX_VALUES * count), blocks, tuple(old), new)
     pattern = Pattern(rows, columns, Neighbours(blocks.start, blocks.labels, blocks.halo))
-    result = Scattered(distribution, pattern, addresses, norms, given.buffers)
-    result.known_shares = shares if shares.shape[1] else None
-    return result
+    return Scattered(distribution, pattern, addresses, norms, given.buffers), codes
 
 
 class Route:
     """An assembly of blocks from any rank. It is worked out once from their names, and a call moves values only."""
 
-    def __init__(self, team: Team, rows: Blocking, columns: Blocking, places: Array, keys: Array) -> None:
+    def __init__(
+        self, distribution: Distribution, rows: Blocking, columns: Blocking, places: Array, keys: Array
+    ) -> None:
+        team = distribution.team
         if team.size > 1:
             self._leaving = leaving = _Leaving(team, rows, columns, places, keys)
             arrived, arrived_counts = team.exchange(leaving.names, leaving.counts)
@@ -144,10 +151,11 @@ class Route:
             )
         with team.together():
             self.assembly = Assembly(rows, columns, places, keys)
+        distribution.learn(self.assembly.pattern)
 
     @property
     def index_bytes(self) -> int:
-        """About: the lists of what leaves and arrives are as long as the assembly's own."""
+        """An estimate: the lists of what leaves and arrives are as long as the assembly's own."""
         return 2 * self.assembly.index_bytes
 
     def __call__(self, distribution: Distribution, sources: Sources, dtype: np.dtype, threads: int = 1) -> Stored:
@@ -170,7 +178,7 @@ def to_owners(
 ) -> Listing:
     """Send the blocks of other ranks' rows in one step. Returns those that arrive. Errors must be deferred."""
     team, index = distribution.team, given.blocks
-    chosen, counts = parcels.by_owner(index.places, given.spans, rows.owner_at, team.rank, team.size)
+    chosen, counts = parcels.by_owner(index.places, given.spans, rows.domain.owners, team.rank, team.size)
     packer = parcels.Packer(index, chosen, counts, (rows, columns), dtype)
     arrived = distribution.neighbours.exchange(packer.packed("the blocks for other ranks", threads))
     return Listing.of(parcels.unpacked(*arrived, index.codes.shape[1], 0)[0], arrived.lines)
@@ -179,7 +187,7 @@ def to_owners(
 def assemble(
     coo: CooBlocks, distribution: Distribution, rows: Blocking, columns: Blocking, dtype: np.dtype, threads: int = 1
 ) -> Stored:
-    """For blocks whose rows are this rank's or its neighbours'."""
+    """Assembles blocks whose rows are this rank's or its neighbours'."""
     team = distribution.team
     with team.deferring_if_not_yet():
         if team.size > 1:
@@ -189,12 +197,18 @@ def assemble(
                 Listing.of(index), distribution, rows, columns, dtype, threads
             )
             arrived = CooBlocks(places, keys, Sources(addresses, turns.view(np.int8).ravel(), weights), lines)
-            coo = CooBlocks.joined(coo[rows.is_own_at[coo.places]], arrived)
+            coo = CooBlocks.joined(coo[rows.is_own(coo.places)], arrived)
         return assemble_own(coo, distribution, rows, columns, dtype, threads)
+
+
+def transposed(a: Stored, conjugate: bool) -> Stored:
+    """Returns the transpose, or the adjoint, of a matrix whose pattern is not going to recur."""
+    coo, threads = CooBlocks.of(a).mirrored(conjugate), a.distribution.team.default_threads()
+    return assemble(coo, a.distribution, a.pattern.columns, a.pattern.rows, a.dtype, threads)
 
 
 def assemble_own(
     coo: CooBlocks, distribution: Distribution, rows: Blocking, columns: Blocking, dtype: np.dtype, threads: int = 1
 ) -> Stored:
-    """For blocks of just this rank's rows. Call it inside `together`."""
+    """Assembles blocks of just this rank's rows. Call it inside `together`."""
     return Assembly(rows, columns, coo.places, coo.keys)(distribution, coo.sources, dtype, threads)

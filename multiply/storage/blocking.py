@@ -6,9 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
-from shared.base.arrays import Array, Narrow, distinct, run_starts
+from multiply.storage.kernels import keyset
+from multiply.storage.kernels.keyset import KeySet
+from multiply.storage.kernels.rows import Owners
+from multiply.storage.kinds import BlockSizes
+from multiply.storage.known import Known
+from shared.base.arrays import Array, run_starts
+from shared.base.errors import InputError
 from shared.sizes import LARGEST
-from shared.space.partitions import Order, Partitions
+from shared.space.sites import BAND_BITS, PLACE_BITS
 
 
 def digest(*arrays: Array) -> bytes:
@@ -23,85 +29,89 @@ def digest(*arrays: Array) -> bytes:
 class Domain:
     """One rank's view of the bundles. It needs no MPI, so any rank's view can be built anywhere."""
 
-    partitions: Partitions
-    owners: Array  # the rank of each occupied partition
+    known: Known
+    owners: Owners
     rank: int
-    pieces: tuple[Array, ...] = ()  # on tiles, which orbitals they hold
+    spots: Array  # of the primary set, ascending
+    atoms: Array  # likewise
+    labels: Array  # and those of their partitions
+    fingerprint: bytes
     is_plain: bool = False  # nobody has chosen the bundles, so tiles may be shared out more evenly than the atoms are
 
-    @cached_property
-    def fingerprint(self) -> bytes:
-        geometry = self.partitions.geometry
-        return digest(
-            geometry.positions,
-            geometry.cell,
-            np.append(geometry.pbc, geometry.gamma),
-            self.partitions.labels,
-            self.partitions.of_atom.stored,
-            self.owners,
-            *self.pieces,
-        )
+    def owner_at(self, places: Array) -> Array:
+        """Takes spots, or the places of any blocking."""
+        spots = (places & self.owners.mask).astype(self.owners.start.dtype)  # or else numpy would widen the whole table
+        return self.owners.ranks[np.searchsorted(self.owners.start, spots, side="right") - 1].astype(np.int64)
 
 
 class Blocking:
     """A block size on every atom, and the order of atoms that goes with it.
 
-    Atoms are placed by size class, then partition, then sequence number. The order does not depend
-    on the bundles, and rows are stored and summed in it: that is why the bits of a product do not
-    depend on the number of ranks. A *packet*, the unit that is fetched, is the atoms of one size in
-    one partition; with a single size it is simply the partition.
+    Atoms are placed by size class, then partition, then sequence number: a place is the number of the class, and below
+    it the bits of the atom's spot. So a place tells an atom's size and owner, even to a rank that does not know the
+    atom. The order does not depend on the bundles, and rows are stored and summed in it: that is why the bits of a
+    product do not depend on the number of ranks.
     """
 
-    def __init__(self, domain: Domain, sizes: Array) -> None:
-        partitions = domain.partitions
-        self.domain, self.sizes = domain, sizes
-        self.classes = distinct(sizes)
-        self.order, narrow_sizes = partitions.order, sizes.astype(np.int16)
-        if len(self.classes) > 1:
-            atoms = self.order.atoms.stored
-            self.order = Order.of(atoms[np.argsort(narrow_sizes[atoms], kind="stable")])
-        self.size_at = Narrow(narrow_sizes[self.order.atoms.stored], np.int16)
-        partition_at = partitions.of_atom.stored[self.order.atoms.stored]
-        self.packet_start = run_starts(self.size_at.stored, partition_at)
-        self.packet_owner = domain.owners[partition_at[self.packet_start[:-1]]]
-        self.owner_at = domain.owners.astype(np.int32)[partition_at]
-        self.primary = np.flatnonzero(self.owner_at == domain.rank)  # places of the primary set
-        self.row_at = np.full(len(sizes), len(self.primary), np.int32)
-        self.row_at[self.primary] = np.arange(len(self.primary))
+    def __init__(self, domain: Domain, sizes: BlockSizes) -> None:
+        self.domain, self.sizes, self.classes, self.fingerprint = domain, sizes, sizes.classes, sizes.fingerprint
+        stride = domain.owners.mask + 1
+        if stride * len(self.classes) > 1 << PLACE_BITS:
+            raise InputError(
+                f"{len(sizes):,} atoms may have at most {(1 << PLACE_BITS) // stride} different block sizes"
+            )
+        self.class_of_size = np.searchsorted(self.classes, np.arange(LARGEST + 1))
+        self.size_in_band = self.classes.repeat(stride >> BAND_BITS)
+        self._first_place = stride * self.class_of_size
+        places = self._first_place[sizes[domain.atoms]] + domain.spots
+        self.in_domain = np.argsort(places, kind="stable")  # where the domain has each row's atom
+        self.primary, self.primary_atoms = places[self.in_domain], domain.atoms[self.in_domain]
+
+    def places(self, atoms: Array) -> Array:
+        """Takes known atoms."""
+        if len(atoms) > 2 * len(self.sizes) and self.domain.known.is_complete:
+            return self.places(np.arange(len(self.sizes)))[atoms]
+        return self._first_place[self.sizes[atoms]] + self.domain.known.spots(atoms)
+
+    def atoms(self, places: Array) -> Array:
+        """Takes the places of known atoms."""
+        return self.domain.known.atoms_at(places & self.domain.owners.mask)
+
+    def size_at(self, places: Array) -> Array:
+        return self.size_in_band[places >> BAND_BITS]
 
     @cached_property
-    def primary_atoms(self) -> Array:
-        return self.order.atoms[self.primary]
-
-    @cached_property
-    def is_own_at(self) -> Array:
-        return self.owner_at == self.domain.rank
-
-    @cached_property
-    def class_of_size(self) -> Array:
-        return np.searchsorted(self.classes, np.arange(LARGEST + 1))
-
-    @cached_property
-    def class_shares(self) -> Array:
-        """Of the atoms."""
-        return np.bincount(self.sizes)[self.classes] / len(self.sizes)
-
-    @cached_property
-    def rare_sizes(self) -> frozenset[int]:
-        """Those that one atom alone has among others, as the last tile does."""
-        counts = np.bincount(self.sizes)
-        return frozenset(np.flatnonzero(counts == 1).tolist() if counts.max() > 1 else ())
+    def rows(self) -> KeySet:
+        """It numbers the places of the primary set."""
+        return keyset.of(self.primary)
 
     def row_of(self, places: Array) -> Array:
         """Primary labels; `len(primary)` for another rank's atom."""
-        return self.row_at[places].astype(np.int64)
+        return keyset.numbers(self.rows, places)
 
-    def packet_of(self, places: Array) -> Array:
-        return np.searchsorted(self.packet_start, places, side="right") - 1
+    def is_own(self, places: Array) -> Array:
+        return self.row_of(places) < len(self.primary)
 
     @cached_property
-    def fingerprint(self) -> bytes:
-        return digest(self.sizes)
+    def packet_start(self) -> Array:
+        """The first row of each *packet*, which is the unit that is fetched.
+
+        It is the atoms of one size in one partition that follow each other on this rank; mostly simply the partition.
+        """
+        domain = self.domain
+        runs = (domain.spots - np.arange(len(domain.spots)))[self.in_domain]
+        return run_starts(self.size_at(self.primary), domain.labels[self.in_domain], runs)
+
+    @property
+    def class_shares(self) -> Array:
+        """The share of the atoms that each size has."""
+        return self.sizes.counts / len(self.sizes)
+
+    @cached_property
+    def rare_sizes(self) -> frozenset[int]:
+        """The sizes that one atom alone has among others, as the last tile does."""
+        counts = self.sizes.counts
+        return frozenset(self.classes[counts == 1].tolist() if counts.max() > 1 else ())
 
     def matches(self, other: "Blocking") -> bool:
         return self is other or self.fingerprint == other.fingerprint

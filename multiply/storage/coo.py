@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from multiply.kernels.placing import ADJOINT, TRANSPOSED, Sources
+from multiply.storage.kernels.placing import ADJOINT, TRANSPOSED, Sources
 from multiply.storage.stored import Stored
 from shared.base.arrays import Array
 from shared.space import sites

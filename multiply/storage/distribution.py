@@ -1,48 +1,36 @@
 """Atoms spread over a team: what stands behind a `Layout`."""
 
+import itertools
 import weakref
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from multiply.kernels import trimming
 from multiply.ranks.neighbours import Neighbourhood
 from multiply.ranks.team import Team
+from multiply.storage import labelling, tiling
 from multiply.storage.account import Account
-from multiply.storage.blocking import Blocking, Domain, digest
+from multiply.storage.blocking import Blocking, Domain
+from multiply.storage.directory import Directory
+from multiply.storage.given import Given
+from multiply.storage.kernels import trimming
+from multiply.storage.kinds import BlockSizes
 from multiply.storage.pattern import Pattern
+from multiply.storage.pieces import Pieces
+from multiply.storage.tiling import OnAtoms, Tiling
 from shared import sizes
 from shared.base import memory
 from shared.base.arrays import Array, ranges, starts
 from shared.base.errors import InputError, positive
 from shared.bundles import Bundles
-from shared.space import sites, splits
+from shared.space import sites
 from shared.space.neighbours import expected_neighbours, require_positions
-from shared.space.partitions import Counts, Partitions, automatic_grid
-from shared.space.tile_owners import tile_owners
-from shared.space.tiles import Tiling, alone, tile
-from shared.system import System
+from shared.space.partitions import Counts
 
-_LAYOUT_BYTES, _TILING_BYTES = 110, 30  # on every rank, for each atom of the whole system, at the peak
-_TILE_BYTES = 170  # and for each tile
-_SPREAD_FROM = 1000  # tiles; fewer take less time to make than to share out
-
-
-def _plain_split(partitions: Partitions, ranks: int) -> Array:
-    if len(partitions) < ranks:
-        return np.arange(len(partitions))
-    return splits.bisect(partitions.boxes * partitions.widths, partitions.counts, ranks)
-
-
-def domain_of(team: Team, system: System, bundles: Bundles | None, grid: Counts | None) -> Domain:
-    """By the bundles, or else by bisection."""
-    geometry = system.geometry
-    memory.require(_LAYOUT_BYTES * len(geometry), f"the layout of {len(geometry):,} atoms, which every rank holds,")
-    if bundles:
-        partitions = bundles.partitions(geometry)
-        return Domain(partitions, bundles.owners()[partitions.labels], team.rank)
-    partitions = Partitions(geometry, automatic_grid(geometry, team.size) if grid is None else grid)
-    return Domain(partitions, _plain_split(partitions, team.size), team.rank, is_plain=True)
+AnySizes = sizes.BlockSize | BlockSizes | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,52 +39,95 @@ class Tiled:
 
     tiling: Tiling
     atoms: "Distribution"
-    blocking: Blocking  # of those atoms
+
+    @property
+    def blocking(self) -> Blocking:
+        """That of those atoms."""
+        return self.tiling.of_atoms
 
 
 class Distribution:
-    """Only `tiles` sends messages. Blockings and patterns are shared for as long as a matrix uses them."""
+    """Only the calls that learn or make tiles send messages. Blockings and patterns are shared while they are in use.
 
-    def __init__(self, team: Team, system: System, domain: Domain, tiled: Tiled | None = None) -> None:
-        self.team, self.system, self.domain, self.tiled = team, system, domain, tiled
-        self.geometry = system.geometry
-        self._blockings: weakref.WeakValueDictionary[bytes, Blocking] = weakref.WeakValueDictionary()
+    A rank knows the atoms of every pattern that a user can reach, so naming its blocks needs no message.
+    """
+
+    def __init__(self, team: Team, domain: Domain, directory: Directory, tiled: Tiled | None = None) -> None:
+        self.team, self.domain, self.directory, self.tiled = team, domain, directory, tiled
+        self.geometry, self.kinds, self.origin = domain.known, directory.given.kinds, directory.given.origin
         self._patterns: weakref.WeakValueDictionary[tuple[Blocking, Blocking, float], Pattern]
         self._patterns = weakref.WeakValueDictionary()
         self.tilings: dict[tuple[bytes, int, int], Tiling] = {}
-        self.account: Account = tiled.atoms.account if tiled else Account(len(self.geometry))
+        self.entry_numbers = itertools.count()
+        self.account: Account = tiled.atoms.account if tiled else Account()
         self.neighbours: Neighbourhood = tiled.atoms.neighbours if tiled else Neighbourhood(team)
-        self.default = self._blocking_of(system.sizes)
+        self.default = tiled.tiling.blocking if tiled else Blocking(domain, BlockSizes(self.kinds, self.kinds.sizes))
+        self._blockings = weakref.WeakValueDictionary({self.default.fingerprint: self.default})
 
-    def blocking(self, block_size: sizes.BlockSize | None) -> Blocking:
+    @classmethod
+    def of(
+        cls, team: Team, given: Given, bundles: Bundles | None, grid: Counts | None, primary: ArrayLike | None = None
+    ) -> "Distribution":
+        """Splits by the primary sets, or by the bundles, or else by bisection. It is collective."""
+        named = None if primary is None else labelling.owners_named(team, given, primary)
+        with team.deferring_if_not_yet() if given.among.size > 1 else team.together():
+            split = labelling.split_of(given, team.size, bundles, grid)._replace(by_atom=named)
+            return cls(team, *labelling.labelled(given, split, team.rank, team.size))
+
+    def blocking(self, block_size: AnySizes) -> Blocking:
         if block_size is None:
             return self.default
-        by_atom = sizes.per_atom(block_size, self.geometry.numbers)
-        if self.tiled and not np.array_equal(by_atom, self.system.sizes):
+        by_atom = block_size if isinstance(block_size, BlockSizes) else BlockSizes.of(self.kinds, block_size)
+        if found := self._blockings.get(by_atom.fingerprint):
+            return found
+        if self.tiled:
             raise InputError("blocks on tiles have the tiles' sizes: make the matrix on the atoms' layout")
-        return self._blocking_of(by_atom)
+        return self._blockings.setdefault(
+            by_atom.fingerprint, Blocking(self.domain, BlockSizes.of(self.kinds, by_atom))
+        )
 
-    def _blocking_of(self, by_atom: Array) -> Blocking:
-        key = digest(by_atom)
-        return self._blockings.get(key) or self._blockings.setdefault(key, Blocking(self.domain, by_atom))
+    def learning(self) -> AbstractContextManager[object]:
+        """Encloses steps that may fail, and that send messages only in order to learn."""
+        return self.team.deferring_if_not_yet() if self.directory.is_spread else self.team.together()
+
+    def learn(self, pattern: Pattern) -> None:
+        """Learn of the atoms in its columns, or of the tiles and their pieces."""
+        if self.directory.is_spread:
+            self.directory.learn_at(places := sites.atoms_of(pattern.halo)[0])
+            if self.tiled:
+                self.tiled.tiling.learn(places)
+
+    def _reach(self, cutoff: float) -> float:
+        """How far apart the positions of a block that holds a pair within the cut-off may be."""
+        return cutoff + 2 * self.tiled.tiling.largest_radius if self.tiled else cutoff
+
+    def learn_within(self, cutoff: float | None) -> None:
+        """Learn of all that `within` needs for this cut-off, which the ranks have agreed on."""
+        if self.directory.is_spread and cutoff is not None:
+            self.directory.learn_within(self._reach(cutoff))
+            if self.tiled:
+                self.tiled.tiling.learn(self.default.places(self.geometry.atoms))
 
     def expected_bytes(self, rows: Blocking, columns: Blocking, cutoff: float, dtype: np.dtype) -> float:
-        per_orbital = expected_neighbours(self.geometry, positive("the cut-off", cutoff)) * columns.sizes.mean()
-        return float(per_orbital * rows.size_at[rows.primary].sum() * dtype.itemsize)
+        mean_size = columns.sizes.sum() / len(columns.sizes)
+        per_orbital = expected_neighbours(self.geometry, positive("the cut-off", cutoff)) * mean_size
+        return float(per_orbital * rows.size_at(rows.primary).sum() * dtype.itemsize)
+
+    def require_room(self, rows: Blocking, columns: Blocking, cutoff: float, dtype: np.dtype) -> None:
+        memory.require(self.expected_bytes(rows, columns, cutoff, dtype), f"a matrix with a {cutoff:g} Å cut-off")
 
     def within(self, rows: Blocking, columns: Blocking, cutoff: float, dtype: np.dtype) -> Pattern:
-        """Every pair within the cut-off."""
+        """Every pair within the cut-off. Call `learn_within` first."""
         key = (rows, columns, positive("the cut-off", cutoff))
         if (pattern := self._patterns.get(key)) is None:
-            memory.require(self.expected_bytes(rows, columns, cutoff, dtype), f"a matrix with a {cutoff:g} Å cut-off")
-            pattern = Pattern.within(rows, columns, cutoff + 2 * self.radii.max())
+            self.require_room(rows, columns, cutoff, dtype)
+            pattern = Pattern.within(rows, columns, self._reach(cutoff))
             pattern = self._patterns[key] = self.restricted(pattern, cutoff) if self.tiled else pattern
         return pattern
 
-    @property
-    def radii(self) -> Array:
-        """How far each block's orbitals may lie from its position."""
-        return self.tiled.tiling.radii if self.tiled else np.zeros(len(self.geometry))
+    def radii(self, atoms: Array) -> Array:
+        """How far the orbitals of these known atoms or tiles may lie from their positions."""
+        return self.tiled.tiling.pieces.shapes(self.default.places(atoms)).radii if self.tiled else np.zeros(len(atoms))
 
     def restricted(self, pattern: Pattern, cutoff: float) -> Pattern:
         """The blocks that hold a pair of atoms within the cut-off."""
@@ -115,46 +146,56 @@ class Distribution:
         """This one, or for tiles the one that they were made from."""
         return self.tiled.atoms if self.tiled else self
 
+    @cached_property
+    def own_pieces(self) -> tuple[Pieces, Array]:
+        """Those of this rank's tiles, and how many each row has."""
+        assert self.tiled
+        return self.tiled.tiling.pieces.of(self.default.primary)
+
     def charge(self, rows: Blocking, flops: Array, work: Array, seconds: float) -> None:
         """Enter a product in the account. The arrays are by row, and the seconds are those of the arithmetic."""
         if self.tiled:
-            self.tiled.tiling.add_to_atoms(rows.primary_atoms, work.astype(float), self.account.work)
+            pieces, counts = self.own_pieces
+            by_piece = (work / rows.size_at(rows.primary)).repeat(counts) * pieces.length
+            self.account.work_in(self.domain, pieces.label)[:] += by_piece
         else:
-            self.account.work[rows.primary_atoms] += work
+            self.account.work_in(self.domain, self.domain.labels)[rows.in_domain] += work
         self.account.flops += int(flops.sum())
         self.account.arithmetic_time += seconds
 
     def own_orbitals(self, blocking: Blocking) -> Array:
-        """The orbitals of this rank's rows, in their order, by the numbers that users know them by."""
-        atoms = blocking.primary_atoms
+        """The orbitals of this rank's rows, in their order, by the numbers that users know them by.
+
+        On atoms this lists all their sizes, so it is for a caller that deals in whole vectors.
+        """
         if self.tiled:
-            return self.tiled.tiling.orbitals_of(atoms)
-        return ranges(starts(blocking.sizes)[atoms], blocking.sizes[atoms])
+            return ranges(self.own_pieces[0].orbital, self.own_pieces[0].length)
+        return ranges(starts(np.asarray(blocking.sizes))[blocking.primary_atoms], blocking.size_at(blocking.primary))
 
     def tiles(self, blocking: Blocking, size: int) -> "Distribution":
-        """Collective."""
+        """Returns the distribution of tiles of this size."""
         key = blocking.fingerprint, size, self.team.epoch
         with self.team.deferring_if_not_yet():
             if key not in self.tilings:
-                atoms, count = len(self.geometry), blocking.sizes.sum() // size
-                memory.require(_TILING_BYTES * atoms + _TILE_BYTES * count, f"the {count:,} tiles of {atoms:,} atoms")
-                spread = alone if count < _SPREAD_FROM else self.team.spread
-                self.tilings[key] = tile(self.domain.partitions.automatic, blocking.sizes, size, spread)
-            return self.on_tiles(self.tilings[key])
+                self.tilings[key] = tiling.tiled(OnAtoms(self.team, self.directory, blocking), size)
+            return self._on_tiles(self.tilings[key])
 
-    def on_tiles(self, tiling: Tiling) -> "Distribution":
-        geometry = tiling.geometry
-        partitions = Partitions(geometry, automatic_grid(geometry, 1, atoms_per_partition=1))
-        owners = tile_owners(tiling, partitions, self.domain.partitions, self.domain.owners, self.domain.is_plain)
-        domain = Domain(partitions, owners, self.team.rank, (tiling.atom, tiling.first, tiling.count))
-        system = System(geometry, (1, 1, 1), geometry, tiling.sizes, True, self.system.name)
-        return Distribution(self.team, system, domain, Tiled(tiling, self, self._blocking_of(tiling.atom_sizes)))
+    def tiles_following(self, old: Tiled) -> "Distribution":
+        """Returns the same tiles on these atoms, which are the old ones moved a little."""
+        with self.team.deferring_if_not_yet():
+            on = OnAtoms(self.team, self.directory, self.blocking(old.blocking.sizes))
+            return self._on_tiles(tiling.following(old.tiling, old.atoms.directory, on))
+
+    def _on_tiles(self, made: Tiling) -> "Distribution":
+        return Distribution(self.team, made.domain, made.directory, Tiled(made, self))
 
     def same_as(self, other: "Distribution") -> bool:
         return self is other or (self.team is other.team and self.domain.fingerprint == other.domain.fingerprint)
 
 
-def _trim(tiling: Tiling, pattern: Pattern, values: Array, cutoff: float) -> Array:
-    shapes = trimming.Shapes(tiling.start, tiling.radii, tiling.arms, tiling.within_tile, tiling.count)
-    tiles = pattern.rows.primary_atoms, pattern.columns.order.atoms[sites.places(pattern.halo)]
-    return trimming.trim(pattern.table, tiles, pattern.positions(), shapes, tiling.atoms.summed_images, cutoff, values)
+def _trim(made: Tiling, pattern: Pattern, values: Array, cutoff: float) -> Array:
+    rows, (columns, of_label) = pattern.rows.primary, sites.atoms_of(pattern.halo)
+    shapes, tiles = made.pieces.shapes(np.append(rows, columns)), (np.arange(len(rows)), len(rows) + of_label)
+    return trimming.trim(
+        pattern.table, tiles, pattern.positions(), shapes, made.domain.known.summed_images, cutoff, values
+    )

@@ -4,13 +4,16 @@ import contextlib
 import itertools
 import os
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from multiply.ranks.delivery import of_each_rank
 from multiply.ranks.team import Team
 from multiply.storage import algebra
+from multiply.storage.distribution import Distribution
 from multiply.storage.stored import Stored
 from shared.base import memory
 from shared.base.arrays import Array
@@ -18,7 +21,6 @@ from shared.base.errors import InputError, doubt, one_of
 from shared.base.output import PathLike, check_writable, naming, replacing
 from shared.blocks import Blocks
 from shared.formats import conquest, dump, hdf5, market, siesta_density
-from shared.formats.base import Atoms
 from shared.formats.matrices import format_of
 from shared.formats.programs import deeph
 from shared.space.geometry import Geometry
@@ -37,6 +39,7 @@ class _Output(NamedTuple):
     target: Path
     create: Callable[[Path, contextlib.ExitStack], Any]  # makes the scratch file, on rank 0
     pieces: Callable[[Any], Iterator[Piece]]  # this rank's, given what `create` returned
+    complete: Callable[[Path], None] | None = None  # what all ranks then do to it, before they write their pieces
 
 
 def to_user(a: Stored) -> tuple[Array, Array, Array, Array | list[Array]]:
@@ -71,24 +74,37 @@ def to_scipy(a: Stored, k: Array, gather: bool) -> "sparse.csr_array":
 
 
 def kind_of(path: PathLike, given: str | None = None) -> str | None:
-    """Of a file that is to be written."""
+    """Returns the format of a file that is to be written."""
     if given is not None:
         return one_of("the format", given, FORMATS)
     return "dm" if Path(path).suffix.lower() == ".dm" else format_of(Path(path))
 
 
-def check_target(path: PathLike, geometry: Geometry, is_complex: bool = False, given: str | None = None) -> None:
-    """Whatever can be known to be wrong before there is anything to write."""
+def check_target(
+    distribution: Distribution, path: PathLike, is_complex: bool = False, given: str | None = None
+) -> None:
+    """Whatever can be known to be wrong before there is anything to write. It is collective."""
     kind = kind_of(path, given)
+    whole = distribution.directory.whole() if kind == "conquest" else None
+    with distribution.team.together():
+        if distribution.team.rank == 0:
+            _check_target(path, kind, whole, is_complex)
+
+
+def _check_target(path: PathLike, kind: str | None, geometry: Geometry | None, is_complex: bool) -> None:
+    """Takes the atoms if it is a CONQUEST dump."""
     if kind in (None, "siesta") or str(path).lower().endswith(".gz"):
         raise InputError(f"cannot write {path}: name it .h5, .mtx, .DM, or like a CONQUEST dump (Lmatrix2.i00)")
-    if kind == "conquest":
+    if geometry is not None:
         if is_complex:
             raise InputError("a CONQUEST dump cannot hold complex values")
         if geometry.gamma:
             raise InputError("a CONQUEST dump keeps periodic images apart, and a Γ-only layout holds their sum")
         conquest.cell_lengths(geometry)
-        dump.check_set(*dump.paths(Path(path)), geometry)
+        stem, info = dump.paths(Path(path))
+        check_writable(dump.rank_file(stem, 0))
+        if not dump.joins_set(stem, info, geometry):
+            check_writable(info)
     check_writable(path)
 
 
@@ -112,13 +128,15 @@ def write(spins: list[Stored], path: PathLike, given: str | None = None) -> None
             spins = [algebra.copied(spin, both, spin.dtype) for spin in spins]
         for spin in spins:
             _check_finite(spin)
-        if team.rank == 0:
-            check_target(path, distribution.geometry, any(spin.dtype.kind == "c" for spin in spins), given)
         if kind == "dm":
             _check_density(spins)
+        is_complex = any(spin.dtype.kind == "c" for spin in spins)
+    check_target(distribution, path, is_complex, given)
     if kind in ("dm", *FORMATS):
         return _write_gathered(spins, Path(path), kind)
-    target, create, pieces = {"hdf5": _hdf5, "market": _market, "conquest": _conquest}[str(kind)](spins, Path(path))
+    target, create, pieces, complete = {"hdf5": _hdf5, "market": _market, "conquest": _conquest}[str(kind)](
+        spins, Path(path)
+    )
 
     with contextlib.ExitStack() as files:
 
@@ -127,9 +145,12 @@ def write(spins: list[Stored], path: PathLike, given: str | None = None) -> None
             return scratch, create(scratch, files)
 
         scratch, layout = team.from_first(begin)
+        if complete:
+            with naming(target):
+                complete(scratch)
         # Ranks that do not share a file system with the first, or a pipe, leave the writing to it.
         if team.reduce(int(scratch.is_file() and os.access(scratch, os.W_OK)), "MIN"):
-            with team.together(), naming(target), _filling(scratch) as put:
+            with team.together(), naming(target), _filling(scratch, is_shared=team.size > 1) as put:
                 for piece in pieces(layout):
                     put(piece)
         else:
@@ -148,16 +169,17 @@ def _check_density(spins: list[Stored]) -> None:
 
 
 def _write_gathered(spins: list[Stored], path: Path, kind: str) -> None:
-    """For formats that another library writes, on rank 0."""
+    """Hands all the blocks to another library on rank 0, which writes the file."""
     team = spins[0].distribution.team
     size = team.reduce(sum(spin.pattern.value_count * (spin.dtype.itemsize + 8 * _INDEX_BYTES) for spin in spins))
     team.from_first(
         lambda: memory.require(int(size), f"gathering the matrix for {path}, which an .h5 file of ours avoids,")
     )
-    shares = [team.collect(spin.blocks()) for spin in spins]
+    shares = [team.collect(replace(spin.blocks(), heights=None, widths=None)) for spin in spins]
 
     def write_whole() -> None:
-        whole = [Blocks.joined(own) for own in shares]
+        heights, widths = np.asarray(spins[0].pattern.rows.sizes), np.asarray(spins[0].pattern.columns.sizes)
+        whole = [replace(Blocks.joined(own), heights=heights, widths=widths) for own in shares]
         with replacing(path) as scratch:
             if kind == "dm":
                 siesta_density.write(scratch, whole)
@@ -168,8 +190,12 @@ def _write_gathered(spins: list[Stored], path: Path, kind: str) -> None:
 
 
 @contextlib.contextmanager
-def _filling(path: Path) -> Iterator[Callable[[Piece], None]]:
-    with open(os.open(path, os.O_WRONLY), "wb") as stream:
+def _filling(path: Path, is_shared: bool = False) -> Iterator[Callable[[Piece], None]]:
+    """Linux's NFS client rounds a write out to whole pages, over other nodes' bytes, unless the write is synchronous.
+
+    Byte-range locks would prevent that too, but many clusters mount their file systems without them.
+    """
+    with open(os.open(path, os.O_WRONLY | (os.O_DSYNC if is_shared else 0)), "wb") as stream:
 
         def put(piece: Piece) -> None:
             if stream.seekable():
@@ -184,26 +210,39 @@ def _filling(path: Path) -> Iterator[Callable[[Piece], None]]:
 
 def _before_and_in_all(team: Team, own: list[int]) -> tuple[Array, Array]:
     """The sums of these counts over the earlier ranks, and over all."""
-    counts = team.spread(lambda *_: np.array([own], np.int64))
+    counts = of_each_rank(team, own)
     return counts[: team.rank].sum(axis=0), counts.sum(axis=0)
 
 
 def _hdf5(spins: list[Stored], path: Path) -> _Output:
-    (matrix,), pattern = spins, spins[0].pattern
-    atoms, ranges = (
-        Atoms(matrix.distribution.geometry, pattern.rows.sizes, pattern.columns.sizes),
-        [*pattern.row_ranges()],
-    )
-    before, totals = _before_and_in_all(matrix.distribution.team, [len(pattern), pattern.value_count, len(ranges)])
+    (matrix,), pattern, team = spins, spins[0].pattern, spins[0].distribution.team
+    given, ranges = matrix.distribution.directory.given, [*pattern.row_ranges()]
+    before, totals = _before_and_in_all(team, [len(pattern), pattern.value_count, len(ranges)])
+
+    def own_atoms() -> Iterator[tuple[int, list[Array]]]:
+        if given.among is team or team.rank == 0:
+            sizes = (side.sizes.in_slice(given.first) for side in (pattern.rows, pattern.columns))
+            yield given.first, [given.share.positions, given.kinds.elements[given.kinds.in_slice], *sizes]
+
+    def add_atoms(scratch: Path) -> None:
+        """They pass through rank 0 slice by slice, as only HDF5 can give them their checksums."""
+        with contextlib.ExitStack() as file:
+            with team.together():
+                add = file.enter_context(hdf5.adding_atoms(scratch)) if team.rank == 0 else print
+            team.funnel(own_atoms(), add)
+            with team.together():
+                file.close()
+
     return _Output(
         path,
-        lambda scratch, _: hdf5.create(scratch, atoms, matrix.dtype, totals),
+        lambda scratch, _: hdf5.create(scratch, matrix.distribution.geometry, matrix.dtype, totals),
         lambda places: hdf5.encode((matrix.blocks(*rows) for rows in ranges), places, before),
+        add_atoms,
     )
 
 
 def _after_header(team: Team, path: Path, header: bytes, parts: Callable[[], Iterator[bytes]]) -> _Output:
-    """For a file that is a header and then each rank's bytes. They are made twice, the first time for their length."""
+    """Describes a file of a header and then each rank's bytes. They are made twice, first for their length."""
     with team.together():
         length = sum(map(len, parts())) + len(header) * (team.rank == 0) if team.rank < team.size - 1 else 0
     (before,), _ = _before_and_in_all(team, [length])
@@ -233,7 +272,7 @@ def _market(spins: list[Stored], path: Path) -> _Output:
 def _conquest(spins: list[Stored], path: Path) -> _Output:
     """One binary file with all the rows, which CONQUEST shares out among however many ranks it has."""
     distribution, pattern = spins[0].distribution, spins[0].pattern
-    geometry, table, (stem, info) = distribution.geometry, pattern.table, dump.paths(path)
+    geometry, table, (stem, info) = distribution.directory.whole(), pattern.table, dump.paths(path)
     own = np.column_stack([table.heights, np.diff(table.start), np.diff(table.offset) // table.heights])
     heights, blocks, widths = np.concatenate(distribution.team.collect(own)).T
     atoms, header = pattern.rows.primary_atoms, dump.encode_header(heights, blocks, widths, len(spins))
@@ -245,8 +284,9 @@ def _conquest(spins: list[Stored], path: Path) -> _Output:
     output = _after_header(distribution.team, dump.rank_file(stem, 0), header, rows)
 
     def create(scratch: Path, files: contextlib.ExitStack) -> None:
-        text = dump.encode_info(geometry, distribution.domain.partitions.grid, int(info.suffix[2:]))
-        files.enter_context(replacing(info)).write_text(text)
+        if not dump.joins_set(stem, info, geometry):
+            text = dump.encode_info(geometry, distribution.geometry.grid, int(info.suffix[2:]))
+            files.enter_context(replacing(info)).write_text(text)
         output.create(scratch, files)
 
     return output._replace(create=create)

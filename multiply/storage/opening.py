@@ -4,23 +4,20 @@ import contextlib
 import hashlib
 import os
 import socket
-from collections.abc import Callable, Iterator
-from contextvars import ContextVar
+from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
 from multiply.ranks.team import Team
 from shared.base.errors import InputError
 from shared.formats import dump
-from shared.formats.matrices import remembering_last_file, split_name
+from shared.formats.matrices import OpenFiles, split_name
 
 T = TypeVar("T")
 
-_remembered: ContextVar[dict[Path, dict[Path, dump.Survey]]] = ContextVar("remembered")
-
 
 def _surveys(team: Team, path: Path) -> dict[Path, dump.Survey]:
-    """Whole on rank 0. A faulty file is left for that rank to read again and report."""
+    """Returns all of them on rank 0. A faulty file is left for that rank to read again and report."""
 
     def listed() -> tuple[list[Path], int]:
         with contextlib.suppress(InputError, OSError):
@@ -35,30 +32,12 @@ def _surveys(team: Team, path: Path) -> dict[Path, dump.Survey]:
     return {file: found for share in team.collect(own) for file, found in share.items()}
 
 
-@contextlib.contextmanager
-def remembering_files() -> Iterator[None]:
-    """For a command, whose files do not change while it runs: each is then surveyed or parsed once."""
-    token = _remembered.set({})
-    try:
-        with remembering_last_file():
-            yield
-    finally:
-        _remembered.reset(token)
-
-
-def opened_on_first(team: Team, name: object, open_it: Callable[[], T]) -> T:
-    """`Team.from_first`, for a step that opens this file."""
+def opened_on_first(team: Team, name: object, files: OpenFiles, open_it: Callable[[], T]) -> T:
+    """Calls `Team.from_first` for a step that opens this file through `files`."""
     path = split_name(os.fspath(name))[0] if isinstance(name, str | os.PathLike) else Path()
-    if not dump.NAME.fullmatch(path.name):
-        return team.from_first(open_it)
-    known = _remembered.get({})
-    if path not in known:
-        known[path] = _surveys(team, path)
-    token = dump.surveyed.set(known[path])
-    try:
-        return team.from_first(open_it)
-    finally:
-        dump.surveyed.reset(token)
+    if dump.NAME.fullmatch(path.name) and path not in files.surveys:
+        files.surveys[path] = _surveys(team, path)
+    return team.from_first(open_it)
 
 
 def _stamp(path: Path) -> tuple[int, int] | None:
@@ -75,7 +54,7 @@ def _digest(path: Path) -> str | None:
 
 
 def check_copies(team: Team, paths: list[Path]) -> None:
-    """That the files which this rank is to read are the ones that rank 0 has under those names.
+    """Checks that the files which this rank is to read are the ones that rank 0 has under those names.
 
     Files of one size and age are taken to be the same. Only otherwise are their contents compared.
     """

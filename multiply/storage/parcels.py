@@ -8,24 +8,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from multiply.kernels import bfloat16, buffers, displacing, keyset, raw
-from multiply.kernels.displacing import Selection
-from multiply.kernels.emit import CACHE_LINE
+from multiply.codegen import forms, raw
+from multiply.codegen.emit import CACHE_LINE
 from multiply.ranks.neighbours import Message
-from multiply.ranks.threads import run, worthwhile
+from multiply.runtime import buffers
+from multiply.runtime.forking import threaded
+from multiply.runtime.items import taken
+from multiply.runtime.threads import run, worthwhile
 from multiply.storage.blocking import Blocking
+from multiply.storage.kernels import keyset
+from multiply.storage.kernels.placing import PREFETCHED
+from multiply.storage.kernels.rows import Owners, owner_at
 from shared.base.arrays import Array
-from shared.base.jit import callee, inner, jit
-from shared.space.sites import IMAGE_BITS
+from shared.base.jit import inner, jit
+from shared.space.sites import BAND_BITS, band_of
 
 _PLACE, _KEY, _REAL, _OFFSET, _RECORD = range(5)  # the words of a record, and their number
 _BLOCKS, _VALUE_BYTES, _HEAD = range(3)  # and those that come before the records
 _WORD = 8
-WHOLE = np.empty(0, np.int64)  # in place of masks
+_AHEAD = 4  # blocks that are prefetched
 
 
 class Index(NamedTuple):
-    """By block. Each carries a real number and a few bytes, whose meaning is the sender's."""
+    """An index, by block. Each carries a real number and a few bytes, whose meaning is the sender's."""
 
     places: Array
     keys: Array
@@ -47,32 +52,23 @@ class Listing(NamedTuple):
 
 
 @jit
-def by_owner(places: Array, spans: Array, owner_at: Array, rank: int, ranks: int) -> tuple[Array, Array]:
-    """Those within the spans that are not this rank's, in the order of their owners; and how many each owner has."""
-    counts = np.zeros(ranks, np.int64)
+def by_owner(places: Array, spans: Array, owners: Owners, rank: int, ranks: int) -> tuple[Array, Array]:
+    """Returns other ranks' places within the spans, in the order of their owners, and how many each owner has."""
+    counts, of_place, place, owner = np.zeros(ranks, np.int64), np.empty(len(places), np.int32), -1, 0
     for first, end in spans:
-        for place in places[first:end]:
-            counts[owner_at[place]] += 1
+        for n in range(first, end):
+            if places[n] != place:
+                place, owner = places[n], owner_at(owners, places[n])
+            of_place[n] = owner
+            counts[owner] += 1
     counts[rank] = 0
     chosen, cursor = np.empty(counts.sum(), np.int64), np.cumsum(counts) - counts
     for first, end in spans:
         for n in range(first, end):
-            owner = owner_at[places[n]]
-            if owner != rank:
-                chosen[cursor[owner]] = n
-                cursor[owner] += 1
+            if of_place[n] != rank:
+                chosen[cursor[of_place[n]]] = n
+                cursor[of_place[n]] += 1
     return chosen, counts
-
-
-@callee
-def _selection(index: Index, chosen: Array, masks: Array, heights: Array, widths: Array, like: Array) -> Selection:
-    """Of whole blocks, if there are no masks."""
-    sizes = np.empty(len(chosen), np.int64)
-    for n, block in enumerate(chosen):
-        width = np.int64(widths[index.keys[block] >> IMAGE_BITS])
-        count = width if len(masks) else width * heights[index.places[block]]
-        sizes[n] = count * bfloat16.value_bytes(index.addresses[block], like)
-    return Selection(masks if len(masks) else np.ones(len(chosen), np.int64), sizes)
 
 
 @inner
@@ -90,23 +86,24 @@ def _parts(parcel: int, count: int, code_bytes: int, words: Array) -> tuple[Arra
 
 @jit
 def _laid_out(
-    index: Index, chosen: Array, masks: Array, counts: Array, heights: Array, widths: Array, like: Array
-) -> tuple[Selection, Array, Array, Array, Array]:
-    """With each block's offset and the bytes that it adds; and for each rank, the bytes of values and the lines."""
-    selection = _selection(index, chosen, masks, heights, widths, like)
-    offsets, sizes = displacing.laid_out(selection, counts, like.itemsize)
-    value_bytes, lines, first = np.zeros(len(counts), np.int64), np.zeros(len(counts), np.int64), 0
+    index: Index, chosen: Array, counts: Array, heights: Array, widths: Array, like: Array
+) -> tuple[Array, Array, Array]:
+    """Returns the bytes of each block; and for each rank, the bytes of its values and the lines of its parcel."""
+    sizes, first = np.empty(len(chosen), np.int64), 0
+    value_bytes, lines = np.zeros(len(counts), np.int64), np.zeros(len(counts), np.int64)
     for rank, count in enumerate(counts):
         for n in range(first, first + count):
+            values = heights[index.places[chosen[n]] >> BAND_BITS] * widths[band_of(index.keys[chosen[n]])]
+            sizes[n] = forms.size(values, forms.form_of(index.addresses[chosen[n]]), like)
             value_bytes[rank] += sizes[n]
         lines[rank] = _lines(_parts(0, count, index.codes.shape[1], counts)[2] + value_bytes[rank]) if count else 0
         first += count
-    return selection, offsets, sizes, value_bytes, lines
+    return sizes, value_bytes, lines
 
 
 @jit
 def _write_index(
-    index: Index, chosen: Array, offsets: Array, counts: Array, value_bytes: Array, message: Array
+    index: Index, chosen: Array, sizes: Array, counts: Array, value_bytes: Array, message: Array
 ) -> tuple[Array, Array]:
     """Returns the address of each block's values, and where they belong in the message."""
     code_bytes, bits, parcel, n = index.codes.shape[1], index.reals.view(np.int64), raw.address(message, 0), 0
@@ -115,21 +112,29 @@ def _write_index(
         head = raw.at(parcel, _HEAD, counts)
         head[_BLOCKS], head[_VALUE_BYTES] = counts[rank], value_bytes[rank]
         records, codes, values = _parts(parcel, counts[rank], code_bytes, counts)
+        offset = 0
         for own in range(counts[rank]):
             block, record = chosen[n], records[own * _RECORD :]
-            flag = index.addresses[block] & bfloat16.SHORT
             record[_PLACE], record[_KEY], record[_REAL] = index.places[block], index.keys[block], bits[block]
-            record[_OFFSET] = offsets[n] + flag
-            sources[n], targets[n] = index.addresses[block] - flag, values + offsets[n]
+            record[_OFFSET] = forms.address_of(offset, forms.form_of(index.addresses[block]))
+            sources[n], targets[n] = forms.memory_of(index.addresses[block]), values + offset
             raw.copy_bytes(raw.address(index.codes, block * code_bytes), codes + own * code_bytes, code_bytes)
-            n += 1
+            offset, n = offset + sizes[n], n + 1
         parcel = values + CACHE_LINE * _lines(value_bytes[rank])
     return sources, targets
 
 
+@threaded
+def _copy_values(thread: int, blocks: Array, sources: Array, targets: Array, sizes: Array) -> None:
+    for n in taken(blocks, thread):
+        soon = min(n + _AHEAD, len(sources) - 1)
+        raw.prefetch_bytes(sources[soon], min(sizes[soon], PREFETCHED))
+        raw.copy_bytes(sources[n], targets[n], sizes[n])
+
+
 @jit
 def unpacked(message: Array, lines: Array, code_bytes: int, before: int) -> tuple[Index, int]:
-    """After room for so many other blocks. Also returns the bytes of the values, which stay in the message."""
+    """Lists the blocks after room for so many others. Also returns the bytes of the values, which stay in place."""
     parcels = raw.address(message, 0) + CACHE_LINE * (np.cumsum(lines) - lines)[lines > 0]
     total, value_bytes, n = before, 0, before
     for parcel in parcels:
@@ -149,29 +154,19 @@ def unpacked(message: Array, lines: Array, code_bytes: int, before: int) -> tupl
 
 
 class Packer:
-    """The `chosen` blocks, of which so many go to each rank in turn.
-
-    `masks` may give a bit for each line of each. The other lines are left out, and hold nonsense when they arrive.
-    """
+    """Packs the `chosen` blocks, of which so many go to each rank in turn."""
 
     def __init__(
-        self,
-        index: Index,
-        chosen: Array,
-        counts: Array,
-        blockings: tuple[Blocking, Blocking],
-        dtype: np.dtype,
-        masks: Array = WHOLE,
+        self, index: Index, chosen: Array, counts: Array, blockings: tuple[Blocking, Blocking], dtype: np.dtype
     ) -> None:
         self._index, self._chosen, self._counts = index, chosen, counts
-        heights, widths = (blocking.size_at.stored for blocking in blockings)
-        laid_out = _laid_out(index, chosen, masks, counts, heights, widths, np.empty(0, dtype))
-        self._selection, self._offsets, self.sizes, self._value_bytes, self._lines = laid_out
+        sides, like = (blockings[0].size_in_band, blockings[1].size_in_band), np.empty(0, dtype)
+        self.sizes, self._value_bytes, self._lines = _laid_out(index, chosen, counts, *sides, like)
 
     def packed(self, what: str, threads: int) -> Message:
         """`what` names it if the memory is refused."""
         size = CACHE_LINE * sum(self._lines.tolist())
-        message = buffers.for_message(size, np.dtype(np.uint8), what, is_brief=True)
-        addresses = _write_index(self._index, self._chosen, self._offsets, self._counts, self._value_bytes, message)
-        run(displacing.copy_lines, len(self.sizes), worthwhile(threads, size // _WORD), self._selection, *addresses)
+        message = buffers.for_message(size, np.dtype(np.uint8), what)
+        addresses = _write_index(self._index, self._chosen, self.sizes, self._counts, self._value_bytes, message)
+        run(_copy_values, len(self.sizes), worthwhile(threads, size // _WORD), *addresses, self.sizes)
         return Message(message.reshape(-1, CACHE_LINE), self._lines)

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from multiply.kernels.blockwise import block_offsets, row_table
 from multiply.storage.blocking import Blocking, digest
+from multiply.storage.kernels.blockwise import block_offsets, row_table
 from shared.base.arrays import Array, distinct, find, ranges, starts
 from shared.base.errors import InputError
 from shared.blocks import Blocks
@@ -15,7 +15,6 @@ from shared.space import sites
 from shared.space.neighbours import (
     Neighbours,
     each_within,
-    find_neighbours,
     longest_run,
     looked_up,
     require_positions,
@@ -26,7 +25,7 @@ MOST_ROW_VALUES = 2**31 - 1  # the kernels keep offsets within a row in 32 bits
 
 
 class Pattern:
-    """Never changes once made. Rows follow `rows.primary`, and a row's blocks follow its sites' keys.
+    """It never changes once made. Rows follow `rows.primary`, and a row's blocks follow its sites' keys.
 
     Values are row-major blocks, one after another, in that order.
     """
@@ -34,7 +33,7 @@ class Pattern:
     def __init__(self, rows: Blocking, columns: Blocking, neighbours: Neighbours) -> None:
         self.rows, self.columns, self.neighbours = rows, columns, neighbours
         self.start, self.labels, self.halo = neighbours.start, neighbours.labels, neighbours.halo
-        sizes = rows.size_at.stored, rows.primary, columns.size_at.stored, self.halo
+        sizes = rows.size_in_band, rows.primary, columns.size_in_band, self.halo
         self.table = row_table(self.start, self.labels, *sizes)
         if (longest := longest_run(self.table.offset)) > MOST_ROW_VALUES:
             raise InputError(f"one atom's row may hold {MOST_ROW_VALUES:,} values, not {longest:,}")
@@ -42,13 +41,15 @@ class Pattern:
 
     @classmethod
     def within(cls, rows: Blocking, columns: Blocking, cutoff: float) -> "Pattern":
-        return cls(rows, columns, find_neighbours(rows.domain.partitions, columns.order, rows.primary_atoms, cutoff))
+        """Takes the neighbours from among the known atoms."""
+        found = rows.domain.known.sites_within(rows.primary_atoms, cutoff, columns.places)
+        return cls(rows, columns, found.at_gamma() if rows.domain.known.gamma else found)
 
     @classmethod
     def from_pairs(cls, rows: Blocking, columns: Blocking, i: Array, j: Array, image: Array) -> tuple["Pattern", Array]:
-        """From pairs in this rank's own rows. Also returns the order in which they are stored."""
-        keys = sites.keys(columns.order.places[j], image)
-        neighbours, order = Neighbours.from_pairs(len(rows.primary), rows.row_of(rows.order.places[i]), keys)
+        """Takes pairs in this rank's own rows. Also returns the order in which they are stored."""
+        keys = sites.keys(columns.places(j), image)
+        neighbours, order = Neighbours.from_pairs(len(rows.primary), rows.row_of(rows.places(i)), keys)
         return cls(rows, columns, neighbours), order
 
     @classmethod
@@ -80,7 +81,7 @@ class Pattern:
         return self is other or (len(self) == len(other) and self.fingerprint == other.fingerprint)
 
     def keys(self) -> Array:
-        """Of each block's site."""
+        """Returns the key of each block's site."""
         return looked_up(self.halo, self.labels)
 
     def block_shapes(self) -> tuple[Array, Array]:
@@ -89,11 +90,16 @@ class Pattern:
     def block_sizes(self) -> Array:
         return np.multiply(*self.block_shapes())
 
+    @property
+    def fill(self) -> float:
+        """The values that this rank stores for each of its orbitals."""
+        return self.value_count / max(int(self.table.heights.sum()), 1)
+
     def block_offsets(self) -> Array:
         return block_offsets(self.table, 0, 1)
 
     def own_labels(self) -> Array:
-        """Of each row's own site; `len(halo)` if no row has it."""
+        """Returns the label of each row's own site; `len(halo)` if no row has it."""
         return find(self.halo, sites.keys(self.rows.primary))
 
     def diagonal_offsets(self) -> tuple[Array, Array]:
@@ -104,17 +110,21 @@ class Pattern:
         along = ranges(np.zeros_like(size), size)
         return rows, np.repeat(self.block_offsets()[blocks], size) + along * np.repeat(size + 1, size)
 
+    def halo_atoms(self) -> Array:
+        """Returns the atom of each site."""
+        return self.columns.atoms(sites.places(self.halo))
+
     def pairs(self, first: int = 0, end: int | None = None) -> tuple[Array, Array, Array]:
         """Atoms i and j of each block in a range of rows, and its image between their wrapped positions."""
         start = self.start[first : None if end is None else end + 1]
         keys = self.halo[self.labels[start[0] : start[-1]]]
-        i = np.repeat(self.rows.order.atoms[self.rows.primary[first:end]], np.diff(start))
-        return i, self.columns.order.atoms[sites.places(keys)], sites.images(keys)
+        i = np.repeat(self.rows.primary_atoms[first:end], np.diff(start))
+        return i, self.columns.atoms(sites.places(keys)), sites.images(keys)
 
     def named(self, first: int = 0, end: int | None = None) -> tuple[Array, Array, Array]:
         """(i, j, shift) as users know them, between the positions that they gave."""
         i, j, image = self.pairs(first, end)
-        return i, j, image - self.rows.domain.partitions.geometry.image_offsets(i, j)
+        return i, j, image - self.rows.domain.known.image_offsets(i, j)
 
     def blocks(self, values: Array, first: int = 0, end: int | None = None) -> Blocks:
         offset = self.table.offset[first : None if end is None else end + 1]
@@ -126,9 +136,9 @@ class Pattern:
         return itertools.pairwise(distinct(np.r_[0, cuts, len(self.rows.primary)]).tolist())
 
     def positions(self) -> tuple[Array, Array]:
-        """Of the row atoms and of the halo's sites."""
-        geometry = self.rows.domain.partitions.geometry
-        return geometry.wrapped(self.rows.primary_atoms), site_positions(geometry, self.columns.order, self.halo)
+        """Returns those of the row atoms and of the halo's sites."""
+        geometry = self.rows.domain.known
+        return geometry.wrapped(self.rows.primary_atoms), site_positions(geometry, self.halo_atoms(), self.halo)
 
     def relabelling(self, other: "Pattern") -> Array:
         """The other's label for each of this one's; `len(other.halo)` where it has none."""
@@ -142,7 +152,7 @@ class Pattern:
         )
 
     def restricted(self, cutoff: float) -> "Pattern":
-        geometry = self.rows.domain.partitions.geometry
+        geometry = self.rows.domain.known
         require_positions(geometry)
         return self.selected(each_within(self.start, self.labels, *self.positions(), geometry.summed_images, cutoff))
 
@@ -165,7 +175,7 @@ class Pattern:
         return Pattern(self.rows, self.columns, both)
 
     def with_blockings(self, rows: Blocking, columns: Blocking) -> "Pattern":
-        """The same pairs of atoms, for blocks of other sizes."""
+        """Returns the same pairs of atoms, for blocks of other sizes."""
         if rows.matches(self.rows) and columns.matches(self.columns):
             return self
         return Pattern.from_pairs(rows, columns, *self.pairs())[0]

@@ -5,14 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from multiply.kernels import bfloat16, blockwise, placing, shares
-from multiply.kernels.buffers import allocate, recycled
-from multiply.kernels.measuring import Addressed
-from multiply.ranks.threads import run, worthwhile
+from multiply.runtime.buffers import allocate, recycled
+from multiply.runtime.threads import worthwhile
 from multiply.storage.distribution import Distribution
+from multiply.storage.kernels import blockwise, placing
+from multiply.storage.kernels.measuring import Addressed
 from multiply.storage.pattern import Pattern
 from shared.base import memory
 from shared.base.arrays import Array
+from shared.base.errors import InputError
 from shared.blocks import Blocks
 
 
@@ -29,7 +30,6 @@ class Stored:
     values: Array
     known_norms: Array | None = None
     exposed: bool = False  # someone else may write to the values at any time
-    known_shares: Array | None = None
     pattern_name: tuple[int, bytes] | None = None  # an epoch and a digest, the same on every rank
 
     @classmethod
@@ -40,8 +40,20 @@ class Stored:
     def dtype(self) -> np.dtype:
         return self.values.dtype
 
+    def description(self) -> str:
+        pattern, rows, columns = self.pattern, self.pattern.rows.sizes, self.pattern.columns.sizes
+        return (
+            f"<Matrix: {rows.sum():,}×{columns.sum():,} {self.dtype} in blocks of {rows}×"
+            f"{columns}; rank {self.distribution.team.rank} holds {len(pattern):,} blocks in "
+            f"{len(pattern.rows.primary):,} rows, {memory.format_bytes(pattern.value_count * self.dtype.itemsize)}>"
+        )
+
+    def require_square(self, what: str) -> None:
+        if not self.pattern.rows.matches(self.pattern.columns):
+            raise InputError(f"{what} needs the same block sizes along rows and columns, unlike {self.description()}")
+
     def values_as(self, dtype: np.dtype) -> Array:
-        """Copied only if need be."""
+        """They are copied only if need be."""
         if dtype == self.dtype:
             return self.values
         values = zero_values(self.pattern, dtype)
@@ -52,7 +64,7 @@ class Stored:
         return self if dtype == self.dtype else Stored(self.distribution, self.pattern, self.values_as(dtype))
 
     def threads(self) -> int:
-        """For a loop over its values."""
+        """Returns the threads for a loop over its values."""
         return worthwhile(self.distribution.team.default_threads(), self.pattern.value_count)
 
     def expose(self) -> Array:
@@ -61,33 +73,19 @@ class Stored:
         return self.values
 
     def norms(self) -> Array:
-        """Of each block. They are kept for as long as the values cannot change."""
+        """Returns the norm of each block. They are kept for as long as the values cannot change."""
         if self.known_norms is not None:
             return self.known_norms
         norms = placing.norms(self.values, self.pattern.block_offsets())
         self.known_norms = None if self.exposed else norms
         return norms
 
-    def widened(self) -> "Stored":
-        """With no short blocks."""
-        return self
-
-    def shares(self) -> Array:
-        """Of each tile's rows and columns in its squared norm. Only for the solver's matrices, which never change."""
-        if self.known_shares is None:
-            pattern, found = self.pattern, np.empty((len(self.pattern), shares.BYTES), np.uint8)
-            kernels = shares.addresses(tuple(pattern.columns.classes.tolist()), self.dtype)
-            arguments = self.addresses(), pattern.block_shapes(), self.norms(), kernels, np.empty(0, self.dtype), found
-            run(shares.measure_all, len(pattern), self.threads(), *arguments)
-            self.known_shares = found
-        return self.known_shares
-
     def addresses(self) -> Array:
-        """Of each block. The solver's tiles may be short: see `bfloat16`."""
+        """Returns those of the blocks, which are to be read through `codegen.forms`."""
         return blockwise.block_offsets(self.pattern.table, self.values.ctypes.data, self.values.itemsize)[:-1]
 
     def addressed(self) -> Addressed:
-        """The same, for loops that need not be given the addresses of values that are in order."""
+        """Returns the blocks for loops that need not be given the addresses of values that are in order."""
         return Addressed(self.pattern.table, np.empty(0, np.int64), self.values)
 
     def buffers(self) -> tuple[Array, ...]:
@@ -130,11 +128,6 @@ class Scattered(Stored):
     @values.setter
     def values(self, values: Array) -> None:
         self._pages, self._addresses = (values,), None
-
-    def widened(self) -> Stored:
-        if self._addresses is None or not (self._addresses & bfloat16.SHORT).any():
-            return self
-        return Stored(self.distribution, self.pattern, self.values, self.known_norms)
 
     def addresses(self) -> Array:
         return super().addresses() if self._addresses is None else self._addresses

@@ -72,11 +72,11 @@ def test_srun_without_an_interface_is_explained():
 
 @pytest.mark.parametrize(("node", "tasks"), [(0, 32), (2, 32), (3, 16)])
 def test_slurms_list_of_tasks(monkeypatch, node, tasks):
-    from multiply.ranks import runtime
+    from multiply.ranks import launcher
 
     monkeypatch.setenv("SLURM_STEP_TASKS_PER_NODE", "32(x3),16")
     monkeypatch.setenv("SLURM_NODEID", str(node))
-    assert runtime._slurm_tasks_on_node() == tasks
+    assert launcher._slurm_tasks_on_node() == tasks
 
 
 @pytest.mark.parametrize("imported", ["sys", "h5py"])

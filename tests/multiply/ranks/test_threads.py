@@ -8,11 +8,11 @@ from unittest import mock
 import numpy as np
 import pytest
 
-from multiply.kernels import raw
-from multiply.kernels.forking import threaded
-from multiply.kernels.items import put_back, taken
-from multiply.ranks import threads as threads_module
-from multiply.ranks.threads import run, run_with_pauses, share_out
+from multiply.codegen import raw
+from multiply.runtime import threads as threads_module
+from multiply.runtime.forking import threaded
+from multiply.runtime.items import put_back, taken
+from multiply.runtime.threads import run, run_with_pauses, share_out
 from shared.base import jit
 
 PATIENCE = 30 * 10**9
@@ -38,7 +38,7 @@ def meet(thread, items, arrived, seen, size):
         pass
 
 
-with mock.patch.object(jit, "with_cache", lambda compiled, _: compiled):  # which would miss changes to this file
+with mock.patch.object(jit, "_cached", lambda compiled, _: compiled):  # which would miss changes to this file
     count_visits, meet = threaded(count_visits), threaded(meet)
 
 

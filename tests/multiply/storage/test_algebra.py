@@ -7,6 +7,8 @@ from reference import assert_same, collect, distribute, pairs_within, random_mat
 
 from multiply import InputError, Layout, Matrix
 
+pytestmark = pytest.mark.quick
+
 WORLD = MPI.COMM_WORLD
 
 
@@ -60,6 +62,7 @@ def test_algebra_matches_the_reference(seed):
     assert x.gershgorin() == pytest.approx(((centres.real - radii).min(), (centres.real + radii).max()))
 
 
+@pytest.mark.ranks(up_to=7)
 def test_every_operation_takes_an_empty_matrix(shared_folder):
     layout = Layout(bulk("Si", cubic=True))
     empty, one = Matrix.from_blocks(layout, [], [], [], []), Matrix.identity(layout)

@@ -13,13 +13,17 @@ from reference import assert_same, collect, distribute, pairs_within, random_mat
 from support import data
 
 from multiply import InputError, Layout, Matrix, Plan, product
+from multiply.layout import distribution_of
+from multiply.matrix import stored_of
 from multiply.primitives import deferring
 from multiply.ranks.team import Team, traffic
 from multiply.solvers import ConvergenceError, density_matrix
-from multiply.solvers.screened.lanczos import Probes
-from multiply.tile_algebra import TileAlgebra
+from multiply.spectral.lanczos import Probes
+from multiply.tiles.algebra import TileAlgebra
 from shared.base import memory
 from shared.formats import dump
+
+pytestmark = pytest.mark.quick
 
 WORLD = MPI.COMM_WORLD
 IS_LAST = WORLD.rank == WORLD.size - 1
@@ -64,6 +68,7 @@ def test_ranks_may_change_their_receive_budgets_apart():
         assert_same(collect(product(a, a, receive_budget=budget)), reference.multiply(blocks, blocks))
 
 
+@pytest.mark.ranks(up_to=3)
 def test_a_failure_at_any_point_reaches_every_rank_and_leaves_no_message_behind(monkeypatch):
     real, square = memory.require, None
 
@@ -94,6 +99,7 @@ def test_a_failure_at_any_point_reaches_every_rank_and_leaves_no_message_behind(
     assert fails_at > 5
 
 
+@pytest.mark.ranks(up_to=7)
 def test_blocks_nest_and_keep_the_kind_of_error():
     a, _ = silicon()
     with pytest.raises(InputError, match="finite"), a.layout.deferred_errors():
@@ -107,6 +113,7 @@ def test_blocks_nest_and_keep_the_kind_of_error():
             a.drop(0.1 + IS_LAST)
 
 
+@pytest.mark.ranks(up_to=3)
 @pytest.mark.parametrize(
     ("stage", "options"), [("LNV", {"cutoff": 4.0}), ("purification", {"accuracy": 1e-3, "method": "screened"})]
 )
@@ -161,6 +168,7 @@ def test_communicators_are_used_again():
         copy.Free()
 
 
+@pytest.mark.ranks(up_to=3)
 def test_a_failure_at_any_point_of_random_calls_on_several_communicators():
     (a, blocks), random = silicon(), np.random.default_rng(0)
     other = distribute(Layout(bulk("Si", cubic=True), comm=WORLD.Dup(), grid=(2, 2, 2)), blocks)
@@ -192,6 +200,7 @@ def test_a_failure_at_any_point_of_random_calls_on_several_communicators():
             assert_same(collect(result), square)
 
 
+@pytest.mark.ranks(up_to=3)
 @pytest.mark.parametrize("call", [Matrix.diagonal, Matrix.trace, lambda m: m @ m, lambda m: product(m, m, threshold=0)])
 def test_ranks_that_disagree_on_a_dtype_at_any_point_are_told(call):
     a, blocks = silicon()
@@ -202,6 +211,7 @@ def test_ranks_that_disagree_on_a_dtype_at_any_point_are_told(call):
     assert_same(collect(a @ a), reference.multiply(blocks, blocks))
 
 
+@pytest.mark.ranks(up_to=3)
 @pytest.mark.parametrize(("hermitian", "most"), [(False, 2), (True, 3)])
 def test_a_screened_product_needs_few_collectives_and_no_all_to_all(hermitian, most):
     a = silicon()[0].symmetrised()
@@ -212,10 +222,10 @@ def test_a_screened_product_needs_few_collectives_and_no_all_to_all(hermitian, m
         assert traffic.steps - before.steps <= most and traffic.all_to_alls == before.all_to_alls
 
 
-def test_the_memory_of_what_every_rank_holds_is_checked(monkeypatch):
+def test_the_memory_of_a_layout_is_checked(monkeypatch):
     atoms = bulk("Si", cubic=True).repeat(28)
     monkeypatch.setenv("HALOMUL_MEMORY", "15MB")
-    with pytest.raises(InputError, match="every rank holds"):
+    with pytest.raises(InputError, match="the layout of 175,616 atoms"):
         Layout(atoms)
 
 
@@ -223,8 +233,8 @@ def test_a_lanczos_step_is_one_step_of_messages():
     """And the halo that each rank keeps up by itself gives the levels that eigvalsh does."""
     layout = Layout(molecule("C60"), block_size=2)
     random = np.random.default_rng(3).normal(size=(120, 120))
-    algebra = TileAlgebra(layout.tiled(), np.dtype(float))
-    tiles = algebra.hermitian_part(Matrix.from_scipy(layout, random + random.T))
+    algebra = TileAlgebra(distribution_of(layout.tiled()), np.dtype(float))
+    tiles = algebra.hermitian_part(stored_of(Matrix.from_scipy(layout, random + random.T)))
     lanczos, before = Probes(algebra, np.zeros((8, 3)), 0).lanczos(tiles), traffic.steps
     assert lanczos.run(60).values()[:, -1] == pytest.approx(np.linalg.eigvalsh(random + random.T)[-1])
     assert traffic.steps - before == (60 if WORLD.size > 1 else 0)

@@ -14,6 +14,8 @@ from balance import balance
 from multiply import InputError, Layout, Matrix, Plan, product
 from multiply.solvers import density_matrix
 
+pytestmark = [pytest.mark.quick, pytest.mark.ranks(up_to=3)]
+
 WORLD = MPI.COMM_WORLD
 
 

@@ -12,6 +12,8 @@ from support import FIXTURES, data
 
 from multiply import InputError, Layout, Matrix
 
+pytestmark = [pytest.mark.quick, pytest.mark.ranks(up_to=3)]
+
 WORLD = MPI.COMM_WORLD
 
 

@@ -6,11 +6,16 @@ from ase.build import molecule
 from mpi4py import MPI
 
 from multiply import Layout, Matrix
-from multiply.kernels import splitmix
+from multiply.layout import distribution_of
+from multiply.matrix import stored_of
 from multiply.primitives import checksum, diagonal_factor
-from multiply.ranks import threads
-from multiply.tile_algebra import TileAlgebra
-from multiply.vectors import column_dots
+from multiply.runtime import threads
+from multiply.spectral.lanczos import Probes
+from multiply.spectral.vectors import column_dots
+from multiply.storage.kernels import splitmix
+from multiply.tiles.algebra import TileAlgebra
+
+pytestmark = pytest.mark.quick
 
 WORLD = MPI.COMM_WORLD
 SIZES = np.resize([1, 4, 3], 60)
@@ -59,6 +64,7 @@ def test_the_diagonal_factor_is_choleskys(dtype):
     assert diagonal_factor(on_c60(dense))[1] == np.inf
 
 
+@pytest.mark.ranks(up_to=7)
 @pytest.mark.parametrize("dtype", ["float32", "complex128"])
 @pytest.mark.parametrize("lines", [0, 5, 1000])
 def test_inner_products_have_the_same_bits_on_any_threads(dtype, lines, thread_count):
@@ -74,8 +80,10 @@ def test_inner_products_have_the_same_bits_on_any_threads(dtype, lines, thread_c
 def test_an_operator_is_shifted_column_by_column(dtype, of_vectors):
     dense, vectors, shifts = overlap(dtype), random((160, 8), of_vectors), np.arange(8.0) - 2
     matrix = on_c60(dense)
-    algebra = TileAlgebra(matrix.layout.tiled(), np.dtype(dtype))
-    halo, (apply,) = algebra.operators(np.dtype(of_vectors), np.zeros((8, 3)), (algebra.hermitian_part(matrix), 0))
+    algebra = TileAlgebra(distribution_of(matrix.layout.tiled()), np.dtype(dtype))
+    probes = Probes(algebra, np.zeros((8, 3)), 0)
+    probes.vectors = vectors[algebra.own_orbitals]
+    halo, (apply,) = probes.operators((algebra.hermitian_part(stored_of(matrix)), 0))
     found = apply(*halo.extended(vectors[algebra.own_orbitals]), shifts)
     assert found == pytest.approx((dense @ vectors - shifts * vectors)[algebra.own_orbitals])
 

@@ -7,12 +7,11 @@ from mpi4py import MPI
 from reference import assert_same, collect, distribute, pairs_within, random_matrix, scattered_bundles
 
 from multiply import InputError, Layout, Matrix, Plan, product
-from multiply.kernels import buffers
 from multiply.layout import distribution_of
-from multiply.ranks import threads
-from multiply.screened import product as screened
-from multiply.storage import assembly
-from multiply.storage import distribution as distribution_module
+from multiply.matrix import stored_of
+from multiply.products.screened import product as screened
+from multiply.runtime import buffers, threads
+from multiply.storage import assembly, tiling
 from shared.space import tiles as tiles_module
 from tools import systems
 
@@ -33,6 +32,7 @@ def case(seed, dtype="float64"):
     return atoms, layout, layout.tiled([4, 7, 12, 24, 40][seed // 4]), a, b
 
 
+@pytest.mark.ranks(up_to=7)
 @pytest.mark.parametrize("seed", range(20))
 def test_there_and_back_changes_no_value(seed, monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", str(1 + seed % 3))
@@ -93,20 +93,31 @@ def test_molecules_stay_whole_across_cell_faces():
     for n, bond in ((1, [-0.96, 0, 0]), (2, [0.24, -0.93, 0])):
         atoms.positions[n::3] = atoms.positions[::3] + bond
     atoms.wrap()
-    tiling = distribution_of(Layout(atoms, block_size="O=4,H=1").tiled(6)).tiled.tiling
-    assert (np.ptp(tiling.atom.reshape(-1, 3) // 3, axis=1) == 0).all() and tiling.radii.max() < 1
+    tiles = Layout(atoms, block_size="O=4,H=1").tiled(6)
+    molecules = np.reshape(orbitals_by_tile(tiles), (40, 6)) // 6
+    assert (np.ptp(molecules, axis=1) == 0).all() and distribution_of(tiles).tiled.tiling.largest_radius < 1
+
+
+def own_orbitals(tiles):
+    distribution = distribution_of(tiles)
+    own = distribution.default
+    by_row = np.split(distribution.own_orbitals(own), np.cumsum(own.size_at(own.primary)))
+    return {tile: orbitals.tolist() for tile, orbitals in zip(own.primary_atoms.tolist(), by_row, strict=False)}
+
+
+def orbitals_by_tile(tiles):
+    shares = [own_orbitals(tiles)] if tiles.ranks == 1 else WORLD.allgather(own_orbitals(tiles))
+    return [orbitals for _, orbitals in sorted(item for share in shares for item in share.items())]
 
 
 def test_tiles_depend_on_the_structure_alone_and_follow_the_bundles():
     atoms = systems.water(300)
     layout, alone = (Layout(atoms, block_size="O=4,H=1", comm=comm) for comm in (WORLD, MPI.COMM_SELF))
     tiles = layout.tiled(12)
-    tiling = distribution_of(tiles).tiled.tiling
-    every = np.arange(len(tiling.sizes))
-    assert np.array_equal(tiling.orbitals_of(every), distribution_of(alone.tiled(12)).tiled.tiling.orbitals_of(every))
+    assert orbitals_by_tile(tiles) == orbitals_by_tile(alone.tiled(12))
     assert tiles.block_sizes.tolist() == [12] * 150 and "150 tiles" in repr(tiles)
-    here = np.isin(tiling.tile_of(np.arange(len(tiling.atom))), tiles.primary) & np.isin(tiling.atom, layout.primary)
-    assert WORLD.allreduce(tiling.count[here].sum()) > 0.75 * 1800
+    atom_of = np.repeat(np.arange(900), layout.block_sizes)
+    assert WORLD.allreduce(np.isin(atom_of[[*own_orbitals(tiles).values()]], layout.primary).sum()) > 0.75 * 1800
 
 
 def test_tiles_of_a_plain_matrix_and_of_other_block_sizes():
@@ -123,14 +134,14 @@ def test_tiles_of_a_plain_matrix_and_of_other_block_sizes():
 
 
 def test_small_tiles_count_for_more_memory(monkeypatch):
-    """Every rank holds about 160 bytes for each tile."""
     layout = Layout(systems.water(100), block_size=500)
-    monkeypatch.setenv("HALOMUL_MEMORY", "20MB")
+    monkeypatch.setenv("HALOMUL_MEMORY", "5MB")
     assert len(layout.tiled(500)) == 300
     with pytest.raises(InputError, match="150,000 tiles of 300 atoms would take"):
         layout.tiled(1)
 
 
+@pytest.mark.ranks(up_to=7)
 def test_an_empty_matrix_and_a_single_atom_on_tiles():
     layout = Layout(Atoms("H", cell=[1, 1, 1], pbc=True), block_size=30)
     empty = Matrix.from_blocks(layout, [], [], [], []).redistribute(layout.tiled(12))
@@ -138,16 +149,18 @@ def test_an_empty_matrix_and_a_single_atom_on_tiles():
     assert Matrix.identity(layout).redistribute(empty.layout).trace() == 30
 
 
+@pytest.mark.ranks(up_to=7)
 @pytest.mark.parametrize("gamma", [False, True])
 def test_regions_of_tiles_are_the_same_bits_however_they_are_shared_out(gamma, monkeypatch):
-    monkeypatch.setattr(tiles_module, "_TILES_IN_A_REGION", 7)
-    monkeypatch.setattr(distribution_module, "_SPREAD_FROM", 0)
+    monkeypatch.setattr(tiles_module, "TILES_IN_A_REGION", 7)
+    monkeypatch.setattr(tiling, "_SPREAD_FROM", 0)
     atoms = systems.water(100, 0)
     layouts = [Layout(atoms, block_size="O=5,H=2", comm=comm, gamma=gamma) for comm in (MPI.COMM_SELF, MPI.COMM_WORLD)]
-    alone, spread = (distribution_of(layout.tiled(8)).tiled.tiling for layout in layouts)
-    orbitals = spread.orbitals_of(np.arange(113))
-    assert spread.sizes.tolist() == [8] * 112 + [4] and sorted(orbitals) == list(range(900))
-    assert np.array_equal(orbitals, alone.orbitals_of(np.arange(113))) and np.median(spread.radii) < 2.5
+    alone, spread = (layout.tiled(8) for layout in layouts)
+    orbitals = orbitals_by_tile(spread)
+    assert spread.block_sizes.tolist() == [8] * 112 + [4] and sorted(np.concatenate(orbitals)) == list(range(900))
+    assert orbitals == orbitals_by_tile(alone) and distribution_of(spread).tiled.tiling.mean_radius < 2.5
+    assert np.array_equal(spread.atoms().positions, alone.atoms().positions)
 
 
 def test_a_matrix_that_lies_in_pages_is_like_any_other(monkeypatch):
@@ -161,6 +174,10 @@ def test_a_matrix_that_lies_in_pages_is_like_any_other(monkeypatch):
     def paged():
         a = Matrix.from_scipy(layout, dense).redistribute(tiles)
         return product(a, a.T, threshold=0, hermitian=True)
+
+    listed = stored_of(Matrix.from_blocks(tiles, *paged().to_blocks()))
+    addresses = listed.addresses()
+    assert len(listed.norms()) == len(addresses) and np.array_equal(listed.addresses(), addresses)
 
     expected, written = dense @ dense.T, paged()
     written.values[:] *= 2

@@ -9,7 +9,7 @@ from typing import Any
 
 from shared.base.ending import last_of_all
 from shared.base.errors import InputError
-from shared.base.jit import compiling_notice
+from shared.base.notice import compiling_notice
 
 _LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _NO = "0", "false", "no", "n", "off"
@@ -27,7 +27,7 @@ def launcher_rank() -> int:
 
 
 def _slurm_tasks_on_node() -> int:
-    """From a list such as 32(x3),16. Only srun sets it: SLURM_NTASKS_PER_NODE is in a batch script too."""
+    """Reads a list such as 32(x3),16. Only srun sets it: SLURM_NTASKS_PER_NODE is in a batch script too."""
     runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
     by_node = [int(tasks) for tasks, nodes in runs for _ in range(int(nodes or 1))]
     _, node = _from_launcher(("SLURM_NODEID",)) or ("", 0)
@@ -70,7 +70,7 @@ def _load() -> Any:
 
 
 def _start(library: Any) -> None:
-    """At the thread level that mpi4py itself would ask for."""
+    """Starts MPI at the thread level that mpi4py itself would ask for."""
     import mpi4py
 
     def setting(name: str) -> str:
@@ -105,7 +105,7 @@ def thread_level() -> str:
 
 
 def check_thread() -> None:
-    """That this thread may call MPI."""
+    """Checks that this thread may call MPI."""
     if thread_level() in ("SINGLE", "FUNNELED") and not mpi().Is_thread_main():
         raise InputError(
             f"MPI was started at thread level {thread_level()}, so only its main thread may use halomul: set "

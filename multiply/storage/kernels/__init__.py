@@ -1,0 +1,1 @@
+"""The compiled loops that lay out, sort, sum and measure a rank's blocks."""
