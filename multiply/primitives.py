@@ -1,4 +1,4 @@
-"""What the solvers need of any matrix beyond the public interface. `tile_algebra` has more, for tiles.
+"""What the solvers need of any matrix beyond the public interface.
 
 None of it is promised to users. Every call is collective unless it says otherwise.
 """
@@ -8,6 +8,7 @@ import functools
 import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,8 +16,9 @@ from threadpoolctl import ThreadpoolController
 
 from multiply.layout import Layout, distribution_of, layout_of
 from multiply.matrix import Matrix, partner, stored_of, wrapped
-from multiply.storage import algebra, bloch
-from multiply.storage.bloch import Supercell as Supercell
+from multiply.ranks.delivery import consulted
+from multiply.ranks.launcher import mpi
+from multiply.storage import algebra, inputs, reductions
 from multiply.storage.blocking import digest
 from multiply.storage.pattern import Pattern
 from multiply.tiles import convert
@@ -28,13 +30,8 @@ from shared.space import sites
 
 
 def total(layout: Layout, values: ArrayLike, operation: str = "SUM") -> Array:
-    """Over the ranks."""
+    """Reduces values over the ranks."""
     return distribution_of(layout).team.reduce(values, operation)
-
-
-def sums_and_maxima(layout: Layout, summed: list[float], compared: list[float]) -> tuple[Array, Array]:
-    """Over the ranks, in one step."""
-    return distribution_of(layout).team.sums_and_maxima(summed, compared)
 
 
 def on_atoms(matrix: Matrix) -> Matrix:
@@ -57,56 +54,69 @@ def deferring(layout: Layout) -> AbstractContextManager[None]:
 
 
 def check_alike(matrix: Matrix, other: Matrix, name: str) -> None:
-    """That both are square, with the same layout and block sizes. Sends no messages."""
+    """Checks that both are square, with the same layout and block sizes. Sends no messages."""
     pattern = partner(matrix, other, name).pattern
     if not pattern.rows.matches(pattern.columns):
         raise InputError(f"H and S need the same block sizes along rows and columns, unlike {other!r}")
 
 
-def fill(matrix: Matrix) -> float:
-    """The values that this rank stores for each of its orbitals. Sends no messages."""
-    pattern = stored_of(matrix).pattern
-    return pattern.value_count / max(int(pattern.table.heights.sum()), 1)
-
-
 def checksum(matrix: Matrix) -> bytes:
-    """Of this rank's rows. Sends no messages."""
+    """Returns a checksum of this rank's rows. Sends no messages."""
     stored = stored_of(matrix)
     return stored.distribution.domain.fingerprint + stored.pattern.fingerprint + digest(algebra.row_checksums(stored))
 
 
 def trace_products(*pairs: tuple[Matrix, Matrix]) -> Array:
     """Tr(AB) for each pair of Hermitian matrices, which needs no transpose, in one reduction."""
-    team = distribution_of(pairs[0][0].layout).team
-    with team.together():
-        own = [algebra.row_dots(stored_of(a), partner(a, b), conjugate=True).sum().real for a, b in pairs]
-    return team.reduce(own)
+    return reductions.trace_products(*((stored_of(a), partner(a, b)) for a, b in pairs))
 
 
-def populations_and_energy(k: Matrix, s: Matrix, h: Matrix) -> tuple[Array, float]:
-    """Each atom's share of Tr(KS), and Tr(KH), for Hermitian matrices."""
+def populations_and_energy(k: Matrix, s: Matrix, h: Matrix) -> tuple[Array, float, float]:
+    """Returns each own atom's share of Tr(KS), and all of Tr(KS) and Tr(KH), for Hermitian matrices."""
     stored, team = stored_of(k), distribution_of(k.layout).team
     with team.together():
-        own = np.zeros(len(k.layout) + 1)
-        own[stored.pattern.rows.primary_atoms] = algebra.row_dots(stored_of(s), stored, conjugate=True).real
-        own[-1] = algebra.row_dots(stored_of(h), stored, conjugate=True).sum().real
-    summed = team.reduce(own)
-    return summed[:-1], float(summed[-1])
+        by_row, energies = (algebra.row_dots(stored_of(own), stored, conjugate=True).real for own in (s, h))
+    states, energy = team.reduce([by_row.sum(), energies.sum()]).tolist()
+    return by_row[np.argsort(stored.pattern.rows.primary_atoms)], states, energy
+
+
+def of_all_atoms(layout: Layout, own: Array) -> Array:
+    """Takes a number for each of this rank's atoms, in ascending order. Every rank gets those of all atoms."""
+    distribution = distribution_of(layout).of_atoms
+    with distribution.team.together():
+        whole = np.zeros(len(distribution.geometry))
+        whole[np.sort(distribution.domain.atoms)] = own
+    return distribution.team.reduce(whole)
+
+
+def of_some_atoms(layout: Layout, own: Array, atoms: Array) -> Array:
+    """The same, but each rank gets those of the atoms that it names."""
+    distribution = distribution_of(layout).of_atoms
+    distribution.directory.learn(atoms)
+    owners, primary = (
+        distribution.domain.owner_at(distribution.geometry.spots(atoms)),
+        np.sort(distribution.domain.atoms),
+    )
+    return consulted(distribution.team, owners, lambda asked: [own[np.searchsorted(primary, asked)]], atoms)[0]
+
+
+def is_from_shares(layout: Layout) -> bool:
+    """Whether each rank gave only some of the atoms. Sends no messages."""
+    return distribution_of(layout).of_atoms.origin.is_from_shares
+
+
+def sizes_of_rows(matrix: Matrix) -> Any:
+    """Stands in for `row_sizes` as an argument, and does not list them all. Sends no messages."""
+    return stored_of(matrix).pattern.rows.sizes
 
 
 def diagonal_factor(s: Matrix) -> tuple[Matrix, float]:
-    """The block-diagonal Z that makes ZᴴSZ's diagonal blocks the identity, and how far its values are from I's.
-
-    That distance is infinite if a block is not positive definite.
-    """
-    stored = stored_of(s)
-    with stored.distribution.team.together():
-        factor, distance = algebra.diagonal_factor(stored)
-    return wrapped(s.layout, factor), float(total(s.layout, distance, "MAX"))
+    factor, distance = reductions.diagonal_factor(stored_of(s))
+    return wrapped(s.layout, factor), distance
 
 
 def rescale(matrix: Matrix, factor: float) -> None:
-    """In place, and in double precision, so that a factor within rounding of 1 still tells. Sends no messages."""
+    """Scales in place and in double precision, so that a factor within rounding of 1 tells. Sends no messages."""
     algebra.rescale(stored_of(matrix), float(factor))
 
 
@@ -117,25 +127,8 @@ def longest_row(matrix: Matrix) -> float:
     return float(np.sqrt(total(matrix.layout, squares.max(initial=0), "MAX")))
 
 
-class BlochSums(bloch.BlochSums):
-    def __init__(self, matrix: Matrix) -> None:
-        super().__init__(stored_of(matrix))
-
-
-def unfolded(
-    like: Matrix,
-    supercell: Supercell | None,
-    atoms: Array,
-    threshold: float,
-    patterns: list[BlochSums],
-    dtype: np.dtype,
-) -> Matrix:
-    """See `bloch.unfolded`."""
-    return wrapped(like.layout, bloch.unfolded(stored_of(like), supercell, atoms, threshold, [*patterns], dtype))
-
-
 def padded(matrix: Matrix, *others: Matrix) -> Matrix:
-    """With zeros for the blocks that only the others have."""
+    """Returns the matrix with zeros for the blocks that only the others have."""
     stored = stored_of(matrix)
     with stored.distribution.team.together():
         pattern = functools.reduce(Pattern.union, (stored_of(other).pattern for other in others), stored.pattern)
@@ -152,7 +145,7 @@ def cell_heights(layout: Layout) -> Array:
 
 
 def crossed_heights(*matrices: Matrix) -> Array:
-    """The same, but infinite along the axes whose faces no block crosses."""
+    """Returns the `cell_heights`, but infinite along the axes whose faces no block crosses."""
     layout = matrices[0].layout
     own = [np.abs(sites.images(stored_of(matrix).pattern.halo)).max(axis=0, initial=0) for matrix in matrices]
     return np.where(total(layout, np.max(own, axis=0), "MAX") > 0, cell_heights(layout), np.inf)
@@ -165,7 +158,7 @@ def significant_fill(matrix: Matrix, threshold: float) -> float:
 
 
 def flops_so_far(layout: Layout) -> float:
-    """Of all ranks' products on these atoms."""
+    """Returns the flops of all ranks' products on these atoms."""
     return float(total(layout, float(distribution_of(layout).account.flops)))
 
 
@@ -178,8 +171,14 @@ def room(layout: Layout) -> tuple[float, float]:
     return float(least[0]), float(least[1])
 
 
+def mpi_in_use() -> tuple[str, str]:
+    """Returns the name of its maker, and a file that is linked with it."""
+    return mpi().get_vendor()[0], mpi().__file__
+
+
 @functools.cache
-def _blas() -> ThreadpoolController:
+def blas() -> ThreadpoolController:
+    """Clear its cache when another library has been loaded."""
     import scipy.linalg  # noqa: F401  # it has a BLAS of its own, which is only found once it is loaded
 
     return ThreadpoolController().select(user_api="blas")
@@ -187,9 +186,25 @@ def _blas() -> ThreadpoolController:
 
 @contextlib.contextmanager
 def working_on(layout: Layout, points: int) -> Iterator[None]:
-    """Around LAPACK's work on so many k-points, which sends no messages and keeps to this rank's threads."""
+    """Encloses LAPACK's work on so many k-points, which sends no messages and keeps to this rank's threads."""
     distribution, began = distribution_of(layout), time.perf_counter() - compiler_clock.seconds()
-    with distribution.team.together(), _blas().limit(limits=distribution.team.default_threads()):
+    with distribution.team.together(), blas().limit(limits=distribution.team.default_threads()):
         yield
         seconds = time.perf_counter() - compiler_clock.seconds() - began
-    distribution.account.add_dense(layout.primary, points, seconds)
+    distribution.account.add_dense(distribution.domain, points, seconds)
+
+
+def carried(matrix: Matrix, layout: Layout) -> Matrix | None:
+    """Returns the same blocks for atoms that have moved a little, however they are wrapped; None for other atoms."""
+    old, new, stored = distribution_of(matrix.layout), distribution_of(layout), stored_of(matrix)
+    if old is new:
+        return matrix
+    before, after = old.geometry, new.geometry
+    if not (old.team is new.team and len(before) == len(after) and np.array_equal(before.pbc, after.pbc)):
+        return None
+    if before.gamma != after.gamma:
+        return None
+    return wrapped(
+        layout,
+        inputs.rewrapped(new, stored, lambda atoms: after.nearest_cells(before.given(atoms) - after.given(atoms))),
+    )

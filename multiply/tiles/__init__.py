@@ -1,1 +1,1 @@
-"""Moving a matrix between atom blocks and tiles."""
+"""Tiles, which are compact groups of orbitals: the way there and back, and the solver's own matrices on them."""

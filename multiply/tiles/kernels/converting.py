@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from multiply.kernels import bfloat16, keyset, raw
-from multiply.kernels.forking import threaded
-from multiply.kernels.items import taken
-from multiply.kernels.rows import Rows
+from multiply.codegen import forms, raw
+from multiply.runtime.forking import threaded
+from multiply.runtime.items import taken
+from multiply.storage.kernels import keyset
+from multiply.storage.kernels.rows import Rows
 from shared.base import labelset
 from shared.base.arrays import Array
 from shared.base.jit import inner
@@ -152,9 +153,9 @@ def _lines(tiles: TileRows, tile: int, first: int, count: int, room: Array) -> t
     """The values of these lines of a tile; its first column, and its width."""
     site, soon = tiles.sites[tile], tiles.addresses[min(tile + 8, len(tiles.addresses) - 1)]
     column, width = tiles.first_columns[site], tiles.first_columns[site + 1] - tiles.first_columns[site]
-    ahead = soon + bfloat16.length(first * width, soon, room) * room.itemsize
+    ahead = soon + forms.size(first * width, forms.form_of(soon), room)
     raw.prefetch_bytes(ahead, count * width * room.itemsize)
-    where = bfloat16.widened(tiles.addresses[tile], count * width, room, first * width)
+    where = forms.values_at(tiles.addresses[tile], count * width, room, first * width)
     return raw.at(where, count * width, room), column, width
 
 

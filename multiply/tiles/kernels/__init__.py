@@ -1,0 +1,1 @@
+"""The compiled loops and the generated kernels for tiles."""
