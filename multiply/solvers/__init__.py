@@ -1,4 +1,4 @@
-"""Linear-scaling solvers, written on the public matrix interface, `multiply.primitives` and `multiply.tile_algebra`.
+"""Linear-scaling solvers, written on the public matrix interface, `multiply.primitives` and `multiply.tiles.algebra`.
 
 H and S are Hermitian. K describes one spin, as in CONQUEST: the electron count is 2·Tr(KS).
 """

@@ -7,16 +7,19 @@ import numpy as np
 
 from multiply import InputError, Matrix, product
 from multiply.primitives import trace_products
+from multiply.solvers import constants
 from shared.base.errors import Failure, positive
-
-ASYMMETRY = 1e-4  # the most that is put down to rounding
 
 
 class ConvergenceError(Failure):
     """An iteration did not reach an answer that can be trusted. The message names the likely cause."""
 
+    CAUSE = "it did not converge"
+
 
 class NoGap(ConvergenceError, Failure):  # with Failure as a base of its own, the ranks can tell each other of its kind
+    CAUSE = "it found no gap"
+
     def __init__(self, message: str = "") -> None:
         usual = "the system has no gap at this electron count (it is a metal, or a level is degenerate)"
         super().__init__(message or f"{usual}: give a temperature")
@@ -38,6 +41,9 @@ class Step:
         The band energy, in the unit of H, and the electron count, where the stage knows them.
     fill : float or None
         The values that this rank stores for each of its orbitals, in the matrix that the step made.
+    remark : str
+        It is empty, except in a further step that comes before long work and has no figures. There it says what the
+        work is, why it is needed, and how long it may take.
     """
 
     stage: str
@@ -46,6 +52,7 @@ class Step:
     energy: float | None = None
     electrons: float | None = None
     fill: float | None = None
+    remark: str = ""
 
 
 Monitor = Callable[[Step], object]
@@ -97,7 +104,7 @@ def checked_hermitian(name: str, matrix: Matrix) -> Matrix:
     """The matrix without the rounding-level asymmetry that files have."""
     result = matrix.symmetrised()
     size, asymmetry = checked_norm(name, result), (result - matrix).norm()
-    if asymmetry > ASYMMETRY * size:
+    if asymmetry > constants.ASYMMETRY * size:
         raise InputError(
             f"{name} is not Hermitian: it differs from its conjugate transpose by {2 * asymmetry / size:.1e} of "
             "its norm"

@@ -6,18 +6,21 @@ from dataclasses import replace
 import numpy as np
 
 from multiply import InputError, Layout, Matrix
-from multiply.primitives import agreeing, check_alike, on_atoms
-from multiply.solvers import routes, spin
-from multiply.solvers.common import ConvergenceError, Monitor, checked_matrix, checked_norm, silent
-from multiply.solvers.problem import Filling, Problem
+from multiply.primitives import agreeing, check_alike, is_from_shares, of_all_atoms, on_atoms, sizes_of_rows
+from multiply.solvers import constants, routes, spin
+from multiply.solvers.common import ConvergenceError, Monitor, checked_matrix, silent
+from multiply.solvers.problem import Problem, sizes_of
 from multiply.solvers.progress import Progress
-from multiply.solvers.result import Density, kept_by
+from multiply.solvers.result import Density
 from multiply.solvers.truncated.solve import METHODS as TRUNCATED
 from multiply.solvers.truncated.solve import Settings
-from shared.base.errors import finite, one_of, positive
+from multiply.spectral.grid import Grid
+from multiply.spectral.spectrum import Filling
+from shared.base.errors import finite, one_of, positive, triple
+from shared.space.partitions import Counts
 
-METHODS = (*routes.METHODS, *TRUNCATED)
-_HOTTEST = 10  # times H's energy scale; a temperature above it was surely meant in kelvin
+METHODS = (*routes.ROUTES, *TRUNCATED)
+Start = Density | Matrix | tuple[Matrix, Matrix]
 
 
 def _fillings(
@@ -59,10 +62,31 @@ def _in_states(filling: Filling, per_state: int, orbitals: int, may_fill: bool) 
     return replace(filling, states=states if filling.temperature else round(states))
 
 
-def _starts(start: Density | None) -> list[Density | None]:
-    if start is not None and not isinstance(start, Density):
-        raise InputError(f"start must be an earlier result of density_matrix, not a {type(start).__name__}")
-    return list(start.spins) if start and start.spins else [start, start]
+def _starts(start: Start | None, h: Matrix, is_truncated: bool) -> list[Density | Matrix | None]:
+    """Returns one for each spin."""
+    if start is None or isinstance(start, Density):
+        return list(start.spins) if start and start.spins else [start, start]
+    given = list(start) if isinstance(start, tuple | list) and len(start) == 2 else [start, start]
+    if not (is_truncated and all(isinstance(own, Matrix) for own in given)):
+        raise InputError(
+            f"start must be an earlier result of density_matrix, not a {type(start).__name__}. Within a cut-off it "
+            "may also be the matrix L"
+        )
+    starts = [checked_matrix("L", own) for own in given]
+    for own in starts:
+        check_alike(h, own, "L")
+    return list(starts)
+
+
+def _named_grid(counts: Counts | None, shift: Sequence[float] | None, layout: Layout) -> Grid | None:
+    if counts is None and shift is None:
+        return None
+    grid = Grid(np.array(triple("kgrid", counts)), np.array((0, 0, 0) if shift is None else shift), False)
+    if grid.offsets.shape != (3,) or not np.isin(grid.offsets, (0, 0.5)).all():
+        raise InputError(f"kshift must be three numbers that are 0 or 0.5, not {shift!r}")
+    if layout.gamma and (grid.size > 1 or grid.offsets.any()):
+        raise InputError("the matrices of a Γ-only layout are known at k = 0 alone, so they take no k-grid")
+    return grid
 
 
 def _on(layout: Layout, density: Density) -> Density:
@@ -79,17 +103,20 @@ def _on(layout: Layout, density: Density) -> Density:
 def _problems(
     hamiltonians: list[Matrix], overlap: Matrix | None, fillings: list[Filling], per_state: int, monitor: Monitor
 ) -> list[Problem]:
-    """On atoms, for each spin."""
+    """Returns a problem on atoms for each spin."""
     hamiltonians, progress = list(map(on_atoms, hamiltonians)), Progress(monitor, per_state)
     first = hamiltonians[0]
-    s = Matrix.identity(first.layout, first.dtype, block_size=first.row_sizes) if overlap is None else on_atoms(overlap)
-    norms, overlap_norm = [checked_norm("H", h) for h in hamiltonians], checked_norm("S", s)
+    s = (
+        Matrix.identity(first.layout, first.dtype, block_size=sizes_of_rows(first))
+        if overlap is None
+        else on_atoms(overlap)
+    )
     problems = [
-        Problem(h, s, filling, per_state, progress, norm, overlap_norm)
-        for h, filling, norm in zip(hamiltonians, fillings, norms, strict=True)
+        Problem(h, s, filling, per_state, progress, *sizes_of(h, s))
+        for h, filling in zip(hamiltonians, fillings, strict=True)
     ]
     for problem in problems:
-        if (temperature := problem.filling.temperature) > _HOTTEST * problem.scale:
+        if (temperature := problem.filling.temperature) > constants.HOTTEST * problem.scale:
             raise InputError(
                 f"the temperature is kT in H's units, whose scale is {problem.scale:.2g}, so {temperature:g} is absurd"
             )
@@ -105,12 +132,15 @@ def density_matrix(
     accuracy: float | None = None,
     temperature: float = 0.0,
     chemical_potential: float | None = None,
-    start: Density | None = None,
+    start: Start | None = None,
     method: str | None = None,
+    kgrid: Counts | None = None,
+    kshift: Sequence[float] | None = None,
     electrons_per_state: int = 2,
     tolerance: float = 1e-6,
     idempotency: float = 0.1,
     monitor: Monitor = silent,
+    gather: bool | None = None,
 ) -> Density:
     """The density matrix K of H and S, to an accuracy that you name.
 
@@ -134,11 +164,17 @@ def density_matrix(
         kT, for Fermi–Dirac occupations. A metal needs one.
     chemical_potential : float, optional
         Fill the states below this energy, in place of giving `electrons`.
-    start : Density, optional
-        An earlier result, for an H or atoms that have changed a little. Any start is safe.
+    start : Density, Matrix or a pair of matrices, optional
+        An earlier result, for an H or atoms that have changed a little. LNV also starts from a matrix L, or from one
+        for each spin. Any start is safe.
     method : "diagonalise", "screened", "lnv" or "purification", optional
         The default is the quicker of the first two: LAPACK on a k-grid, or linear-scaling products. The others keep
         a cut-off. "lnv" purifies and then minimises.
+    kgrid : three ints, optional
+        Diagonalise on just this grid of k-points, as a host code would. K then has the blocks of H and S, and the
+        grid's error is not estimated.
+    kshift : three numbers, optional
+        The offset of that grid from Γ in its own steps, 0 or 0.5 along each axis. The default is none.
     electrons_per_state : 1 or 2
         1 is for spinors, or for one spin of two.
     tolerance : float
@@ -147,6 +183,8 @@ def density_matrix(
         Within a cut-off, how far from idempotent K may be.
     monitor : callable
         It is called with a `Step` at each iteration.
+    gather : bool, optional
+        Whether every rank gets the populations of all atoms. By default it does, unless the layout was given `indices`.
 
     Returns
     -------
@@ -174,6 +212,10 @@ def density_matrix(
     layout = matrices[0].layout
     with agreeing(layout) as same:
         method = None if method is None else one_of("method", method, METHODS)
+        if grid := _named_grid(kgrid, kshift, layout):
+            if cutoff is not None or method not in (None, "diagonalise"):
+                raise InputError("a k-grid is for diagonalising: leave out cutoff, and name no other method")
+            method, same["the k-grid"] = "diagonalise", repr(grid)
         is_truncated = cutoff is not None or method in TRUNCATED
         settings = Settings(
             None if cutoff is None else positive("the cut-off", cutoff),
@@ -183,16 +225,16 @@ def density_matrix(
         )
         accuracy = None if accuracy is None else positive("the accuracy", accuracy)
         temperature = positive("the temperature", temperature, or_zero=True)
-        if is_truncated and (
-            accuracy or temperature or chemical_potential is not None or start or method in routes.METHODS
-        ):
+        if is_truncated and (accuracy or temperature or chemical_potential is not None or method in routes.ROUTES):
             raise InputError(
-                "accuracy, temperature, chemical_potential and start are for the routes that find their own range, "
+                "accuracy, temperature and chemical_potential are for the routes that find their own range, "
                 '"screened" and "diagonalise": leave out cutoff, and name no other method'
             )
         if electrons_per_state not in (1, 2):
             raise InputError(f"a state holds 1 or 2 electrons, not {electrons_per_state!r}")
-        fillings, starts = _fillings(electrons, chemical_potential, temperature, len(matrices)), _starts(start)
+        fillings = _fillings(electrons, chemical_potential, temperature, len(matrices))
+        same["gather"] = gather = not is_from_shares(layout) if gather is None else bool(gather)
+        starts = _starts(start, matrices[0], is_truncated)
         same["the solver's arguments"] = settings, method, accuracy, fillings, electrons_per_state, start is None
         for name, matrix in (("the other spin's H", matrices[-1]), ("S", overlap)):
             if matrix is not None:
@@ -206,15 +248,19 @@ def density_matrix(
     fillings = [_in_states(filling, per_state, orbitals, spins == 2 or not is_truncated) for filling in fillings]
     problems = _problems((matrices * 2)[:spins], overlap, (fillings * 2)[:spins], per_state, monitor)
 
-    results: list[Density] = []
+    results, earlier = list[Density](), [own if isinstance(own, Density) else None for own in starts]
     if is_truncated:
-        results = [spin.within_cutoff(problem, settings, monitor) for problem in problems]
+        results = [
+            spin.within_cutoff(problem, settings, monitor, own) for problem, own in zip(problems, starts, strict=False)
+        ]
     elif is_moment_free:
-        results = spin.to_accuracy(problems, accuracy, settings.tolerance, kept_by(starts[0]), method)
+        results = spin.to_accuracy(problems, accuracy, settings.tolerance, earlier[0], method, grid)
     else:
-        for problem, earlier in zip(problems, starts, strict=False):
+        for problem, own in zip(problems, earlier, strict=False):
             first = results[0] if results else None  # the second spin takes its route, and at least its Z or its grid
-            kept, route = kept_by(earlier or first), first.method if first else method
-            results += spin.to_accuracy([problem], accuracy and accuracy / spins, settings.tolerance, kept, route)
+            share, route = accuracy and accuracy / spins, first.method if first else method
+            results += spin.to_accuracy([problem], share, settings.tolerance, own or first, route, grid)
     results = [_on(layout, result) for result in results]
+    if gather:
+        results = [replace(own, populations=of_all_atoms(layout, own.own_populations)) for own in results]
     return spin.both_spins(*results) if spins == 2 else results[0]

@@ -7,19 +7,11 @@ from typing import Self
 
 import numpy as np
 
-from multiply import Matrix
+from multiply import InputError, Matrix
+from multiply.primitives import trace_products
 from multiply.solvers import constants
-from multiply.solvers.common import checked_norm
 from multiply.solvers.progress import Progress
-
-
-@dataclass(frozen=True)
-class Filling:
-    """The number of occupied states, or else the chemical potential."""
-
-    states: float | None
-    chemical_potential: float | None = None
-    temperature: float = 0.0
+from multiply.spectral.spectrum import Filling
 
 
 @dataclass(frozen=True)
@@ -31,10 +23,19 @@ class Errors:
         return Errors(self.energy + other.energy, self.charge + other.charge)
 
     def over(self, goal: "Errors") -> float:
-        """At most 1 if the goal is met."""
+        """Returns at most 1 if the goal is met."""
         if math.isnan(self.energy + self.charge):
             return math.inf
         return max(self.energy / goal.energy, self.charge / goal.charge)
+
+
+def sizes_of(h: Matrix, s: Matrix) -> tuple[float, float, float]:
+    """The last three fields of a `Problem`."""
+    of_h, of_s, of_both = trace_products((h, h), (s, s), (h, s)).tolist()
+    for name, square in (("H", of_h), ("S", of_s)):
+        if not 0 < square < math.inf:
+            raise InputError(f"{name} is zero or not finite")
+    return math.sqrt(of_h), math.sqrt(of_s), of_both / of_s
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,9 +47,11 @@ class Problem:
     progress: Progress
     norm: float  # of H
     overlap_norm: float
+    mean_level: float  # the c for which H − c·S is least
 
     def with_matrices(self, h: Matrix, s: Matrix) -> Self:
-        return replace(self, h=h, s=s, norm=checked_norm("H", h), overlap_norm=checked_norm("S", s))
+        norm, overlap_norm, mean_level = sizes_of(h, s)
+        return replace(self, h=h, s=s, norm=norm, overlap_norm=overlap_norm, mean_level=mean_level)
 
     @cached_property
     def orbitals(self) -> int:

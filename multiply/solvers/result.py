@@ -1,8 +1,9 @@
 """What `density_matrix` returns."""
 
+import copy
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,16 @@ from multiply.primitives import populations_and_energy, rescale
 from multiply.solvers.common import trace_product
 from multiply.solvers.problem import Errors, Problem
 from shared.base.arrays import Array
+
+
+@dataclass
+class Findings:
+    """What the routes have found out about a system. A solve that starts from the result knows it too."""
+
+    system: tuple[int, float, float]  # its orbitals, the accuracy and the temperature
+    length: float = 0.0  # that the supercell of a k-grid needs at least, in Å
+    too_few_cells: int = 0  # K reaches beyond so many
+    by_route: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -31,8 +42,8 @@ class Density:
         The root mean square of f·(1 − f) over K's occupations f, for each occupied state.
     error : float or None
         The estimated error of the band energy, for each atom.
-    populations : numpy.ndarray
-        Mulliken's, by atom.
+    populations : numpy.ndarray or None
+        Mulliken's, by atom. They are None unless they were gathered.
     homo, lumo : float or None
         The edges of the gap. They are None at a temperature, or where there is no such state.
     entropy_term : float
@@ -45,6 +56,8 @@ class Density:
         Why it was taken.
     dropped : int
         How many directions of the basis were left out for being linearly dependent, at the k-point with the most.
+    own_populations : numpy.ndarray
+        The populations of the atoms in this rank's `layout.primary`.
     """
 
     matrix: Matrix
@@ -62,7 +75,9 @@ class Density:
     method: str | None = None
     reason: str = field(default="", compare=False, repr=False)
     dropped: int = 0
+    own_populations: Array = field(default_factory=lambda: np.empty(0), compare=False, repr=False)
     _kept: object = field(default=None, compare=False, repr=False)
+    _findings: Findings | None = field(default=None, compare=False, repr=False)
     _weighted: Callable[[], Matrix] | None = field(default=None, compare=False, repr=False)
 
     def energy_weighted(self) -> Matrix:
@@ -71,7 +86,8 @@ class Density:
         Returns
         -------
         Matrix
-            W = Σ f·ε·c·cᴴ, normalised as K is.
+            W = Σ f·ε·c·cᴴ, normalised as K is. After LNV it is the matrix that makes the forces the derivative of that
+            energy. Purification within a cut-off has no such matrix, and warns.
         """
         if self.spins:
             up, down = (spin.energy_weighted() for spin in self.spins)
@@ -85,17 +101,17 @@ class Density:
 def density_of(
     problem: Problem, k: Matrix, states: float | None, chemical_potential: float, idempotency: float
 ) -> Density:
-    """With K's energy and populations. If a number of states is given, K is first scaled to hold just so many."""
+    """Adds K's energy and populations. If a number of states is given, K is first scaled to hold just so many."""
     weight = problem.electrons_per_state
-    by_atom, energy = populations_and_energy(k, problem.s, problem.h)
-    populations, energy = weight * by_atom, weight * energy
+    by_atom, found, energy = populations_and_energy(k, problem.s, problem.h)
+    populations, electrons, energy = weight * by_atom, weight * found, weight * energy
     if states:
-        factor = weight * states / populations.sum()
+        factor = weight * states / electrons
         rescale(k, factor)
-        populations, energy = factor * populations, float(factor * energy)
+        populations, electrons, energy = factor * populations, factor * electrons, float(factor * energy)
         if np.finfo(k.dtype).bits == 32:  # the scaled values have been rounded
             energy = weight * trace_product(problem.h, k)
-    return Density(k, k, energy, float(populations.sum()), chemical_potential, idempotency, populations=populations)
+    return Density(k, k, energy, float(electrons), chemical_potential, idempotency, own_populations=populations)
 
 
 class Answer(NamedTuple):
@@ -110,3 +126,9 @@ class Answer(NamedTuple):
 def kept_by(density: Density | None) -> object:
     """What its route kept for a later solve to start from. This is not public."""
     return density._kept if density else None
+
+
+def findings_for(system: tuple[int, float, float], start: Density | None) -> Findings:
+    """Returns a copy of the start's, if those hold for this system."""
+    known = start._findings if start else None
+    return replace(copy.deepcopy(known), too_few_cells=0) if known and known.system == system else Findings(system)

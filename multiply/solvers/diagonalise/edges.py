@@ -2,10 +2,13 @@
 
 import numpy as np
 
-from multiply.solvers import constants, zone
+from multiply.solvers.diagonalise import constants
 from multiply.solvers.diagonalise.bands import Bands
+from multiply.solvers.diagonalise.dense import ABSENT
 from multiply.solvers.diagonalise.occupations import edges_by_point
-from multiply.solvers.zone import Edges
+from multiply.spectral import zone
+from multiply.spectral.constants import FIRST_POINTS, POINTS_AT_ONCE
+from multiply.spectral.zone import Edges
 from shared.base.arrays import Array
 
 
@@ -30,14 +33,14 @@ class KnownLevels:
 def band_edges(
     bands: Bands, known: KnownLevels, points: Array, levels: Array, full: Array, spins: slice, narrowest: float
 ) -> Edges:
-    """Of these spins together, given their levels at the points of the grids and their numbers of full bands."""
+    """Finds the edges of these spins together, from their levels on the grids and their numbers of full bands."""
 
     def edges_at(pair: Array) -> Array:
         found = edges_by_point(known(pair.reshape(-1, 3))[spins], full[spins])
         return np.array([found[0, : pair.shape[1]], found[1, pair.shape[1] :]])
 
     heights = edges_by_point(levels[spins], full[spins])
-    is_dear = bands.orbitals > constants.CHEAP_ORBITALS
+    is_dear = bands.is_dear
     search = zone.EdgeSearch(
         edges_at, bands.axes, constants.DEAR_EDGES if is_dear else constants.EXACT_EDGES, narrowest
     )
@@ -46,6 +49,32 @@ def band_edges(
         return search.edges
     if is_dear and len(points) <= 3 and np.ptp(heights, axis=1).max() < constants.SINGLE_POINT_EDGES * search.edges.gap:
         return search.edges
-    if len(points) >= (zone.FIRST_POINTS if is_dear else zone.POINTS_AT_ONCE):
-        return search.climb_from_best(points, heights).edges
-    return search.everywhere().edges
+    if len(points) >= (FIRST_POINTS if is_dear else POINTS_AT_ONCE):
+        return search.climb_from_best(points, heights).towards_crossing().edges
+    return search.everywhere().towards_crossing().edges
+
+
+def edges_between(
+    bands: Bands, known: KnownLevels, points: Array, levels: Array, chosen: tuple[int, int, int], temperature: float
+) -> Edges:
+    """An energy over the top of one band, and one under the bottom of another, though the two may overlap.
+
+    `chosen` has the spin, the number of bands up to the first, and the number before the second.
+    """
+    spin, *numbers = chosen
+
+    def of_both(by_point: Array) -> Array:
+        return np.pad(by_point, ((0, 0), (1, 1)), constant_values=(-ABSENT, ABSENT))[:, np.add(numbers, [0, 1])].T
+
+    def edges_at(pair: Array) -> Array:
+        found = of_both(known(pair.reshape(-1, 3))[spin])
+        return np.array([found[0, : pair.shape[1]], found[1, pair.shape[1] :]])
+
+    tolerance, least_gap = constants.THERMAL_EDGES, constants.THERMAL_EDGES_GAP * temperature
+    search = zone.EdgeSearch(edges_at, bands.axes, tolerance, -np.inf, least_gap)
+    heights = search.note(points, of_both(levels))
+    if len(points) >= FIRST_POINTS:
+        search.climb_from_best(points, heights)
+    if len(points) < FIRST_POINTS or not bands.is_dear:
+        search.everywhere()
+    return search.towards_crossing().widened_edges

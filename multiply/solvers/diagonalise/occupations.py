@@ -6,13 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
+from multiply.solvers.diagonalise import constants
 from multiply.solvers.diagonalise.dense import ABSENT
-from multiply.solvers.problem import Filling
-from multiply.solvers.zone import Edges
+from multiply.spectral.spectrum import Filling
+from multiply.spectral.zone import Edges
 from shared.base.arrays import Array
 from shared.base.errors import InputError
-
-_REACH = 100  # kT. The Fermi level lies no further than this from the levels at which the count is reached
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +38,7 @@ class Occupied:
 
     @property
     def energies_by_point(self) -> Array:
-        """Less μ for each electron, which in a metal makes them smooth."""
+        """The band energies less μ for each electron, which in a metal makes them smooth."""
         level = self.chemical_potential if self.temperature else 0
         return (self.occupations * (self.levels - level)).sum(axis=(0, 2))
 
@@ -71,7 +70,7 @@ class _Tail:
         self._weighted = shares * self._factors
 
     def log_count(self, excess: float) -> float:
-        """For a chemical potential that lies `excess` beyond the first level. No term needs an exponential."""
+        """Takes a chemical potential that lies `excess` beyond the first level. No term needs an exponential."""
         if not len(self._factors):
             return -math.inf
         return excess + math.log(float((self._weighted / (1 + math.exp(excess) * self._factors)).sum()))
@@ -92,7 +91,7 @@ def _fermi_level(levels: Array, weights: Array, states: float, temperature: floa
         log_holes = np.logaddexp(holes.log_count((top - mu) / temperature), log_missing)
         return electrons.log_count((mu - bottom) / temperature) - float(log_holes)
 
-    reach = _REACH * temperature
+    reach = constants.FERMI_REACH * temperature
     return float(scipy.optimize.brentq(imbalance, top - reach, bottom + reach, xtol=1e-12 * temperature))
 
 

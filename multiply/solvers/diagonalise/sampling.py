@@ -12,17 +12,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from multiply.solvers import constants, zone
 from multiply.solvers.common import NoGap
-from multiply.solvers.diagonalise.bands import Bands, Eigenstates
+from multiply.solvers.diagonalise import constants
+from multiply.solvers.diagonalise.bands import Bands
 from multiply.solvers.diagonalise.dense import ABSENT
-from multiply.solvers.diagonalise.grid import Grid
 from multiply.solvers.diagonalise.occupations import Occupied, occupied
+from multiply.solvers.diagonalise.pencil import Eigenstates
+from multiply.solvers.diagonalise.pockets import Pockets
 from multiply.solvers.problem import Errors, Problem
-from multiply.solvers.zone import Edges
+from multiply.spectral import zone
+from multiply.spectral.constants import NARROWEST_GAP
+from multiply.spectral.grid import Grid
+from multiply.spectral.spectrum import Filling
+from multiply.spectral.zone import Edges
 from shared.base.arrays import Array
-
-_EXTRAPOLATED_FROM = 4  # points along each axis
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +42,7 @@ class Sampling:
 def narrowest_gap(bands: Bands, levels: Array) -> float:
     """A molecule's levels are exact, so any gap that rounding leaves will do."""
     real = levels[levels < ABSENT]
-    return constants.NARROWEST_GAP * np.ptp(real) if bands.axes.any() else 1e-12 * np.abs(real).max()
+    return NARROWEST_GAP * np.ptp(real) if bands.axes.any() else 1e-12 * np.abs(real).max()
 
 
 def common_gap(edges: list[Edges], problem: Problem, narrowest: float) -> Edges:
@@ -51,7 +54,7 @@ def common_gap(edges: list[Edges], problem: Problem, narrowest: float) -> Edges:
 
 
 def _size_beyond(sizes: Array, axes: Array, share: float) -> tuple[Array, float]:
-    """Of the Fourier terms from about this share of the way across the supercell on; and the share that was taken."""
+    """Returns the size of the Fourier terms from about this share of the supercell on, and the share that was taken."""
     counts = np.array(sizes.shape[:3])
     distances = np.abs(np.meshgrid(*map(np.fft.fftfreq, counts), indexing="ij")).max(axis=0)
     least = math.floor(share * counts[axes].min() + 0.25) / counts[axes].min()
@@ -94,7 +97,7 @@ def _difference(first: Occupied, second: Occupied) -> float:
 def _energy_error(
     bands: Bands, problem: Problem, grids: list[Grid], fillings: list[Occupied], goal: Errors
 ) -> tuple[float, float]:
-    """For each atom, and the decay. The grids that are compared with the first are added to the lists."""
+    """Returns the error for each atom, and the decay. The grids that are compared are added to the lists."""
     counts, weight, dimensions = grids[0].counts, problem.electrons_per_state / problem.atoms, int(bands.axes.sum())
 
     def difference(offsets: Array) -> float:
@@ -109,13 +112,10 @@ def _energy_error(
 
     if not dimensions:
         return 0.0, 0.0
-    can_extrapolate = counts[bands.axes].min() >= _EXTRAPOLATED_FROM
+    can_extrapolate = counts[bands.axes].min() >= constants.EXTRAPOLATED_FROM
     if can_extrapolate and (alone := extrapolated())[0] > constants.HOPELESS_GRID * goal.energy:
         return alone
-    energy, is_dear = (
-        constants.GRID_DIFFERENCE[dimensions - 1] * difference(np.zeros(3)),
-        bands.orbitals > constants.CHEAP_ORBITALS,
-    )
+    energy, is_dear = constants.GRID_DIFFERENCE[dimensions - 1] * difference(np.zeros(3)), bands.is_dear
     # In one dimension the difference sees the shortest vector. In more, a vector such as a + b can hide from it.
     if can_extrapolate:
         terms, decay = extrapolated()
@@ -128,11 +128,17 @@ def _energy_error(
     return constants.CORNERS_MARGIN * max(energy, *map(difference, others[:1] if is_dear else others)), 0.0
 
 
-def sampled(bands: Bands, problem: Problem, counts: Array, goal: Errors) -> Sampling:
-    filling, grid = problem.filling, Grid(counts, 0.5 * bands.axes, bands.is_real)
+def filled_states(bands: Bands, grid: Grid, filling: Filling) -> tuple[list[Eigenstates], Occupied]:
     is_counted = filling.states is not None and not filling.temperature
-    states = bands.eigenstates(grid, max(round(filling.states or 0), 1) if is_counted else bands.orbitals)
-    filled = occupied(np.array([own.levels for own in states]), grid.weights, filling)
+    states = bands.eigenstates(
+        grid, min(max(round(filling.states or 0), 1), bands.orbitals) if is_counted else bands.orbitals
+    )
+    return states, occupied(np.array([own.levels for own in states]), grid.weights, filling)
+
+
+def sampled(bands: Bands, problem: Problem, counts: Array, goal: Errors, pockets: Pockets) -> Sampling:
+    filling, grid = problem.filling, Grid(counts, 0.5 * bands.axes, bands.is_real)
+    states, filled = filled_states(bands, grid, filling)
     grids, fillings = [grid], [filled]
     energy, decay = _energy_error(bands, problem, grids, fillings, goal)
 
@@ -140,11 +146,15 @@ def sampled(bands: Bands, problem: Problem, counts: Array, goal: Errors) -> Samp
     if not filling.temperature:
         resolution = common_gap([one.edges for one in fillings], problem, narrowest_gap(bands, levels)).gap
     charge = constants.GRID_CHARGE * energy / resolution
-    resolving = _EXTRAPOLATED_FROM if bands.axes.sum() == 1 else 3  # points from which the charges can be measured
+    resolving = (
+        constants.EXTRAPOLATED_FROM if bands.axes.sum() == 1 else 3
+    )  # points from which the charges can be measured
     if charge > goal.charge / 2 and energy < goal.energy and counts[bands.axes].min() >= resolving:
         measured = _measured_charge(bands, states, filled, problem.atoms * energy)
         charge = min(charge, max(measured, energy / resolution))
     elif energy >= goal.energy:  # the next grid is to be chosen for the energy
         charge = 0.0
-    points = np.concatenate([grid.points for grid in grids])
-    return Sampling(states, filled, points, levels, Errors(energy, float(charge)), resolution, decay)
+    errors, points = Errors(energy, float(charge)), np.concatenate([grid.points for grid in grids])
+    if filling.temperature and bands.axes.any() and errors.over(goal) <= 1:
+        errors += pockets.errors(states, grids, fillings, goal)
+    return Sampling(states, filled, points, levels, errors, resolution, decay)

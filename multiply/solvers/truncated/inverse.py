@@ -3,6 +3,7 @@
 import math
 
 from multiply import Matrix, product
+from multiply.primitives import sizes_of_rows
 from multiply.solvers.common import (
     ConvergenceError,
     Monitor,
@@ -13,13 +14,12 @@ from multiply.solvers.common import (
     require_cutoff,
     silent,
 )
+from multiply.solvers.truncated import constants
 from shared.base.errors import positive
-
-_MOST_ITERATIONS = 100
 
 
 def _identity(s: Matrix) -> Matrix:
-    return Matrix.identity(s.layout, s.dtype, block_size=s.row_sizes)
+    return Matrix.identity(s.layout, s.dtype, block_size=sizes_of_rows(s))
 
 
 def _rms(matrix: Matrix) -> float:
@@ -66,7 +66,7 @@ def inverse(
     one = _identity(s)
     best = t = one / max(map(abs, s.gershgorin()))
     least = math.inf
-    for iteration in range(_MOST_ITERATIONS):
+    for iteration in range(constants.MOST_INVERSE_STEPS):
         remainder = one - t @ s
         residual = _rms(remainder)
         monitor(Step("inverse", iteration, residual))
@@ -84,6 +84,8 @@ def inverse_sqrt(
     overlap: Matrix, cutoff: float | None = None, *, tolerance: float = 1e-3, monitor: Monitor = silent
 ) -> Matrix:
     """The inverse square root of S by the coupled Newton–Schulz iteration, as in doi:10.1021/ct200897x.
+
+    From Y = S and Z = I, both scaled, each step takes R = (3I − ZY) / 2, Y ← Y·R and Z ← R·Z.
 
     Parameters
     ----------
@@ -111,7 +113,7 @@ def inverse_sqrt(
     one, scale = _identity(s), max(map(abs, s.gershgorin()))
     y, z = s / scale, one
     best, least = z, math.inf
-    for iteration in range(_MOST_ITERATIONS):
+    for iteration in range(constants.MOST_INVERSE_STEPS):
         remainder = one - product(z, y, cutoff)
         residual = _rms(remainder)
         monitor(Step("inverse sqrt", iteration, residual))

@@ -16,17 +16,8 @@ import scipy
 from multiply import Matrix, product
 from multiply.primitives import trace_products
 from multiply.solvers.common import ConvergenceError, precision
-from multiply.solvers.truncated.purify import Purified, Setup
-
-_HISTORY = 8
-_MOST_ITERATIONS = 300
-_NOISE = 30  # roundings that a trace may be off by, for each state
-_COUNT_TOLERANCE = 1e-8  # of the number of states
-_SOFTNESS = 1e-4  # the least dN/dμ that is assumed, in states per width of the spectrum and per state
-_SHIFTS_PER_WIDTH = 500  # μ moves by at most the spectrum's width over this
-_STEP_LENGTHS = 1, 0.3, 0.1, 0.02  # tried in turn
-_RUNAWAY = 4  # times the forecast fall
-_LOST = 0.2  # the error in the number of states, as a share, at which the search is given up
+from multiply.solvers.truncated import constants
+from multiply.solvers.truncated.canonical import Purified, Setup
 
 
 @dataclass(frozen=True)
@@ -100,37 +91,57 @@ def _inverse_hessian_times(
     return [_combined(scale * v, w.tolist(), steps) for v, w in zip(rough, forth.T, strict=True)]
 
 
-def minimise(setup: Setup, start: Purified, tolerance: float) -> tuple[Matrix, float]:
+def multiplier(setup: Setup, auxiliary: Matrix) -> float:
+    """Returns the μ for which the gradient of E − μN is least. At a minimum that is the multiplier itself."""
+    point = _evaluate(setup, auxiliary)
+    way = _precondition(setup, point.states_gradient)
+    along, size = trace_products((point.energy_gradient, way), (point.states_gradient, way)).tolist()
+    return along / size if size > 0 else 0.0
+
+
+def energy_weighted(auxiliary: Matrix, h: Matrix, s: Matrix, k: Matrix, mu: float) -> Matrix:
+    """The W for which dE = Tr(K·dH) − Tr(W·dS) at the minimum, on K's blocks.
+
+    E − μN is stationary in L. So with G = H − μS, its derivative by S gives W = μK − 3·LGL + 2·(LSLGL + LGLSL).
+    For an idempotent L that is KHK.
+    """
+    lg = auxiliary @ (h - mu * s)
+    lsl = auxiliary @ s @ auxiliary
+    return (mu * k - 3 * product(lg, auxiliary, pattern=k) + 4 * product(lsl, lg.H, pattern=k)).symmetrised()
+
+
+def minimise(setup: Setup, start: Purified, tolerance: float, least_steps: int = 0) -> tuple[Matrix, float]:
     """L at the minimum, and μ. `tolerance` bounds the energy still to gain, per state and in H's units."""
     point, mu, target = _evaluate(setup, start.matrix), start.chemical_potential, setup.states
-    history: deque[_Point] = deque(maxlen=_HISTORY)
-    noise = _NOISE * precision(start.matrix) * target
-    goal, count_goal = max(tolerance * target, noise * start.width), max(_COUNT_TOLERANCE * target, noise)
+    history: deque[_Point] = deque(maxlen=constants.HISTORY)
+    noise = constants.NOISE * precision(start.matrix) * target
+    goal, count_goal = max(tolerance * target, noise * start.width), max(constants.COUNT_TOLERANCE * target, noise)
     # With a gap and a long cut-off N hardly depends on μ, and this keeps μ from leaping out of the gap.
-    softness = _SOFTNESS * target / start.width
+    softness = constants.SOFTNESS * target / start.width
 
-    for iteration in range(_MOST_ITERATIONS):
+    for iteration in range(constants.MOST_LNV_STEPS):
         gradients = [-point.gradient(mu), point.states_gradient]
         downhill, refill = _inverse_hessian_times(setup, history, mu, start.width, gradients)
         falls, fills = trace_products(*((g, way) for g in gradients for way in (downhill, refill))).reshape(2, 2)
         change = float((target - point.states - fills[0]) / (fills[1] + softness))
-        change = max(min(change, start.width / _SHIFTS_PER_WIDTH), -start.width / _SHIFTS_PER_WIDTH)
+        change = max(min(change, start.width / constants.SHIFTS_PER_WIDTH), -start.width / constants.SHIFTS_PER_WIDTH)
         mu, step = mu + change, downhill + change * refill
         slope = -float((falls + change * fills) @ [1, change])
         setup.report("LNV", iteration, -slope / 2 / target, point.energy, point.states)
-        if -slope / 2 < goal and abs(point.states - target) < count_goal:
+        is_known = iteration >= least_steps or -slope / 2 < noise * start.width
+        if is_known and -slope / 2 < goal and abs(point.states - target) < count_goal:
             return point.auxiliary, mu
 
-        for length in _STEP_LENGTHS:
+        for length in constants.STEP_LENGTHS:
             trial = _evaluate(setup, point.auxiliary + length * step)
             gain = trial.energy - point.energy - mu * (trial.states - point.states)
             # The functional is a cubic with no lower bound: a fall far beyond the forecast is a runaway.
-            if _RUNAWAY * length * slope - noise * start.width < gain < noise * start.width:
+            if constants.RUNAWAY * length * slope - noise * start.width < gain < noise * start.width:
                 break
         else:
             break
         history.append(trial - point)
         point = trial
-        if not math.isfinite(point.energy) or abs(point.states - target) > _LOST * target:
+        if not math.isfinite(point.energy) or abs(point.states - target) > constants.LOST * target:
             break
     raise ConvergenceError(f"the LNV minimisation did not converge in {iteration + 1} iterations")

@@ -14,12 +14,12 @@ from support import data
 from test_solvers import chain
 
 from multiply import InputError, InputWarning, Layout, Matrix, solvers
-from multiply.kernels import target
+from multiply.codegen import target
 from multiply.ranks.team import traffic
 from multiply.solvers import ConvergenceError, band_energy, electron_count
-from multiply.solvers.screened import factor as inverse_factors
-from multiply.solvers.screened.spectrum import Spectrum
-from multiply.solvers.zone import Edges
+from multiply.solvers.purify import factor as inverse_factors
+from multiply.spectral.spectrum import Spectrum
+from multiply.spectral.zone import Edges
 from tools.chemistry import periodic_matrices
 
 pytestmark = pytest.mark.filterwarnings("error::shared.InputWarning")
@@ -143,7 +143,7 @@ def test_a_start_follows_atoms_that_are_wrapped_differently():
     h, s, exact = hamiltonians.periodic_water("water-sz")
     from multiply.layout import distribution_of
 
-    geometry, steps = distribution_of(h.layout).geometry, []
+    geometry, steps = distribution_of(h.layout).directory.whole(), []
     atoms = Atoms(numbers=geometry.numbers, positions=geometry.positions + 1.5, cell=geometry.cell, pbc=True)
     cells = np.floor(atoms.get_scaled_positions(wrap=False)).astype(int)
     atoms.positions -= cells @ atoms.cell
@@ -282,12 +282,13 @@ def test_bad_arguments_name_their_remedy():
             solvers.density_matrix(*arguments, **options)
 
 
+@pytest.mark.ranks(up_to=1)
 def test_the_size_of_the_tiles_does_not_decide_the_precision(monkeypatch):
     """On tiles of 16, SrTiO3 once fell just short of single precision, and took 2.5 times as long."""
 
     def checked(algebra, factor, threshold):
         rounding = unchecked(algebra, factor, threshold)
-        if algebra.moments(factor.z).mean_row > 3.3:  # it has stopped growing
+        if factor.z.moments.mean_row > 3.3:  # it has stopped growing
             raise ConvergenceError(f"far enough in {algebra.dtype}")
         return rounding
 
@@ -307,8 +308,10 @@ def test_the_first_energy_of_polarised_water_is_not_biased():
     assert abs(first_audit.energy * 512 / first_audit.electrons - exact["band_energy"]) / 192 < 1e-5
 
 
-def test_a_solve_of_periodic_water_takes_few_steps_of_messages():
-    h, s, _ = hamiltonians.periodic_water("water-sz", (3, 3, 3))
-    before = traffic.steps
-    screened(h, s, 27 * 512, accuracy=1e-5)
-    assert traffic.steps - before <= 202  # on two ranks. A layout's later solves take 200
+def test_the_steps_of_messages_in_a_solve_do_not_grow_with_the_system():
+    counts = []
+    for repeat in (2, 3):
+        (h, s, _), before = hamiltonians.periodic_water("water-sz", (repeat,) * 3), traffic.steps
+        screened(h, s, repeat**3 * 512, accuracy=1e-5)
+        counts.append(traffic.steps - before)
+    assert counts[1] <= 1.1 * counts[0] and (counts[0] > 0) == (h.layout.ranks > 1)

@@ -1,5 +1,7 @@
 """Crystals, warm starts, temperatures and rounding: the cases in which an error can hide from the solver."""
 
+import re
+
 import hamiltonians
 import numpy as np
 import pytest
@@ -12,14 +14,18 @@ from support import data
 from test_accuracy import screened
 
 from multiply import InputWarning, Layout, Matrix, solvers
-from multiply.solvers import ConvergenceError, zone
+from multiply.layout import distribution_of
+from multiply.matrix import stored_of, wrapped
+from multiply.solvers import ConvergenceError
 from multiply.solvers.progress import Progress
-from multiply.solvers.screened.edges import gap_edges
-from multiply.solvers.screened.sp2 import polished
-from multiply.solvers.screened.thermal_audit import fermi_function
-from multiply.tile_algebra import TileAlgebra
-from tools.bench.accuracy import outcomes
-from tools.bench.problems import EV, FAMILIES
+from multiply.solvers.purify.edges import gap_edges
+from multiply.solvers.purify.sp2 import polished
+from multiply.solvers.purify.thermal_audit import fermi_function
+from multiply.spectral import zone
+from multiply.tiles import convert
+from multiply.tiles.algebra import TileAlgebra
+from tools.bench.accuracy import SOLVED_BY, outcomes
+from tools.bench.problems import EV
 from tools.chemistry import Molecule
 from tools.models import bonded, dimerised_chain, orthogonal
 
@@ -41,8 +47,14 @@ def one_band(atoms, reach, on_site=0.0):
     return orthogonal(atoms, sizes, h, len(atoms))
 
 
-@pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.parametrize("method", ["screened", "diagonalise"])
+def sample(family, method):
+    is_slow = re.search("crystals|narrow|semimetals", family)
+    return pytest.param(family, method, marks=() if is_slow else pytest.mark.ranks(up_to=3))
+
+
+@pytest.mark.parametrize(
+    ("family", "method"), [sample(family, method) for method, own in SOLVED_BY.items() for family in own]
+)
 def test_a_sample_of_the_benchmark(family, method):
     for outcome in outcomes(family, seed=4, method=method):
         assert outcome.refusal is None and not outcome.is_silently_wrong
@@ -190,7 +202,7 @@ def test_a_small_error_of_x_at_a_high_level_does_not_close_the_gap():
     """In SrTiO3 it put the HOMO 4 eV too high, and the crystal was refused as a metal."""
     layout, levels = Layout(Atoms("H", [[0, 0, 0]]), block_size=4), np.diag([-2.0, -1, 0, 100])
     solution = solvers.density_matrix(Matrix.from_scipy(layout, levels), None, 4, method="screened")._kept
-    rough = solution.basis.algebra.hermitian_part(Matrix.from_scipy(layout, np.diag([1, 1, 0, 0.08])))
+    rough = solution.basis.algebra.hermitian_part(stored_of(Matrix.from_scipy(layout, np.diag([1, 1, 0, 0.08]))))
     assert gap_edges(solution.basis, rough, solution.spectrum, True, None)[0] == pytest.approx((-1, 0), abs=0.01)
 
 
@@ -198,8 +210,13 @@ def test_a_small_error_of_x_at_a_high_level_does_not_close_the_gap():
 def test_the_polish_takes_more_terms_before_it_takes_more_rounds(off, rounds):
     layout, steps = Layout(Atoms("H", [[0, 0, 0]]), block_size=6), []
     states = np.linalg.qr(np.random.default_rng(0).normal(size=(6, 6)))[0]
-    algebra = TileAlgebra(layout.tiled(), np.dtype(float))
+    algebra = TileAlgebra(distribution_of(layout.tiled()), np.dtype(float))
     x = (states * [1 - off, 1 + off / 2, 1, off, -off / 3, 0]) @ states.T
-    found = polished(algebra, algebra.hermitian_part(Matrix.from_scipy(layout, x)), 1e-11, Progress(steps.append, 2))
-    assert np.abs(np.asarray(found) - states[:, :3] @ states[:, :3].T).max() < 1e-10
+    found = polished(
+        algebra, algebra.hermitian_part(stored_of(Matrix.from_scipy(layout, x))), 1e-11, Progress(steps.append, 2)
+    )
+    assert (
+        np.abs(np.asarray(wrapped(layout, convert.to_atoms(found.stored))) - states[:, :3] @ states[:, :3].T).max()
+        < 1e-10
+    )
     assert 1 <= len(steps) <= rounds

@@ -1,11 +1,15 @@
 """The choice of route, what only diagonalising can do, and what both must do alike."""
 
+import re
+from collections import Counter
+
 import hamiltonians
 import numpy as np
 import pytest
 import scipy.linalg
 import scipy.optimize
 import scipy.special
+from ase import Atoms
 from ase.build import bulk
 from mpi4py import MPI
 from support import data
@@ -13,9 +17,15 @@ from test_accuracy import keeps_its_promise, shifted
 from test_promise import one_band
 
 from multiply import InputError, InputWarning, Layout, Matrix, solvers
-from multiply.solvers import ConvergenceError, constants
+from multiply.primitives import flops_so_far
+from multiply.solvers import ConvergenceError
+from multiply.solvers.diagonalise import constants as dense_constants
+from multiply.solvers.purify import constants, route
 from tools.bench.problems import cases
-from tools.models import dimerised_chain
+from tools.models import bonded, dimerised_chain, orthogonal
+from tools.tight_binding import MAGNESIA, SILICON, TightBinding
+
+pytestmark = pytest.mark.ranks(up_to=3)
 
 
 def test_small_molecules_are_diagonalised_and_large_ones_screened():
@@ -25,24 +35,82 @@ def test_small_molecules_are_diagonalised_and_large_ones_screened():
         assert result.method == method and "estimates" in result.reason
 
 
-def test_a_screened_solve_that_proves_dear_changes_route(monkeypatch):
+def stages_of(model, **options):
+    steps = []
+    result = model.solve(accuracy=2.7e-4, monitor=steps.append, **options)
+    return result, Counter(step.stage for step in steps)
+
+
+def test_a_forecast_settles_the_route_before_any_purifying_and_a_start_remembers_it(monkeypatch):
     monkeypatch.setattr(constants, "SCREENED_OPTIMISM", 0)
-    (h, s, exact), steps = hamiltonians.periodic_water("water-szp"), []
-    result = solvers.density_matrix(h, s, 512, monitor=steps.append)
-    keeps_its_promise(result, h, s, 512, exact["band_energy"], exact["mulliken"], 1e-5)
+    monkeypatch.setattr(constants, "SQUARES", 1000)
+    model = TightBinding(SILICON, SILICON.crystal(3))
+    first, stages = stages_of(model)
+    assert stages.keys() == {"overlap", "transform", "k-grid", "diagonalise"} and stages["k-grid"] == 1
+    assert stages_of(model, start=first)[1].keys() == {"k-grid", "diagonalise"}
+
+
+def test_the_basis_that_was_made_for_the_forecast_is_not_made_again():
+    model = TightBinding(MAGNESIA, MAGNESIA.crystal(4))
+    (result, stages), (forced, forced_stages) = stages_of(model), stages_of(model, method="screened")
+    assert result.method == "screened" and stages == forced_stages and result.energy == forced.energy
+
+
+@pytest.mark.parametrize("splitting", [0, 10])
+def test_the_forecast_knows_the_fill_and_the_work_to_a_small_factor(monkeypatch, splitting):
+    found, forecast, material = [], route.forecast, SILICON._replace(splitting=splitting)
+    monkeypatch.setattr(route, "forecast", lambda *given: found.append(forecast(*given)) or found[0])
+    monkeypatch.setattr(dense_constants, "EIGENSOLVER", (1e14,))
+    model, steps = TightBinding(material, material.crystal(4)), []
+    result = model.solve(accuracy=2.7e-4, monitor=steps.append)
+    fill = MPI.COMM_WORLD.allreduce([step.fill for step in steps if step.stage == "purification"][-1], MPI.MAX)
+    assert 0.4 < found[0].flops / flops_so_far(result.matrix.layout) < 2.5 and 0.5 < found[0].fill / fill < 2
+
+
+@pytest.mark.ranks(up_to=1)
+def test_a_screened_solve_that_proves_dear_changes_route(monkeypatch):
+    monkeypatch.setattr(constants, "MOST_SPENT", 0.1)
+    model = TightBinding(MAGNESIA, MAGNESIA.crystal(4))
+    result = model.solve(accuracy=2.7e-4)
     assert result.method == "diagonalise" and "dearer than its estimate" in result.reason
-    assert steps[0].stage == "overlap" and len(steps) < 10
+    assert model.derivatives(result).energy == pytest.approx(model.by_lapack().energy)
+
+
+@pytest.mark.ranks(up_to=1)
+def test_carriers_that_the_forecast_could_not_see_stop_screening_before_any_expansion():
+    model, steps = TightBinding(MAGNESIA, MAGNESIA.crystal(4)), []
+    options = {"accuracy": 2.7e-4, "temperature": 0.025, "monitor": steps.append}
+    result = solvers.density_matrix(*model.matrices(), model.electrons + 2, **options)
+    assert result.method == "diagonalise" and not {"stretching", "series"} & {step.stage for step in steps}
 
 
 def test_a_k_grid_that_proves_dear_changes_route(monkeypatch):
-    monkeypatch.setattr(constants, "DEARER", 1e-3)
-    monkeypatch.setattr(constants, "FLOP_TIME", 0)
-    model = dimerised_chain(0.01, 40)
-    result = solvers.density_matrix(*model.matrices(), 40)
-    assert result.method == "screened" and "k-grid" in result.reason
-    assert result.energy == pytest.approx(model.answer(1e-9).energy, abs=40e-5)
+    monkeypatch.setattr(constants, "SCREENED_OPTIMISM", 4)
+    monkeypatch.setattr(dense_constants, "EIGENSOLVER", (5e9,))
+    model, steps = TightBinding(MAGNESIA, MAGNESIA.crystal(3), gamma=False), []
+    result = model.solve(accuracy=1e-7, monitor=steps.append)
+    assert result.method == "screened" and steps[0].stage == "k-grid"
+    assert model.derivatives(result).energy == pytest.approx(model.by_lapack(2).energy, abs=216e-7)
 
 
+def test_long_work_says_what_it_is_why_and_for_how_long(monkeypatch):
+    monkeypatch.setattr(dense_constants, "EIGENSOLVER", (1e12,))
+    model, steps = dimerised_chain(0.01), []
+    solvers.density_matrix(*model.matrices(), 10, monitor=steps.append)
+    plans = [step for step in steps if step.remark]
+    assert 2 * len(plans) == sum(step.stage == "k-grid" for step in steps) > 2
+    assert re.fullmatch(r"diagonalising on a k-grid of \d+×1×1, as .* may be off by .* may take \d+ s", plans[1].remark)
+
+
+def test_a_sheet_of_one_atom_never_tries_screening():
+    atoms = Atoms("H", cell=[2.5, 2.5, 0], pbc=[True, True, False])
+    h = bonded(atoms, np.ones(1, int), 2.6, lambda i, j, distance: -0.04 if distance else 0.01)
+    model, steps = orthogonal(atoms, np.ones(1, int), h, 0.9), []
+    solvers.density_matrix(*model.matrices(), 0.9, temperature=3.2e-4, monitor=steps.append)
+    assert {step.stage for step in steps} <= {"k-grid", "diagonalise"}
+
+
+@pytest.mark.ranks(up_to=1)
 def test_a_metal_in_a_small_cell_stays_on_its_k_grid():
     """Its K reaches as far as the grid's supercell, so screening would be dearer still."""
     model, steps = one_band(bulk("Na", "bcc", a=4.2, cubic=True), 4.3), []
@@ -162,3 +230,24 @@ def test_k_has_the_blocks_of_h_and_s_and_few_that_do_not_matter(density_matrix):
     assert blocks_of(h + far + s) <= blocks_of(result.matrix) and len(blocks_of(result.matrix)) < 0.9 * 300**2
     full = case.exact.vectors[:, : round(case.electrons / 2)]
     assert np.abs(np.asarray(result.matrix) - full @ full.T).max() < 3e-4
+
+
+@pytest.mark.parametrize("displacement", [1e-4, 2e-5])
+def test_a_gap_that_closes_is_named_as_the_cause(displacement):
+    with pytest.raises(ConvergenceError, match=r"no gap.*give a temperature"):
+        solvers.density_matrix(*dimerised_chain(displacement).matrices(), 10, method="screened")
+
+
+@pytest.mark.parametrize("temperature", [0, 0.02])
+def test_the_zero_of_energy_changes_neither_k_nor_the_work(density_matrix, temperature):
+    case, steps = hamiltonians.made("polyene"), ([], [])
+    h, s = case.matrices()
+    near, far = (
+        density_matrix(h + offset * s, s, case.electrons, accuracy=1e-5, temperature=temperature, monitor=own.append)
+        for offset, own in zip((0, 1000), steps, strict=True)
+    )
+    assert far.energy - 1000 * case.electrons == pytest.approx(near.energy, abs=2e-5 * len(case.atoms))
+    assert far.chemical_potential - 1000 == pytest.approx(near.chemical_potential, abs=0.005)
+    assert np.abs(np.asarray(far.energy_weighted() - 1000 * far.matrix - near.energy_weighted())).max() < 1e-3
+    assert len(steps[1]) < 1.3 * len(steps[0]) and steps[1][-1].fill < 1.1 * steps[0][-1].fill
+    assert steps[1][-1].energy == pytest.approx(far.energy, rel=1e-4)

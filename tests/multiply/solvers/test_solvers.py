@@ -18,6 +18,8 @@ from multiply.solvers import (
     mcweeny,
 )
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize(
     ("name", "electrons", "energy"), [("si64", 256, -64.642052091937), ("si8", 32, -12.168023709491)]
@@ -30,6 +32,7 @@ def test_k_is_rebuilt_from_conquests_l_and_s(name, electrons, energy):
     assert (electron_count(k, s), band_energy(k, h)) == pytest.approx((electrons, energy), abs=1e-9)
 
 
+@pytest.mark.ranks(up_to=3)
 @pytest.mark.parametrize("method", ["lnv", "purification"])
 def test_ntpolys_density(method):
     layout = Layout(data("ntpoly/Hamiltonian.mtx"))
@@ -129,3 +132,34 @@ def test_a_rough_purification_says_so(recwarn):
     result = density_matrix(*case.matrices(), case.electrons, 3.3, method="purification")
     assert 1e-3 < abs(result.energy - case.exact.energy) / 6 < result.error
     assert any(warning.category is InputWarning for warning in recwarn) == (result.matrix.layout.rank == 0)
+
+
+def moved_chain(displacement, stretch=0.0):
+    """Its second atom is displaced, and may be given in another cell. H and S fall with the distance."""
+    atoms = Atoms("H2", [[0, 0, 0], [1 + displacement, 0, 0]], cell=[2, 0, 0], pbc=[True, False, False])
+    atoms.set_cell(atoms.cell * (1 + stretch), scale_atoms=True)
+    layout, h, s = Layout(atoms, block_size=1, grid=(2, 1, 1)), {}, {}
+    for i, j, shift in pairs_within(atoms, 1.4):
+        size = np.exp(1 - abs(atoms.positions[j, 0] + shift[0] * atoms.cell[0, 0] - atoms.positions[i, 0]))
+        h[i, j, shift] = np.array([[0.8 * (2 * i - 1) - 0.5 if i == j else -size]])
+        s[i, j, shift] = np.array([[1.0 if i == j else 0.15 * size]])
+    return distribute(layout, h), distribute(layout, s)
+
+
+def test_lnv_starts_from_the_last_l_and_any_start_is_safe():
+    steps, first = [], density_matrix(*moved_chain(0.05), 2, 6.5)
+    exact = density_matrix(*moved_chain(0.052 - 4), 2, 6.5, tolerance=1e-12)
+    warm = density_matrix(*moved_chain(0.052 - 4), 2, 6.5, start=first, monitor=steps.append)
+    assert "purification" not in {step.stage for step in steps}
+    assert abs(warm.populations - exact.populations).max() < 1e-5 < abs(first.populations - exact.populations).max()
+    h, s = moved_chain(0.05)
+    for start in (density_matrix(-h, s, 2, 6.5), density_matrix(h, s, 2), density_matrix(h, s, 2, 9.5)):
+        assert density_matrix(h, s, 2, 6.5, start=start).energy == pytest.approx(first.energy, abs=1e-5)
+    assert density_matrix(h, s, 2, start=first).energy < first.energy
+
+
+def test_the_w_of_purification_within_a_cutoff_comes_with_a_warning(recwarn):
+    result = density_matrix(*moved_chain(0.05), 2, 14.5, method="purification")
+    assert not recwarn
+    result.energy_weighted()
+    assert any("derivative" in str(warning.message) for warning in recwarn) == (result.matrix.layout.rank == 0)

@@ -12,24 +12,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from multiply import Matrix
-from multiply.primitives import sums_and_maxima
-from multiply.solvers import constants
-from multiply.solvers.screened.basis import Orthonormal
-from multiply.solvers.screened.lanczos import Lanczos, Probes
+from multiply.solvers.purify import constants
+from multiply.solvers.purify.basis import Orthonormal
+from multiply.spectral.constants import ROUGHNESS
+from multiply.spectral.lanczos import Lanczos, Probes
+from multiply.tiles.matrix import Tiles
 from shared.base.arrays import Array
-
-_LANCZOS_STEPS = 8
 
 
 def upper_bound(samples: Array) -> float:
-    """On the size of their mean, with a margin for their scatter."""
+    """Bounds the size of their mean, with a margin for their scatter."""
     return float(abs(samples.mean()) + constants.SIGMAS * samples.std(ddof=1) / math.sqrt(len(samples)))
 
 
 @dataclass(frozen=True)
 class Residuals:
-    """For the whole cell, with one electron in each state."""
+    """The residuals of the whole cell, with one electron in each state."""
 
     energies: Array  # by column, a sample of Tr((K − P)H)
     states: Array  # and of Tr((K − P)S)
@@ -37,6 +35,7 @@ class Residuals:
     worst_idempotency: float  # its longest row, in the basis of the orbitals
     rotation_energy: float
     worst_angle: float  # the longest row of the rotation
+    rotation: float  # its norm
 
 
 class _Samples(NamedTuple):
@@ -46,10 +45,10 @@ class _Samples(NamedTuple):
     weights: Array
 
 
-def _sampled(basis: Orthonormal, k: Matrix, x: Matrix, probes: Probes) -> _Samples:
+def _sampled(basis: Orthonormal, k: Tiles, x: Tiles, probes: Probes) -> _Samples:
     exact = basis.h, basis.s, k, basis.factor.z, basis.factor.adjoint
     halo, (times_h, times_s, times_k, times_z, times_adjoint, times_x, times_f) = probes.operators(
-        *((matrix, 0) for matrix in exact), (x, constants.ROUGHNESS), (basis.f, constants.ROUGHNESS)
+        *((matrix, 0) for matrix in exact), (x, ROUGHNESS), (basis.f, ROUGHNESS)
     )
     (u,) = halo.extended(times_z(*halo.extended(probes.vectors)))
     su, hu = halo.extended(times_s(u), times_h(u))
@@ -64,14 +63,14 @@ def _sampled(basis: Orthonormal, k: Matrix, x: Matrix, probes: Probes) -> _Sampl
     by_row = [(np.abs(rows) ** 2).mean(axis=1) for rows in (times_z(whole_commutator), defect)]
 
     lanczos = Lanczos(probes, halo, times_f, commutator - times_x(whole_commutator))
-    levels, shares = lanczos.run(_LANCZOS_STEPS).quadrature()
+    levels, shares = lanczos.run(constants.AUDIT_STEPS).quadrature()
     weights = shares * lanczos.lengths[0][:, None] ** 2
-    by_column = np.concatenate([basis.algebra.own_dots(*pair) for pair in pairs])
+    by_column = np.concatenate([probes.own_dots(*pair) for pair in pairs])
     return _Samples(by_column, np.array(by_row), levels, weights)
 
 
 def _transition_energies(batches: list[_Samples], homo: float, gap: float) -> tuple[float, float]:
-    """Their harmonic mean over the commutator's elements, and that of their squares. Each starts at the HOMO."""
+    """Returns the harmonic means of ΔE and of ΔE² over the commutator's elements. Each ΔE starts at the HOMO."""
     energies = np.maximum(np.concatenate([batch.levels for batch in batches]) - homo, gap)
     weights = np.concatenate([batch.weights for batch in batches]) + 1e-300
     inverse, inverse_square = (float(np.average(energies**-power, weights=weights)) for power in (1, 2))
@@ -82,20 +81,22 @@ def usual_columns(orbitals: int) -> int:
     return min(round(constants.AUDIT_SAMPLES / orbitals), constants.MOST_AUDIT_COLUMNS)
 
 
-def residuals(basis: Orthonormal, k: Matrix, x: Matrix, homo: float, gap: float, columns: int) -> Residuals:
+def residuals(basis: Orthonormal, k: Tiles, x: Tiles, homo: float, gap: float, columns: int) -> Residuals:
     algebra = basis.algebra
     batches = [_sampled(basis, k, x, probes) for probes in Probes.for_averages(algebra, k, 2, columns)]
     by_column = np.concatenate([batch.by_column for batch in batches], axis=1)
     by_row = np.mean([batch.by_row for batch in batches], axis=0)
-    sums, maxima = sums_and_maxima(algebra.tiles, by_column.ravel().tolist(), by_row.max(axis=1, initial=0).tolist())
+    sums, maxima = algebra.team.sums_and_maxima(by_column.ravel().tolist(), by_row.max(axis=1, initial=0).tolist())
     energies, states, commutators, defects = sums.reshape(by_column.shape)
     worst_commutator, worst_defect = np.sqrt(maxima).tolist()
     for_energy, for_angle = _transition_energies(batches, homo, gap)
+    for_angle = min(for_angle, constants.MOST_SPAN * gap)
     return Residuals(
         energies,
         states,
         math.sqrt(abs(defects.mean())),
         worst_defect,
         float(commutators.mean()) / (2 * max(for_energy / constants.QUADRATURE_MARGIN, gap)),
-        worst_commutator / min(for_angle, constants.MOST_SPAN * gap),
+        worst_commutator / for_angle,
+        math.sqrt(commutators.mean()) / for_angle,
     )

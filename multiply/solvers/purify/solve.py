@@ -3,34 +3,30 @@
 from dataclasses import replace
 
 from multiply import Matrix
+from multiply.matrix import stored_of
 from multiply.primitives import deferring, longest_row
-from multiply.solvers import constants
 from multiply.solvers.common import silent
 from multiply.solvers.problem import Errors, Problem
 from multiply.solvers.progress import Progress
+from multiply.solvers.purify import constants, ground, thermal, verdict
+from multiply.solvers.purify.basis import Consent, Prepared, orthonormal
+from multiply.solvers.purify.gapless import TooFar
+from multiply.solvers.purify.solution import Solution
+from multiply.solvers.purify.sp2 import polished
+from multiply.solvers.purify.spins import JoinedSpins
 from multiply.solvers.result import Answer, density_of
-from multiply.solvers.screened import ground, thermal, verdict
-from multiply.solvers.screened.basis import Prepared, orthonormal
-from multiply.solvers.screened.solution import Solution
-from multiply.solvers.screened.sp2 import polished
-from multiply.solvers.screened.spectrum import Spectrum
-from multiply.solvers.screened.spins import JoinedSpins
-
-_TO_ROUNDING = 1e-14  # a threshold
-_ASSESSED_AT = 3e-4  # the threshold at which another solver's K is audited
+from multiply.solvers.route import Request
+from multiply.spectral.spectrum import Spectrum
+from shared.space.sites import MOST_CELLS, OutOfReach
 
 
 def threshold_for(problem: Problem, accuracy: float, to_rounding: bool) -> float:
-    """That of the first attempt."""
+    """Returns the threshold of the first attempt."""
     if to_rounding:
-        return _TO_ROUNDING
+        return constants.TO_ROUNDING
     for_energy = constants.THRESHOLD_FOR_ENERGY * accuracy / problem.scale
     for_charges = constants.THRESHOLD_FOR_CHARGES * problem.goal(accuracy).charge
     return max(min(for_energy, for_charges, constants.LOOSEST), constants.TIGHTEST)
-
-
-def can_start_from(kept: object) -> bool:
-    return isinstance(kept, Solution)
 
 
 def _edges(solution: Solution, problem: Problem, states: float) -> tuple[float | None, float | None]:
@@ -40,16 +36,20 @@ def _edges(solution: Solution, problem: Problem, states: float) -> tuple[float |
     return homo if states > 0.5 else None, lumo if states < problem.orbitals - 0.5 else None
 
 
-def _one_spin(given: Problem, accuracy: float, to_rounding: bool, start: object) -> Answer:
-    with deferring(given.h.layout):
-        return _answer(given, accuracy, to_rounding, start)
+def _one_spin(given: Problem, request: Request, consent: Consent) -> Answer:
+    try:
+        with deferring(given.h.layout):
+            return _answer(given, request, consent)
+    except OutOfReach:  # a step between two checks of the range can go that far
+        raise TooFar.at(given.filling.temperature, f"reaches beyond {MOST_CELLS:,} cells") from None
 
 
-def _answer(given: Problem, accuracy: float, to_rounding: bool, start: object) -> Answer:
-    problem = replace(Prepared.of(given), charge=given.goal(accuracy).charge)
-    filling, goal, threshold = problem.filling, problem.goal(accuracy), threshold_for(problem, accuracy, to_rounding)
-    route = thermal if filling.temperature else ground
-    solution = route.solve(problem, goal, threshold, start if isinstance(start, Solution) else None)
+def _answer(given: Problem, request: Request, consent: Consent) -> Answer:
+    problem = replace(Prepared.of(given), charge=given.goal(request.accuracy).charge, consent=consent)
+    filling, goal, start = problem.filling, problem.goal(request.accuracy), request.start
+    threshold = threshold_for(problem, request.accuracy, request.to_rounding)
+    stages = thermal if filling.temperature else ground
+    solution = stages.solve(problem, goal, threshold, start if isinstance(start, Solution) else None)
 
     solution.basis.factor.forget_adjoint()  # K on atoms takes its memory
     k = problem.as_given(solution.basis.algebra, solution.k, solution.basis.screen)
@@ -69,22 +69,20 @@ def _answer(given: Problem, accuracy: float, to_rounding: bool, start: object) -
     return Answer(density, goal, solution.errors, errors)
 
 
-def solve(problems: list[Problem], accuracy: float, to_rounding: bool, start: object) -> list[Answer]:
-    """For one spin, or for two whose filling counts the states of both. `accuracy` is for all of them together.
-
-    `start` is what an earlier result kept. With `to_rounding`, the accuracy only says what error will do.
-    """
-    if len(problems) == 1:
-        return [_one_spin(problems[0], accuracy, to_rounding, start)]
+def solve(request: Request, consent: Consent) -> list[Answer]:
+    if len(problems := request.problems) == 1:
+        return [_one_spin(problems[0], request, consent)]
     joined = JoinedSpins(*problems)
-    answer = _one_spin(joined.problem, accuracy, to_rounding, start)
+    answer = _one_spin(joined.problem, request, consent)
     both, halves = answer.density, [Errors(errors.energy / 2, errors.charge / 2) for errors in answer[2:]]
 
     def of_spin(spin: int) -> Answer:
         own = density_of(
             problems[spin], joined.part(spin, both.matrix), None, both.chemical_potential, both.idempotency
         )
-        figures = {name: getattr(own, name) for name in ("matrix", "auxiliary", "energy", "electrons", "populations")}
+        figures = {
+            name: getattr(own, name) for name in ("matrix", "auxiliary", "energy", "electrons", "own_populations")
+        }
         density = replace(
             both,
             **figures,
@@ -101,9 +99,9 @@ def assessed(given: Problem, density_matrix: Matrix) -> Solution:
     """The edges of the gap and the errors of another solver's K."""
     quiet = Progress(silent, given.electrons_per_state)
     problem = Prepared.plain(replace(given, progress=quiet))
-    basis = orthonormal(problem, _ASSESSED_AT, None)
-    algebra, k = basis.algebra, basis.algebra.hermitian_part(density_matrix)
-    sz = algebra.product(basis.s, basis.factor.z, _ASSESSED_AT)
-    x = algebra.product(sz.H, algebra.product(k, sz, _ASSESSED_AT), _ASSESSED_AT, hermitian=True)
-    x = polished(algebra, x, _ASSESSED_AT, quiet)
+    basis = orthonormal(problem, constants.ASSESSED_AT, None)
+    algebra, k = basis.algebra, basis.algebra.hermitian_part(stored_of(density_matrix))
+    sz = algebra.product(basis.s, basis.factor.z, constants.ASSESSED_AT)
+    x = algebra.product(sz.H, algebra.product(k, sz, constants.ASSESSED_AT), constants.ASSESSED_AT, hermitian=True)
+    x = polished(algebra, x, constants.ASSESSED_AT, quiet)
     return verdict.assessed(problem, basis, Spectrum.of(algebra, basis.f, 20), x, k)

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from multiply import Matrix
 from multiply.solvers.common import ConvergenceError
-from multiply.solvers.screened.spectrum import Spectrum
-from multiply.tile_algebra import Moments, TileAlgebra
+from multiply.spectral.spectrum import Spectrum
+from multiply.tiles.algebra import TileAlgebra
+from multiply.tiles.matrix import Moments, Tiles
 from shared.base.arrays import Array
 
 
@@ -19,7 +19,7 @@ class OutOfBounds(ConvergenceError):
 class Fold:
     """Maps [0, 1] onto itself. It keeps the order of all but the first `edge` of it, which is folded in two.
 
-    It squares, and so lowers the levels; or it does the same from the other end, and raises them.
+    It lowers the levels by x → ((x − e/2) / (1 − e/2))², or does the same to 1 − x and so raises them.
     """
 
     lowers: bool
@@ -27,7 +27,7 @@ class Fold:
 
     @property
     def coefficients(self) -> tuple[float, float, float]:
-        """Of I, X and X²."""
+        """The coefficients of I, X and X²."""
         turn = self.edge / 2
         scale = 1 / (1 - turn) ** 2
         return (scale * turn**2, -2 * scale * turn, scale) if self.lowers else (0, 2 / (1 - turn), -scale)
@@ -40,7 +40,7 @@ class Fold:
         turn = self.edge / 2
         return turn + (1 - turn) * np.sqrt(levels) if self.lowers else (1 - turn) * (1 - np.sqrt(1 - levels))
 
-    def applied(self, algebra: TileAlgebra, x: Matrix, threshold: float) -> Matrix:
+    def applied(self, algebra: TileAlgebra, x: Tiles, threshold: float) -> Tiles:
         constant, linear, quadratic = self.coefficients
         return algebra.product(x, x, threshold, quadratic, (linear, x), constant, hermitian=True)
 
@@ -50,7 +50,7 @@ def level_of(spectrum: Spectrum, energy: float) -> float:
     return min(max((spectrum.high - energy) / spectrum.width, 0), 1)
 
 
-def turned_over(algebra: TileAlgebra, f: Matrix, spectrum: Spectrum) -> Matrix:
+def turned_over(algebra: TileAlgebra, f: Tiles, spectrum: Spectrum) -> Tiles:
     return algebra.sum((-1 / spectrum.width, f), shift=spectrum.high / spectrum.width)
 
 
@@ -61,9 +61,9 @@ def energies_of(spectrum: Spectrum, folds: list[Fold], levels: Array) -> Array:
     return spectrum.high - spectrum.width * levels
 
 
-def bounded_moments(algebra: TileAlgebra, x: Matrix) -> Moments:
+def bounded_moments(x: Tiles) -> Moments:
     """Raises if a level has escaped [0, 1]."""
-    moments = algebra.moments(x)
+    moments = x.moments
     if not moments.worst < 1:
         raise OutOfBounds("the expansion diverged: H or S may be too ill-conditioned")
     return moments

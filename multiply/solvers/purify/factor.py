@@ -1,6 +1,6 @@
 """An inverse factor of S: a Z with ZᴴSZ = I, by iterative refinement with minimax polynomials.
 
-Each step measures δ = I − ZᴴSZ afresh and multiplies Z by a polynomial close to (I − δ)^(-1/2). Errors in
+Each step measures δ = I − ZᴴSZ afresh and takes Z ← Z·p(δ), where p is close to (I − δ)^(-1/2). Errors in
 early steps therefore do not last, so those are screened loosely, and any earlier factor is a good start.
 The method is Niklasson's, doi:10.1103/PhysRevB.70.193102.
 """
@@ -12,46 +12,43 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial import polynomial
 
-from multiply import Matrix
-from multiply.primitives import diagonal_factor
-from multiply.solvers import constants
 from multiply.solvers.common import ConvergenceError
 from multiply.solvers.progress import Progress
-from multiply.solvers.screened.spectrum import Spectrum
-from multiply.tile_algebra import TileAlgebra
+from multiply.solvers.purify import constants
+from multiply.spectral.constants import ROUGHNESS
+from multiply.spectral.spectrum import Spectrum
+from multiply.tiles.algebra import TileAlgebra
+from multiply.tiles.matrix import Tiles
 from shared.base.arrays import Array
+from shared.base.errors import Failure
 
-_MOST_STEPS = 24
-_LANCZOS_STEPS = 8
-_HIGHEST_DEGREE = 4
-_WIDEST = 15  # ratio of eigenvalues that one polynomial is fitted to; over a wider one it ripples, and δ reaches far
-_OVERSHOT = 5  # no step should leave a residual over 3
-_SAFETY = 0.1  # of the spectrum's width, added once a step has overshot
-_MOST_RETREATS = 2
-_TAYLOR = 1e-3  # a residual under which the Taylor series is as good as any
 _ILL_CONDITIONED = (
     "S is not positive definite, or too ill-conditioned: the basis is nearly linearly dependent. The method "
     '"diagonalise" drops the dependent directions'
 )
 
 
-class TooCoarse(ConvergenceError):
+class IllConditioned(ConvergenceError, Failure):
+    CAUSE = "S is too ill-conditioned"
+
+
+class TooCoarse(IllConditioned):
     """Single precision will not do for this S."""
 
 
 @dataclass(frozen=True)
 class Factor:
-    z: Matrix
+    z: Tiles
     size: float  # the largest norm of a row, by which errors in S·Z and H·Z grow
     charge_error: float = 0.0  # over the threshold: what the audit is expected to find
 
     @classmethod
-    def of(cls, algebra: TileAlgebra, z: Matrix, charge_error: float = 0.0) -> "Factor":
-        return cls(z, algebra.moments(z).longest_row, charge_error)
+    def of(cls, z: Tiles, charge_error: float = 0.0) -> "Factor":
+        return cls(z, z.moments.longest_row, charge_error)
 
     @cached_property
-    def adjoint(self) -> Matrix:
-        """Made late, so that it can take the memory of the refinement's other matrices."""
+    def adjoint(self) -> Tiles:
+        """It is made late, so that it can take the memory of the refinement's other matrices."""
         return self.z.H
 
     def forget_adjoint(self) -> None:
@@ -66,14 +63,12 @@ class Factor:
         share = min((constants.POLARISED_BASIS_SIZE / self.size) ** 2, 1)
         return max(threshold * share, min(threshold, constants.TIGHTEST))
 
-    def into(
-        self, algebra: TileAlgebra, matrix: Matrix, threshold: float, alpha: float = 1, shift: float = 0
-    ) -> Matrix:
+    def into(self, algebra: TileAlgebra, matrix: Tiles, threshold: float, alpha: float = 1, shift: float = 0) -> Tiles:
         """alpha·ZᴴMZ + shift·I, for a Hermitian M."""
         half = algebra.product(matrix, self.z, threshold / self.size)
         return algebra.product(self.adjoint, half, threshold, alpha, shift=shift, hermitian=True)
 
-    def out_of(self, algebra: TileAlgebra, x: Matrix, threshold: float) -> Matrix:
+    def out_of(self, algebra: TileAlgebra, x: Tiles, threshold: float) -> Tiles:
         """ZXZᴴ for a Hermitian X."""
         first, second = constants.BACK_THRESHOLDS
         half = algebra.product(x, self.adjoint, first * threshold)
@@ -82,7 +77,7 @@ class Factor:
 
 def _minimax(low: float, high: float, degree: int) -> Array:
     """The p that keeps √(1 − δ)·p(δ) closest to 1 for δ between low and high, by Remez's exchange."""
-    if max(-low, high) < _TAYLOR:
+    if max(-low, high) < constants.TAYLOR:
         return np.cumprod([1, *((2 * n - 1) / (2 * n) for n in range(1, degree + 1))])
     roots = np.interp(-np.cos(np.linspace(0, np.pi, 40 * (degree + 1) + 1)), [-1, 1], np.sqrt([1 - high, 1 - low]))
     terms, chosen = roots[:, None] * polynomial.polyvander(1 - roots**2, degree), np.arange(0, len(roots), 40)
@@ -97,9 +92,9 @@ def _minimax(low: float, high: float, degree: int) -> Array:
 def _polynomial(low: float, high: float, goal: float) -> tuple[Array, float]:
     """The lowest degree that meets the goal, or else the highest; and the residual that it leaves."""
     points = np.linspace(low, high, 100)
-    for degree in range(1, _HIGHEST_DEGREE + 1):
-        if degree == _HIGHEST_DEGREE or ((high - low) / 4) ** (degree + 1) < 2 * goal:
-            coefficients = _minimax(low, min(high, 1 - (1 - low) / _WIDEST), degree)
+    for degree in range(1, constants.HIGHEST_DEGREE + 1):
+        if degree == constants.HIGHEST_DEGREE or ((high - low) / 4) ** (degree + 1) < 2 * goal:
+            coefficients = _minimax(low, min(high, 1 - (1 - low) / constants.WIDEST_FIT), degree)
             left = float(np.abs(1 - (1 - points) * polynomial.polyval(points, coefficients) ** 2).max())
             if left <= goal:
                 break
@@ -107,7 +102,7 @@ def _polynomial(low: float, high: float, goal: float) -> tuple[Array, float]:
 
 
 def _refined(
-    algebra: TileAlgebra, factor: Factor, delta: Matrix, residual: float, coefficients: Array, threshold: float
+    algebra: TileAlgebra, factor: Factor, delta: Tiles, residual: float, coefficients: Array, threshold: float
 ) -> Factor:
     """Z·p(δ). Horner's rule leaves the constant out, so that all products have a small factor."""
     weight, rest, threshold = coefficients[-1], delta, constants.FACTOR_THRESHOLD * threshold
@@ -115,16 +110,16 @@ def _refined(
         screen = constants.SERIES_THRESHOLD * threshold / residual ** (power - 1)  # so many factors δ follow
         weight, rest = 1, algebra.product(delta, rest, screen, weight, (coefficients[power], delta), hermitian=True)
     z = algebra.product(factor.z, rest, threshold, weight, (coefficients[0], factor.z))
-    return Factor.of(algebra, z, factor.charge_error)
+    return Factor.of(z, factor.charge_error)
 
 
 def _rounding(algebra: TileAlgebra, factor: Factor, threshold: float) -> float:
-    """In an element of δ. Raises if it would hide the errors of screening, or leave nothing to refine."""
-    rounding = constants.OVERLAP_ROUNDINGS * float(np.finfo(algebra.dtype).eps) * factor.size**2
+    """Returns the rounding in δ. Raises if it would hide the errors of screening, or leave nothing to refine."""
+    rounding = constants.OVERLAP_ROUNDINGS * algebra.rounding * factor.size**2
     limit = constants.LOST_TO_ROUNDING
     if algebra.is_single:
         # Smaller tiles show a larger size. It enters squared on both sides, and must not decide the precision.
-        spread = factor.size / algebra.moments(factor.z).mean_row
+        spread = factor.size / factor.z.moments.mean_row
         usual, most = constants.SIZE_OVER_MEAN
         limit = constants.SCREENING_NOISE * threshold * (min(max(spread, usual), most) / usual) ** 4
     if not rounding < limit:
@@ -133,46 +128,46 @@ def _rounding(algebra: TileAlgebra, factor: Factor, threshold: float) -> float:
 
 
 def _failure(algebra: TileAlgebra) -> ConvergenceError:
-    return (TooCoarse if algebra.is_single else ConvergenceError)(_ILL_CONDITIONED)
+    return (TooCoarse if algebra.is_single else IllConditioned)(_ILL_CONDITIONED)
 
 
-def _spectrum_of(algebra: TileAlgebra, delta: Matrix, is_careful: bool) -> Spectrum:
+def _spectrum_of(algebra: TileAlgebra, delta: Tiles, is_careful: bool) -> Spectrum:
     """A quick look that finds ZᴴSZ not positive definite is not believed."""
-    algebra.reach(delta)  # the probes need it, and its reduction finds the moments too
+    _ = delta.reach  # the probes need it, and its reduction finds the moments too
     if not is_careful:
-        roughness = min(constants.ROUGHNESS / (algebra.moments(delta).mean_row or 1), constants.MOST_ROUGHNESS)
-        if (spectrum := Spectrum.of(algebra, delta, _LANCZOS_STEPS, roughness)).levels.max() <= 1:
+        roughness = min(ROUGHNESS / (delta.moments.mean_row or 1), constants.MOST_ROUGHNESS)
+        if (spectrum := Spectrum.of(algebra, delta, constants.FACTOR_LANCZOS_STEPS, roughness)).levels.max() <= 1:
             return spectrum
-    return Spectrum.of(algebra, delta, 3 * _LANCZOS_STEPS, roughness=0)
+    return Spectrum.of(algebra, delta, 3 * constants.FACTOR_LANCZOS_STEPS, roughness=0)
 
 
-def _loose_threshold(algebra: TileAlgebra, factor: Factor, delta: Matrix, least: float, left: float) -> float:
-    """For a step that will leave the residual `left` anyway, and must keep the `least` eigenvalue positive."""
+def _loose_threshold(factor: Factor, delta: Tiles, least: float, left: float) -> float:
+    """It is for a step that will leave the residual `left` anyway, and must keep the `least` eigenvalue positive."""
     harmless = min(left, 1 / factor.size**2, 3 * max(least, constants.UNRESOLVED_EIGENVALUE))
-    long_rows = min(constants.USUAL_FILL / max(algebra.moments(delta).fill, 1), 1)  # they skip more triplets
+    long_rows = min(constants.USUAL_FILL / max(delta.moments.fill, 1), 1)  # they skip more triplets
     return constants.LOOSE_REFINEMENT * harmless * long_rows
 
 
-def _charge_error(algebra: TileAlgebra, delta: Matrix, threshold: float) -> float:
-    """From the work that δ took at a loose threshold. The more terms a row keeps, the more it also leaves out."""
-    work = algebra.moments(delta).work * math.sqrt(threshold) / constants.POLARISED_WORK
+def _charge_error(algebra: TileAlgebra, delta: Tiles, threshold: float) -> float:
+    """Foretells it from the work of δ at a loose threshold. The more terms a row keeps, the more it leaves out."""
+    work = algebra.work(delta) * math.sqrt(threshold) / constants.POLARISED_WORK
     return float(min(work**constants.WORK_POWER, constants.MOST_WORK_FACTOR)) / constants.THRESHOLD_FOR_CHARGES
 
 
-def _block_diagonal(algebra: TileAlgebra, s: Matrix) -> Factor:
-    z, distance = diagonal_factor(s)
+def _block_diagonal(algebra: TileAlgebra, s: Tiles) -> Factor:
+    z, distance = s.diagonal_factor()
     if not distance < np.inf:
         raise _failure(algebra)
-    return Factor.of(algebra, z)
+    return Factor.of(z)
 
 
 def inverse_factor(
-    algebra: TileAlgebra, s: Matrix, threshold: float, charge: float, progress: Progress, start: Factor | None
+    algebra: TileAlgebra, s: Tiles, threshold: float, charge: float, progress: Progress, start: Factor | None
 ) -> Factor:
-    """At this threshold, or at that which is `enough` for this error in a charge."""
+    """Finds Z at this threshold, or at that which is `enough` for this error in a charge."""
     factor = before = start or _block_diagonal(algebra, s)
     retreats, loose = 0, 0.0
-    for step in range(_MOST_STEPS):
+    for step in range(constants.MOST_FACTOR_STEPS):
         tight = factor.tightened(factor.enough(threshold, charge))
         screen = max(tight, loose)
         delta = factor.into(algebra, s, constants.FACTOR_THRESHOLD * screen, alpha=-1, shift=1)
@@ -182,9 +177,9 @@ def inverse_factor(
         rounding = _rounding(algebra, factor, tight)
 
         is_negative = least < -max(constants.NEGATIVE_EIGENVALUE * screen, rounding) * factor.size**2
-        has_overshot = step > 0 and not residual < _OVERSHOT
+        has_overshot = step > 0 and not residual < constants.OVERSHOT
         if is_negative or has_overshot:  # the last step was screened too loosely, or it is S's fault
-            if retreats == _MOST_RETREATS:
+            if retreats == constants.MOST_RETREATS:
                 break
             factor, retreats, loose = before, retreats + 1, 0.0
             continue
@@ -194,13 +189,13 @@ def inverse_factor(
             return factor
         if not is_tight:
             factor = replace(factor, charge_error=_charge_error(algebra, delta, screen))
-        low = spectrum.low - _SAFETY * spectrum.width if retreats else spectrum.low
+        low = spectrum.low - constants.SAFETY * spectrum.width if retreats else spectrum.low
         coefficients, left = _polynomial(low, min(spectrum.high, 1), constants.SERIES_AIM * goal)
         if is_tight and left <= goal:
             return _refined(algebra, factor, delta, residual, coefficients, tight)
 
         tolerated = max(left, min(constants.LAST_RESIDUAL, constants.LAST_RESIDUAL_THRESHOLDS * tight))
-        loose = max(tight, _loose_threshold(algebra, factor, delta, least, tolerated) / 10**retreats)
+        loose = max(tight, _loose_threshold(factor, delta, least, tolerated) / 10**retreats)
         before, factor = factor, _refined(algebra, factor, delta, residual, coefficients, loose)
         if left <= constants.LAST_BUT_ONE:
             loose = 0.0

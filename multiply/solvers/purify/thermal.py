@@ -4,17 +4,18 @@ import contextlib
 import math
 from dataclasses import replace
 
-from multiply.solvers import constants
 from multiply.solvers.common import NoGap
 from multiply.solvers.problem import Errors
-from multiply.solvers.screened import foe, ground, sp2, thermal_audit
-from multiply.solvers.screened.basis import Orthonormal, Prepared, orthonormal
-from multiply.solvers.screened.folding import OutOfBounds
-from multiply.solvers.screened.solution import Solution
-from multiply.solvers.screened.spectrum import Spectrum
+from multiply.solvers.purify import constants, foe, ground, sp2, thermal_audit
+from multiply.solvers.purify.basis import Orthonormal, Prepared, orthonormal
+from multiply.solvers.purify.folding import OutOfBounds
+from multiply.solvers.purify.solution import Solution
+from multiply.spectral.spectrum import Spectrum
 
-_LANCZOS_STEPS = 40
-_TRUSTED_GAP = 0.9  # of the estimate, which errs outwards
+
+def least_gap(problem: Prepared, threshold: float) -> float:
+    """Returns the gap that makes the temperature negligible."""
+    return 2 * problem.filling.temperature * math.log(problem.orbitals / threshold) / constants.TRUSTED_GAP
 
 
 def _without_excitations(problem: Prepared, goal: Errors, threshold: float, start: Solution | None) -> Solution | None:
@@ -23,12 +24,12 @@ def _without_excitations(problem: Prepared, goal: Errors, threshold: float, star
     if filling.states is not None and abs(filling.states - round(filling.states)) > 1e-9:
         return None
     cold = replace(filling, states=filling.states and round(filling.states), temperature=0.0)
-    least_gap = 2 * temperature * math.log(problem.orbitals / threshold) / _TRUSTED_GAP
+    as_if_cold = replace(problem, filling=cold, least_gap=least_gap(problem, threshold))
     with contextlib.suppress(NoGap):
-        solution = ground.solve(replace(problem, filling=cold, least_gap=least_gap), goal, threshold, start)
+        solution = ground.solve(as_if_cold, goal, threshold, start)
         assert solution.edges
         mu, (homo, lumo) = solution.chemical_potential, solution.edges
-        distance = _TRUSTED_GAP * min(mu - homo, lumo - mu)
+        distance = constants.TRUSTED_GAP * min(mu - homo, lumo - mu)
         excited = problem.orbitals * math.exp(-distance / temperature)
         moved = problem.electrons_per_state * excited
         span = lumo - homo + (0 if filling.states else abs(mu))
@@ -49,7 +50,7 @@ def _expanded(
     x, mu, entropy = foe.occupy(algebra, basis.f, spectrum, filling, mu, threshold, problem.progress)
     k = basis.factor.out_of(algebra, x, basis.factor.tightened(threshold))
     defect = algebra.product(x, x, constants.LOOSEST, -1, (1, x), hermitian=True)
-    idempotency = defect.norm() / math.sqrt(max(x.trace().real, 1))
+    idempotency = math.sqrt(defect.moments.square / max(x.moments.trace, 1))
     return Solution(basis, filling, spectrum, x, k, mu, entropy=entropy, idempotency=idempotency)
 
 
@@ -57,7 +58,7 @@ def _attempt(problem: Prepared, threshold: float, earlier: Orthonormal | None, g
     """An error in F changes the occupations by its size over kT, and the basis is screened for that."""
     share = min(constants.THERMAL_WIDTH * problem.filling.temperature / problem.scale, 1)
     basis = orthonormal(problem, max(share * threshold, constants.TIGHTEST), earlier, single=False)
-    spectrum = Spectrum.of(basis.algebra, basis.f, _LANCZOS_STEPS)
+    spectrum = Spectrum.of(basis.algebra, basis.f, constants.THERMAL_BOUND_STEPS)
     try:
         solution = _expanded(problem, basis, spectrum, guess, threshold)
     except OutOfBounds:

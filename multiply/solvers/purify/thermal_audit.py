@@ -12,23 +12,19 @@ import scipy
 
 from multiply import Matrix
 from multiply.primitives import total
-from multiply.solvers import constants
-from multiply.solvers.common import trace_product
 from multiply.solvers.problem import Errors, Problem
-from multiply.solvers.screened.audit import upper_bound
-from multiply.solvers.screened.basis import Orthonormal
-from multiply.solvers.screened.lanczos import Probes
-from multiply.solvers.screened.solution import Solution
-from shared.base.arrays import Array, starts
-
-_COLUMNS = 16
-_FIRST_STEPS, _MOST_STEPS = 24, 30_000
-_FINEST = 1e-12
+from multiply.solvers.purify import constants
+from multiply.solvers.purify.audit import upper_bound
+from multiply.solvers.purify.basis import Orthonormal
+from multiply.solvers.purify.solution import Solution
+from multiply.spectral.lanczos import Probes
+from multiply.tiles.matrix import trace_products
+from shared.base.arrays import Array
 
 
 @functools.cache
 def _poles(count: int) -> tuple[Array, Array]:
-    """Of 1 / (1 + eˣ) = ½ − Σ 2·R·Re(1 / (x − i·z)): z and R. Ozaki, doi:10.1103/PhysRevB.75.035123."""
+    """Returns z and R in 1 / (1 + eˣ) = ½ − Σ 2·R·Re(1 / (x − i·z)): Ozaki, doi:10.1103/PhysRevB.75.035123."""
     odd = 2 * np.arange(1, 2 * count) - 1
     values, vectors = scipy.linalg.eigh_tridiagonal(np.zeros(2 * count), 0.5 / np.sqrt(odd * (odd + 2.0)))
     return 1 / values[count:], (vectors[0, count:] / values[count:] / 2) ** 2
@@ -61,21 +57,21 @@ class _Batch:
         self._lanczos = probes.lanczos(reference.f)
 
     def _weights(self, mu: float) -> Array:
-        """Of the Lanczos vectors in f(F)·r, over the length of r."""
+        """Returns the weights of the Lanczos vectors in f(F)·r, over the length of r."""
         lanczos, span = self._lanczos, 1.1 * max(self._spectrum.high - mu, mu - self._spectrum.low)
         diagonal, beside = np.array(lanczos.diagonal) - mu, np.array(lanczos.lengths[1:])
         return fermi_function(diagonal / self._temperature, beside / self._temperature, span / self._temperature)
 
     def converge(self, mu: float, tolerance: float) -> None:
-        steps = _FIRST_STEPS
-        while steps < _MOST_STEPS:
+        steps = constants.FIRST_THERMAL_STEPS
+        while steps < constants.MOST_THERMAL_STEPS:
             self._lanczos.run(steps)
             if np.linalg.norm(self._weights(mu)[-steps // 6 :], axis=0).max() < tolerance:
                 return
             steps += steps // 2
 
     def surplus(self, mu: float) -> float:
-        """Of K's count over the exact one."""
+        """Returns K's count less the exact one."""
         return float((self._found_states - self._lanczos.lengths[0] ** 2 * self._weights(mu)[0]).mean())
 
     def differences(self, mu: float) -> tuple[Array, Array, Array]:
@@ -95,33 +91,30 @@ def _exact_level(batches: list[_Batch], guess: float, temperature: float, width:
     while direction and stride < 4 * width + 40 * temperature:
         far = guess + direction * stride
         if direction * surplus(far) <= 0:
-            return float(scipy.optimize.brentq(surplus, near, far, xtol=_FINEST * temperature))
+            return float(scipy.optimize.brentq(surplus, near, far, xtol=constants.FINEST * temperature))
         near, stride = far, 4 * stride
     return near
 
 
 def _worst_atom(basis: Orthonormal, h: Matrix, samples: Array) -> float:
     """A bound on the mean of the samples by orbital, summed over an atom."""
-    atom_of = np.searchsorted(starts(h.row_sizes), basis.algebra.own_orbitals, side="right") - 1
-    own, which = np.unique(atom_of, return_inverse=True)
-    by_atom, moments = np.zeros((len(own), samples.shape[1])), np.zeros((2, len(h.layout)))
-    np.add.at(by_atom, which, samples)
-    moments[:, own] = by_atom.mean(axis=1), by_atom.var(axis=1, ddof=1) / samples.shape[1]
-    mean, variance = total(h.layout, moments)
-    return float((np.abs(mean) + constants.SIGMAS * np.sqrt(variance)).max())
+    by_atom, places = basis.algebra.summed_by_atom(samples)
+    moments = np.column_stack([by_atom.mean(axis=1), by_atom.var(axis=1, ddof=1) / samples.shape[1]])
+    mean, variance = basis.algebra.summed_over_ranks(places, moments).T
+    return float(total(h.layout, (np.abs(mean) + constants.SIGMAS * np.sqrt(variance)).max(initial=0), "MAX"))
 
 
 def errors(problem: Problem, solution: Solution, reference: Orthonormal, threshold: float) -> Errors:
-    """Of K, once its count has been mended by a factor. `reference` is on K's tiles, and far more exact than K."""
+    """Measures K once its count is mended by a factor. `reference` is on K's tiles, and far more exact than K."""
     filling, mu, k = problem.filling, solution.chemical_potential, solution.k
-    energy, states = trace_product(k, reference.h), trace_product(k, reference.s)
+    energy, states = trace_products((k, reference.h), (k, reference.s)).tolist()
     mending = filling.states / states if filling.states else 1
     batches = [
         _Batch(reference, solution, mending, probes)
-        for probes in Probes.for_averages(reference.algebra, k, 5, _COLUMNS)
+        for probes in Probes.for_averages(reference.algebra, k, 5, constants.THERMAL_COLUMNS)
     ]
     for batch in batches:
-        batch.converge(mu, max(constants.REFERENCE_TAIL * threshold, _FINEST))
+        batch.converge(mu, max(constants.REFERENCE_TAIL * threshold, constants.FINEST))
     if filling.states:
         mu = _exact_level(batches, mu, filling.temperature, solution.spectrum.width)
     samples = zip(*(batch.differences(mu) for batch in batches), strict=True)
@@ -133,7 +126,7 @@ def errors(problem: Problem, solution: Solution, reference: Orthonormal, thresho
     found = Errors(
         weight * upper_bound(energies) / problem.atoms, weight * _worst_atom(reference, problem.h, populations)
     )
-    sizes = solution.basis.algebra.moments(k).longest_row, reference.factor.size
-    found += problem.rounding(k.dtype, *sizes, solution.resolution)
+    sizes = k.moments.longest_row, reference.factor.size
+    found += problem.rounding(solution.basis.algebra.dtype, *sizes, solution.resolution)
     problem.progress.step("audit", found.energy, k, energy, states)
     return found

@@ -1,4 +1,8 @@
-"""Palser and Manolopoulos's canonical purification, in a non-orthogonal basis: doi:10.1103/PhysRevB.58.12704."""
+"""Palser and Manolopoulos's canonical purification, in a non-orthogonal basis: doi:10.1103/PhysRevB.58.12704.
+
+With c = Tr(P² − P³) / Tr(P − P²), a step is P ← ((1 + c)·P² − P³) / c if c ≥ ½, and otherwise
+P ← ((1 − 2c)·P + (1 + c)·P² − P³) / (1 − c). Here P² stands for PSP, and Tr(P) for Tr(PS).
+"""
 
 import math
 from dataclasses import dataclass
@@ -9,9 +13,7 @@ import numpy as np
 from multiply import Matrix, product
 from multiply.primitives import trace_products
 from multiply.solvers.common import Monitor, Step, precision, trace_product
-
-_MOST_ITERATIONS = 200
-_STALLED = 0.02  # an error that, if it has stopped halving, is the cut-off's
+from multiply.solvers.truncated import constants
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,7 @@ class Purified:
 
 
 def _weights(c: float) -> tuple[float, float, float]:
-    """Of P, PSP and PSPSP: the cubic with fixed points at 0, c and 1."""
+    """Returns the weights of P, PSP and PSPSP in the cubic whose fixed points are 0, c and 1."""
     return (0, (1 + c) / c, -1 / c) if c >= 0.5 else ((1 - 2 * c) / (1 - c), (1 + c) / (1 - c), -1 / (1 - c))
 
 
@@ -67,7 +69,7 @@ def purify(setup: Setup, tolerance: float) -> Purified:
 
     fixed_points: list[float] = []
     energy, least = trace_product(p, h), math.inf
-    for iteration in range(_MOST_ITERATIONS):
+    for iteration in range(constants.MOST_PURIFYING_STEPS):
         ps = p @ s
         psp = product(ps, p, cutoff).symmetrised()
         pspsp = product(ps, psp, cutoff).symmetrised()
@@ -89,7 +91,7 @@ def purify(setup: Setup, tolerance: float) -> Purified:
         lowered = trace_product(following, h)
         if not lowered < energy and not error < min(least / 2, 1e-4):
             break
-        if cutoff is not None and least / 2 < error < _STALLED and energy - lowered < tolerance * setup.states:
+        if cutoff is not None and least / 2 < error < constants.STALLED and energy - lowered < tolerance * setup.states:
             break
         p, energy, least = following, lowered, error
         fixed_points.append(c)

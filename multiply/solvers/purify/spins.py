@@ -3,13 +3,14 @@
 import numpy as np
 
 from multiply import Matrix
+from multiply.primitives import sizes_of_rows
 from multiply.solvers.common import sandwiched
 from multiply.solvers.problem import Problem
 
 
 class JoinedSpins:
     def __init__(self, up: Problem, down: Problem) -> None:
-        layout, sizes = up.h.layout, up.h.row_sizes
+        layout, sizes = up.h.layout, sizes_of_rows(up.h)
         own = layout.primary
         self._injections = [
             Matrix.from_blocks(

@@ -2,23 +2,32 @@
 
 import contextlib
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
 
 from multiply import Matrix
-from multiply.primitives import checksum, diagonal_factor, total
-from multiply.solvers import constants
-from multiply.solvers.common import ASYMMETRY, checked_hermitian, sandwiched
+from multiply.layout import distribution_of
+from multiply.matrix import stored_of, wrapped
+from multiply.primitives import checksum, diagonal_factor, longest_row, sizes_of_rows
+from multiply.solvers.common import checked_hermitian, sandwiched
+from multiply.solvers.constants import ASYMMETRY
 from multiply.solvers.problem import Problem
-from multiply.solvers.screened.factor import Factor, TooCoarse, inverse_factor
-from multiply.tile_algebra import TileAlgebra
+from multiply.solvers.purify import constants
+from multiply.solvers.purify.factor import Factor, TooCoarse, inverse_factor
+from multiply.tiles.algebra import TileAlgebra
+from multiply.tiles.matrix import Tiles
 
 
 def _in_double(matrix: Matrix) -> Matrix:
     dtype = np.result_type(matrix.dtype, np.float64)
     return matrix if dtype == matrix.dtype else matrix.astype(dtype)
+
+
+# Is shown each new basis, before anything dearer is done. It may raise.
+Consent = Callable[["Prepared", "Orthonormal"], None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,10 +36,11 @@ class Prepared(Problem):
     on_site: Matrix | None = None  # the change of basis that made H and S from the caller's, if any
     least_gap: float = 0.0  # under which a solve at zero temperature is given up
     charge: float = math.inf  # the error that is allowed in one
+    consent: Consent | None = None
 
     @classmethod
     def plain(cls, given: Problem) -> "Prepared":
-        """In the caller's own basis."""
+        """Keeps the caller's own basis."""
         return cls(**{field.name: getattr(given, field.name) for field in fields(Problem)}, given_dtype=given.dtype)
 
     @classmethod
@@ -43,17 +53,18 @@ class Prepared(Problem):
         h, s = (sandwiched(z.H, checked_hermitian(name, _in_double(m))) for name, m in (("H", given.h), ("S", given.s)))
         return replace(plain.with_matrices(h, s), on_site=z)
 
-    def as_given(self, algebra: TileAlgebra, matrix: Matrix, threshold: float) -> Matrix:
-        """A density matrix whose tiles were screened at this threshold, in the caller's basis, layout and dtype."""
-        kept = constants.KEPT_OF_THRESHOLD * threshold, self.h, self.s
-        if not self.on_site:
-            return algebra.give(matrix, self.given_dtype, *kept)
-        result = sandwiched(self.on_site, algebra.give(matrix, self.dtype, *kept))
+    def as_given(self, algebra: TileAlgebra, matrix: Tiles, threshold: float) -> Matrix:
+        """Returns a density matrix that was screened at this threshold in the caller's basis, layout and dtype."""
+        kept = constants.KEPT_OF_THRESHOLD * threshold, stored_of(self.h), stored_of(self.s)
+        result = wrapped(
+            self.h.layout, algebra.to_atoms(matrix, self.dtype if self.on_site else self.given_dtype, *kept)
+        )
+        result = sandwiched(self.on_site, result) if self.on_site else result
         return result if result.dtype == self.given_dtype else result.astype(self.given_dtype)
 
     def given_factor_size(self, basis: "Orthonormal") -> float:
-        """A bound on the longest row of Z in the caller's basis."""
-        return basis.factor.size * (basis.algebra.moments(self.on_site).longest_row if self.on_site else 1)
+        """Returns a bound on the longest row of Z in the caller's basis."""
+        return basis.factor.size * (longest_row(self.on_site) if self.on_site else 1)
 
     @cached_property
     def overlap_checksum(self) -> bytes:
@@ -62,12 +73,12 @@ class Prepared(Problem):
     def tile_algebra(self, single: bool) -> TileAlgebra:
         real = np.dtype(np.float32 if single else np.float64)
         dtype = np.result_type(real, np.complex64) if self.dtype.kind == "c" else real
-        return TileAlgebra(self.h.layout.tiled(dtype=dtype, block_size=self.h.row_sizes), dtype)
+        return TileAlgebra(distribution_of(self.h.layout.tiled(dtype=dtype, block_size=sizes_of_rows(self.h))), dtype)
 
 
-def _hermitian_tiles(algebra: TileAlgebra, name: str, matrix: Matrix, norm: float) -> Matrix:
-    tiles = algebra.hermitian_part(matrix)
-    if 1 - (algebra.moments(tiles).mean_row / norm) ** 2 * algebra.orbitals > ASYMMETRY**2 / 2:  # perhaps only rounding
+def _hermitian_tiles(algebra: TileAlgebra, name: str, matrix: Matrix, norm: float) -> Tiles:
+    tiles = algebra.hermitian_part(stored_of(matrix))
+    if 1 - (tiles.moments.mean_row / norm) ** 2 * algebra.orbitals > ASYMMETRY**2 / 2:  # perhaps only rounding
         checked_hermitian(name, matrix)
     return tiles
 
@@ -79,11 +90,11 @@ class Orthonormal:
     algebra: TileAlgebra
     threshold: float
     charge: float  # the error that is allowed in one
-    h: Matrix
-    s: Matrix
+    h: Tiles
+    s: Tiles
     overlap_checksum: bytes
     factor: Factor
-    f: Matrix
+    f: Tiles
 
     @classmethod
     def of(
@@ -96,11 +107,11 @@ class Orthonormal:
         else:
             s = _hermitian_tiles(algebra, "S", problem.s, problem.overlap_norm)
             old = earlier.factor if earlier else None
-            start = old and Factor.of(algebra, algebra.carried(old.z), old.charge_error)
+            start = old and Factor.of(algebra.carried(old.z), old.charge_error)
             factor = inverse_factor(algebra, s, threshold, problem.charge, problem.progress, start)
         given, threshold = threshold, factor.enough(threshold, problem.charge)
         for_f = min(given, constants.LOOSER_TRANSFORM * threshold)
-        f = factor.into(algebra, h, factor.tightened(for_f) * algebra.moments(h).mean_row)
+        f = factor.into(algebra, h, factor.tightened(for_f) * h.moments.mean_row)
         problem.progress.step("transform", threshold, f)
         return cls(algebra, threshold, problem.charge, h, s, problem.overlap_checksum, factor, f)
 
@@ -112,38 +123,42 @@ class Orthonormal:
 
     def serves(self, problem: Prepared, algebra: TileAlgebra, threshold: float) -> bool:
         """Whether its S and Z will do as they are."""
-        differs = problem.overlap_checksum != self.overlap_checksum or algebra.tiles is not self.algebra.tiles
-        return self.factor.enough(threshold, problem.charge) >= self.threshold and not total(
-            algebra.tiles, int(differs)
-        )
+        differs = problem.overlap_checksum != self.overlap_checksum
+        differs |= algebra.distribution is not self.algebra.distribution
+        return self.factor.enough(threshold, problem.charge) >= self.threshold and not algebra.team.reduce(int(differs))
 
-    def changed(self, problem: Prepared, algebra: TileAlgebra) -> tuple["Orthonormal", Matrix]:
-        """For a new problem at the same threshold, on tiles that follow these; and the change in F."""
+    def changed(self, problem: Prepared, algebra: TileAlgebra) -> tuple["Orthonormal", Tiles]:
+        """Returns the basis of a new problem at the same threshold, on tiles that follow these, and the change in F."""
         if not self.serves(problem, algebra, self.threshold):
             new = Orthonormal.of(problem, algebra, self.threshold, self)
             return new, algebra.sum((1, new.f), (-1, algebra.carried(self.f)))
         h = _hermitian_tiles(algebra, "H", problem.h, problem.norm)
         change = algebra.sum((1, h), (-1, self.h))
-        screen = min(self.screen * problem.scale, constants.RESOLUTION * algebra.moments(change).longest_row)
-        change = self.factor.into(algebra, change, max(screen, float(np.finfo(algebra.dtype).eps) * problem.scale))
+        screen = min(self.screen * problem.scale, constants.RESOLUTION * change.moments.longest_row)
+        change = self.factor.into(algebra, change, max(screen, algebra.rounding * problem.scale))
         return replace(self, algebra=algebra, h=h, f=algebra.sum((1, self.f), (1, change))), change
 
 
 def algebra_for(problem: Prepared, single: bool, earlier: Orthonormal | None) -> tuple[TileAlgebra, Orthonormal | None]:
-    """On tiles that follow the earlier basis if they can, and that basis if its matrices can be carried over."""
-    algebra = earlier.algebra.following(problem.h) if earlier else None
+    """Returns tiles that follow the earlier basis if they can, and that basis if its matrices can be carried over."""
+    algebra = earlier.algebra.following(stored_of(problem.h)) if earlier else None
     if not earlier or not algebra or (algebra.dtype.kind == "c") != (problem.dtype.kind == "c"):
         return problem.tile_algebra(single), None
     if algebra.is_single and not single:
-        return problem.tile_algebra(single), earlier if algebra.tiles is earlier.algebra.tiles else None
+        return problem.tile_algebra(single), earlier if algebra.distribution is earlier.algebra.distribution else None
     return algebra, earlier
 
 
 def orthonormal(problem: Prepared, threshold: float, earlier: Orthonormal | None, single: bool = True) -> Orthonormal:
-    """In single precision if the threshold and S allow."""
+    """Makes the basis, in single precision if the threshold and S allow."""
+    basis = None
     if single and threshold >= constants.TIGHTEST_IN_SINGLE:
         with contextlib.suppress(TooCoarse):
             algebra, start = algebra_for(problem, True, earlier)
-            return Orthonormal.of(problem, algebra, threshold, start)
-    algebra, start = algebra_for(problem, False, earlier)
-    return Orthonormal.of(problem, algebra, threshold, start)
+            basis = Orthonormal.of(problem, algebra, threshold, start)
+    if basis is None:
+        algebra, start = algebra_for(problem, False, earlier)
+        basis = Orthonormal.of(problem, algebra, threshold, start)
+    if problem.consent:
+        problem.consent(problem, basis)
+    return basis

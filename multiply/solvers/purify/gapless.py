@@ -4,36 +4,42 @@ import math
 
 import numpy as np
 
-from multiply.primitives import BlochSums
-from multiply.solvers import constants, zone
 from multiply.solvers.common import ConvergenceError, NoGap
-from multiply.solvers.problem import Filling
-from multiply.solvers.screened.basis import Orthonormal
-from multiply.solvers.screened.lanczos import Probes
-from multiply.solvers.screened.spectrum import Spectrum
-from multiply.tile_algebra import Moments
+from multiply.solvers.purify import constants
+from multiply.solvers.purify.basis import Orthonormal
+from multiply.spectral import zone
+from multiply.spectral.bloch import BlochSums
+from multiply.spectral.constants import NARROWEST_GAP, POINTS_AT_ONCE
+from multiply.spectral.lanczos import Probes
+from multiply.spectral.spectrum import Filling, Spectrum
+from multiply.tiles.matrix import Moments
 from shared.base.arrays import Array
+from shared.base.errors import Failure
 from shared.space.sites import MOST_CELLS
 
-_LANCZOS_STEPS = 125, 250, 500, 1000, 2000
-_STILL_CLOSING = 0.75  # twice the steps halve a bound that no gap holds up
-_ROUGH_EDGES = 0.05  # of the gap: enough to know that there is one
 
-
-class TooFar(ConvergenceError):
+class TooFar(ConvergenceError, Failure):
     """K reaches further than time or memory would allow."""
 
+    CAUSE = "the density matrix reaches too far"
 
-def check_range(moments: Moments, first_fill: float, cause: str) -> None:
+    @classmethod
+    def at(cls, temperature: float, extent: str) -> "TooFar":
+        if temperature:
+            return cls(f"the temperature is so low that the density matrix {extent}: raise it")
+        return cls(f"the system has no gap, or one so narrow that the density matrix {extent}: give a temperature")
+
+
+def check_range(moments: Moments, first_fill: float, temperature: float) -> None:
     if moments.cells > MOST_CELLS // 2 - 8:
-        raise TooFar(f"the density matrix reaches beyond {moments.cells} cells, {cause}, or repeat the cell")
+        raise TooFar.at(temperature, f"reaches beyond {moments.cells} cells")
     if moments.cells and moments.fill > max(constants.MOST_FILL, constants.SPREAD * first_fill):
-        raise TooFar(f"the density matrix has over {moments.fill:,.0f} values in a row, {cause}")
+        raise TooFar.at(temperature, f"has over {moments.fill:,.0f} values in a row")
 
 
 def _bands_overlap(basis: Orthonormal, filling: Filling, narrowest: float) -> bool:
-    """From the levels of F at some hundred points."""
-    sums, mu = BlochSums(basis.f), filling.chemical_potential
+    """Judges from the levels of F at some hundred points."""
+    sums, mu = BlochSums(basis.f.stored), filling.chemical_potential
     full = round(filling.states or 0)
     if mu is not None:
         full = int((np.linalg.eigvalsh(sums.at(np.zeros((1, 3)))) < mu).sum())
@@ -44,12 +50,12 @@ def _bands_overlap(basis: Orthonormal, filling: Filling, narrowest: float) -> bo
         levels = np.pad(levels, ((0, 0), (1, 1)), constant_values=(-1e30, 1e30))
         return levels[which.reshape(2, -1), [[full], [full + 1]]]
 
-    edges = zone.EdgeSearch(bands, sums.axes, _ROUGH_EDGES, narrowest).everywhere().edges
+    edges = zone.EdgeSearch(bands, sums.axes, constants.ROUGH_EDGES, narrowest).everywhere().towards_crossing().edges
     return edges.gap < narrowest or (mu is not None and not edges.homo < mu < edges.lumo)
 
 
 def _widest_gap(values: Array, low: float, high: float) -> float:
-    """That could begin between two energies. A gap holds at most one Ritz value of any column."""
+    """Returns the widest that could begin between two energies. A gap holds at most one Ritz value of a column."""
     tops = values[(low <= values) & (values <= high)]
     if not len(tops):
         return math.inf
@@ -61,24 +67,24 @@ def _widest_gap(values: Array, low: float, high: float) -> float:
 def _levels_are_dense(basis: Orthonormal, filling: Filling) -> bool:
     """Whether the Ritz values go on closing up wherever the Fermi level may lie."""
     algebra = basis.algebra
-    probes = Probes(algebra, zone.survey(algebra.reach(basis.f) > 0, zone.POINTS_AT_ONCE), seed=4)
-    lanczos = probes.lanczos(basis.f).run(_LANCZOS_STEPS[0])
+    probes = Probes(algebra, zone.survey(basis.f.reach > 0, POINTS_AT_ONCE), seed=4)
+    lanczos = probes.lanczos(basis.f).run(constants.CLOSING_STEPS[0])
     window, last = Spectrum.from_run(lanczos, algebra.orbitals, 0).outer_edges(filling), math.inf
-    for steps in _LANCZOS_STEPS:
+    for steps in constants.CLOSING_STEPS:
         bound = _widest_gap(lanczos.run(steps).values(), *window)
-        if not bound < _STILL_CLOSING * last:
+        if not bound < constants.STILL_CLOSING * last:
             return False
         last = bound
     return True
 
 
 class GapCheck:
-    """Called at each step. Each test is made once, when it has come to cost no more than a few steps."""
+    """It is called at each step. Each test is made once, when it has come to cost no more than a few steps."""
 
     def __init__(self, basis: Orthonormal, spectrum: Spectrum, filling: Filling, least_gap: float) -> None:
         self._basis, self._filling = basis, filling
-        self._narrowest = max(constants.NARROWEST_GAP * spectrum.width, least_gap)
-        self._first_fill = basis.algebra.moments(basis.f).fill
+        self._narrowest = max(NARROWEST_GAP * spectrum.width, least_gap)
+        self._first_fill = basis.f.moments.fill
         self._fill_for_bands: float = max(
             constants.FILL_FOR_BANDS * basis.algebra.orbitals, constants.SPREAD_FOR_BANDS * self._first_fill
         )
@@ -95,4 +101,4 @@ class GapCheck:
             self._fill_for_lanczos = math.inf
             if _levels_are_dense(self._basis, self._filling):
                 raise NoGap
-        check_range(moments, self._first_fill, "as the gap is narrow. Give a temperature")
+        check_range(moments, self._first_fill, 0)

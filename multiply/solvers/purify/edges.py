@@ -5,30 +5,26 @@ import math
 
 import numpy as np
 
-from multiply import Matrix
-from multiply.solvers import constants, zone
-from multiply.solvers.screened.basis import Orthonormal
-from multiply.solvers.screened.lanczos import Lanczos, Probes
-from multiply.solvers.screened.spectrum import Spectrum
-from multiply.solvers.zone import Edges
+from multiply.solvers.purify import constants
+from multiply.solvers.purify.basis import Orthonormal
+from multiply.spectral import zone
+from multiply.spectral.constants import FIRST_POINTS, NARROWEST_GAP, ROUGHNESS
+from multiply.spectral.lanczos import Lanczos, Probes
+from multiply.spectral.spectrum import Spectrum
+from multiply.spectral.zone import Edges
+from multiply.tiles.matrix import Tiles
 from shared.base.arrays import Array
-
-_LEAST_STEPS, _MOST_STEPS, _MOST_INTERIOR_STEPS = 12, 300, 3000
-_FIRST_RADIUS = 0.04  # of the zone
-_ORIGIN = 4  # gaps from its edge
-_MOST_INWARDS = 1.25  # a wider gap from F alone means that its Lanczos runs have not converged
-_WIDEST_SPAN = 30  # between the two origins, in gaps
 
 
 def _narrower(edges: Edges, levels: Array) -> Edges:
-    """Given some full levels, and as many empty ones."""
+    """Narrows the gap by some full levels, and as many empty ones."""
     return Edges(float(max(edges.homo, levels[0].max())), float(min(edges.lumo, levels[1].min())))
 
 
 def _probes(basis: Orthonormal, points: Array, seed: int) -> Probes:
     """Half the columns seek each edge. Points are repeated, as a kernel is compiled for each number of columns."""
     count = points.shape[1]
-    columns = np.arange(max(1 << (count - 1).bit_length(), zone.FIRST_POINTS)) % count
+    columns = np.arange(max(1 << (count - 1).bit_length(), FIRST_POINTS)) % count
     probes = Probes(basis.algebra, points[:, columns].reshape(-1, 3), 1 + 8 * seed)
     if points.any():  # with one start for all, the levels differ only because k does
         probes.vectors[:] = probes.vectors[:, :1]
@@ -42,9 +38,9 @@ class _ProjectedBands:
     Unless X nearly `commutes` with F, it must stand on both sides, or the operator is far from Hermitian.
     """
 
-    def __init__(self, basis: Orthonormal, x: Matrix, spectrum: Spectrum, commutes: bool) -> None:
+    def __init__(self, basis: Orthonormal, x: Tiles, spectrum: Spectrum, commutes: bool) -> None:
         self._basis, self._x, self._spectrum, self._commutes = basis, x, spectrum, commutes
-        self.narrowest = constants.NARROWEST_GAP * spectrum.width
+        self.narrowest = NARROWEST_GAP * spectrum.width
         self._best = self._origins = Edges(spectrum.low, spectrum.high)
         self._rounds = 0
 
@@ -52,18 +48,18 @@ class _ProjectedBands:
         while True:
             levels, span = self._levels(points), self._origins.gap
             edges = _narrower(self._best, levels)
-            margin = _ORIGIN * max(abs(edges.gap), span / _WIDEST_SPAN**1.5)
+            margin = constants.ORIGIN * max(abs(edges.gap), span / constants.WIDEST_SPAN**1.5)
             inner = min(edges) - margin, max(edges) + margin
             self._origins = Edges(max(inner[0], self._spectrum.low), min(inner[1], self._spectrum.high))
-            if span <= _WIDEST_SPAN * max(abs(edges.gap), self.narrowest):
+            if span <= constants.WIDEST_SPAN * max(abs(edges.gap), self.narrowest):
                 self._best = edges
                 return levels
 
     def _levels(self, points: Array) -> Array:
         count, width = points.shape[1], self._spectrum.width
         self._rounds += 1
-        lanczos, steps = self._lanczos(_probes(self._basis, points, self._rounds)), _LEAST_STEPS
-        most = min(2 * self._basis.algebra.orbitals + 2, _MOST_STEPS)
+        lanczos, steps = self._lanczos(_probes(self._basis, points, self._rounds)), constants.LEAST_EDGE_STEPS
+        most = min(2 * self._basis.algebra.orbitals + 2, constants.MOST_EDGE_STEPS)
         while True:
             tops = lanczos.run(min(steps, most)).values()[:, -1].reshape(2, -1)[:, :count]
             levels = np.array([self._origins.homo + tops[0], self._origins.lumo - tops[1]])
@@ -75,7 +71,7 @@ class _ProjectedBands:
 
     def _lanczos(self, probes: Probes) -> Lanczos:
         basis, start, share = self._basis, probes.vectors, self._origins.gap / self._spectrum.width
-        roughness = min(constants.ROUGHNESS * share, constants.EDGE_ROUGHNESS * basis.charge)
+        roughness = min(ROUGHNESS * share, constants.EDGE_ROUGHNESS * basis.charge)
         halo, (times_f, times_x) = probes.operators((basis.f, roughness), (self._x, roughness))
         origin, is_empty = np.repeat(np.array([self._origins, (0, 1)]), probes.columns // 2, axis=1)
 
@@ -93,25 +89,27 @@ class _ProjectedBands:
 def _interior_levels(basis: Orthonormal, spectrum: Spectrum, estimate: Edges, points: Array) -> Array:
     """The levels next to the middle of a gap, from F alone. That takes many more steps than it does with X."""
     probes, share = _probes(basis, points, 0), estimate.gap / spectrum.width
-    lanczos = probes.lanczos(basis.f, constants.ROUGHNESS * share)
-    steps = min(math.ceil(constants.INTERIOR_STEPS / share), 3 * basis.algebra.orbitals + 2, _MOST_INTERIOR_STEPS)
+    lanczos = probes.lanczos(basis.f, ROUGHNESS * share)
+    steps = min(
+        math.ceil(constants.INTERIOR_STEPS / share), 3 * basis.algebra.orbitals + 2, constants.MOST_INTERIOR_STEPS
+    )
     under, over = np.clip(lanczos.run(steps).harmonic_values(estimate.middle), spectrum.low, spectrum.high)
     return np.array([under[: points.shape[1]], over[probes.columns // 2 :][: points.shape[1]]])
 
 
 def _from_f_alone(basis: Orthonormal, spectrum: Spectrum, estimate: Edges, axes: Array) -> zone.EdgeSearch:
     bands = functools.partial(_interior_levels, basis, spectrum, estimate)
-    return zone.EdgeSearch(bands, axes, constants.EDGE_TOLERANCE, constants.NARROWEST_GAP * spectrum.width)
+    return zone.EdgeSearch(bands, axes, constants.EDGE_TOLERANCE, NARROWEST_GAP * spectrum.width)
 
 
 def gap_edges(
-    basis: Orthonormal, x: Matrix, spectrum: Spectrum, commutes: bool, known_places: Array | None
+    basis: Orthonormal, x: Tiles, spectrum: Spectrum, commutes: bool, known_places: Array | None
 ) -> tuple[Edges, Array]:
-    """With the k of each, which need not be sought if it is known. The edges tend to err outwards.
+    """Returns the edges, which tend to err outwards, and the k of each. A k that is known is not sought.
 
     If X holds the wrong states at some k, the HOMO comes out above the LUMO.
     """
-    projected, axes = _ProjectedBands(basis, x, spectrum, commutes), basis.algebra.reach(basis.f) > 0
+    projected, axes = _ProjectedBands(basis, x, spectrum, commutes), basis.f.reach > 0
     search = zone.EdgeSearch(projected, axes, constants.EDGE_TOLERANCE, projected.narrowest)
     if known_places is None:
         search.everywhere()
@@ -126,13 +124,13 @@ def gap_edges(
 
     # Unless the bands are flat, the edges of a narrow gap take up so little of the zone that X may be rough
     # there at no cost in energy.
-    closer = _from_f_alone(basis, spectrum, edges, axes).climb(search.places[:, None], _FIRST_RADIUS)
+    closer = _from_f_alone(basis, spectrum, edges, axes).climb(search.places[:, None], constants.FIRST_RADIUS)
     if projected.narrowest < closer.edges.gap < (1 - constants.EDGE_TOLERANCE) * edges.gap:
         # X may then have put the valleys in the wrong order too.
         edges, places = closer.edges, closer.places
         closer = _from_f_alone(basis, spectrum, edges, axes).everywhere()
         closer.look(places[:, None])
-    elif edges.gap < closer.edges.gap < _MOST_INWARDS * edges.gap:
+    elif edges.gap < closer.edges.gap < constants.MOST_INWARDS * edges.gap:
         # A rough X can also err inwards, while F alone errs outwards, so the truth lies between them.
         return Edges(*np.mean([edges, closer.edges], axis=0).tolist()), closer.places
     return _narrower(edges, np.array(closer.edges)[:, None]), closer.places
