@@ -7,6 +7,7 @@ from pathlib import Path
 
 from shared.base.errors import InputError
 from shared.base.output import write_text
+from shared.mixes import SILICON_RANGES, conquest_mix
 
 
 def _shared_library() -> Path:
@@ -22,6 +23,11 @@ def _shared_library() -> Path:
     )
 
 
+def _replayed_products() -> str:
+    lines = [" ".join(map(str, (*product.radii, product.calls))) for product in conquest_mix(SILICON_RANGES)]
+    return "\n".join(["halomul's replay: the ranges of A, B and C in bohr, and the number of calls", *lines, ""])
+
+
 def write(folder: Path) -> list[str]:
     """Returns the names of the files."""
     library, include = _shared_library(), Path(sysconfig.get_config_var("INCLUDEPY"))
@@ -32,13 +38,14 @@ def write(folder: Path) -> list[str]:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"cannot write {folder}: {error.strerror}") from None
-    contents = {}
+    contents = {"replay.txt": _replayed_products()}
     for file in importlib.resources.files(__package__).joinpath("files").iterdir():
         content = file.read_text(encoding="utf-8")
         for name, value in settings.items():
             content = content.replace(f"@{name}@", str(value))
         contents[file.name] = content
-        if (old := folder / file.name).exists() and "halomul" not in old.read_text(errors="replace")[:200]:
+    for name in contents:
+        if (old := folder / name).exists() and "halomul" not in old.read_text(errors="replace")[:200]:
             raise InputError(f"{old} is not halomul's, and would be lost: name a new folder")
     for name, content in contents.items():
         write_text(folder / name, content)

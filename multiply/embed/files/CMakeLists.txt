@@ -4,7 +4,7 @@ project(halomul C)
 find_package(MPI REQUIRED COMPONENTS C)
 
 add_library(halomul STATIC halomul.c)
-set_target_properties(halomul PROPERTIES C_STANDARD 11)
+set_target_properties(halomul PROPERTIES C_STANDARD 11 POSITION_INDEPENDENT_CODE ON)
 target_include_directories(halomul PUBLIC "${CMAKE_CURRENT_SOURCE_DIR}" PRIVATE "@INCLUDE@")
 target_link_libraries(halomul PUBLIC MPI::MPI_C "@LIBRARY@" ${CMAKE_DL_LIBS} m)
 
@@ -17,6 +17,7 @@ add_dependencies(halomul halomul_mpich_alias)
 
 if(CMAKE_Fortran_COMPILER_LOADED)
   add_library(halomul_fortran STATIC halomul.f90)
+  set_target_properties(halomul_fortran PROPERTIES POSITION_INDEPENDENT_CODE ON)
   target_include_directories(halomul_fortran PUBLIC "${CMAKE_CURRENT_BINARY_DIR}")
   target_link_libraries(halomul_fortran PUBLIC halomul)
 endif()

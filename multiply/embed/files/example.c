@@ -35,8 +35,8 @@ int main(int argc, char **argv) {
     static int orbitals[ATOMS], rows[3 * ATOMS], columns[3 * ATOMS], shifts[3 * ATOMS][3];
     const double cell[9] = {SPACING * ATOMS, 0, 0, 0, 10, 0, 0, 0, 10};
     const int periodic[3] = {1, 0, 0};
-    int rank, ranks, count = 0;
-    MPI_Init(&argc, &argv);
+    int rank, ranks, level, count = 0;
+    MPI_Init_thread(&argc, &argv, MPI_THREAD_FUNNELED, &level); /* halomul has threads, but only this one calls MPI */
     MPI_Comm_rank(MPI_COMM_WORLD, &rank);
     MPI_Comm_size(MPI_COMM_WORLD, &ranks);
 

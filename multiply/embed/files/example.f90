@@ -12,9 +12,9 @@ program example
   integer, allocatable :: own(:), rows(:), columns(:), shifts(:, :)
   complex(dp), allocatable, target :: h(:), k(:)
   complex(dp), pointer :: h_blocks(:, :, :, :), k_blocks(:, :, :, :)  ! row, column, neighbour, own unit
-  integer :: rank, ranks, n, m, step, error
+  integer :: rank, ranks, n, m, step, granted, error
 
-  call mpi_init(error)
+  call mpi_init_thread(mpi_thread_funneled, granted, error)  ! halomul has threads, but only this one calls MPI
   call mpi_comm_rank(mpi_comm_world, rank, error)
   call mpi_comm_size(mpi_comm_world, ranks, error)
   positions(1, :) = [(spacing * (n - 1), n = 1, units)]

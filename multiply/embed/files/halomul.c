@@ -4,6 +4,7 @@
 
 #include <dlfcn.h>
 #include <fenv.h>
+#include <sched.h>
 #include <signal.h>
 #include <stdarg.h>
 
@@ -26,9 +27,34 @@ static _Thread_local char message[4096];
 struct surroundings {
     fenv_t floating_point;
     struct sigaction handlers[SIGNALS];
+#ifdef __linux__
+    cpu_set_t cores;
+    int is_bound;
+#endif
 };
 
+#ifdef __linux__
+/* With OMP_PROC_BIND, OpenMP binds the calling thread to one place, and our threads would all inherit that place.
+ * So for the time of a call it gets the cores of all the places. Returns whether it was bound. */
+static int use_all_places(cpu_set_t *before) {
+    int (*places)(void) = (int (*)(void))dlsym(RTLD_DEFAULT, "omp_get_num_places");
+    int (*size_of)(int) = (int (*)(int))dlsym(RTLD_DEFAULT, "omp_get_place_num_procs");
+    void (*cores_of)(int, int *) = (void (*)(int, int *))dlsym(RTLD_DEFAULT, "omp_get_place_proc_ids");
+    if (!places || !size_of || !cores_of || places() < 2 || sched_getaffinity(0, sizeof *before, before)) return 0;
+    cpu_set_t all = *before;
+    for (int place = 0; place < places(); place++) {
+        int size = size_of(place), cores[size + 1];
+        cores_of(place, cores);
+        for (int n = 0; n < size; n++) CPU_SET(cores[n], &all);
+    }
+    return !sched_setaffinity(0, sizeof all, &all);
+}
+#endif
+
 static void save(struct surroundings *saved) {
+#ifdef __linux__
+    saved->is_bound = use_all_places(&saved->cores);
+#endif
     feholdexcept(&saved->floating_point);
     for (int n = 1; n < SIGNALS; n++) sigaction(n, NULL, &saved->handlers[n]);
 }
@@ -36,6 +62,9 @@ static void save(struct surroundings *saved) {
 static void restore(const struct surroundings *saved) {
     for (int n = 1; n < SIGNALS; n++) sigaction(n, &saved->handlers[n], NULL);
     fesetenv(&saved->floating_point);
+#ifdef __linux__
+    if (saved->is_bound) sched_setaffinity(0, sizeof saved->cores, &saved->cores);
+#endif
 }
 
 static int said(int status, const char *text) {
@@ -68,6 +97,8 @@ static int agreed(MPI_Comm comm, int status) {
 /* Python is never ended, as numpy cannot be loaded twice. */
 static int start_python(void) {
     if (Py_IsInitialized()) return HALOMUL_OK;
+    Dl_info python; /* Python's own extensions need its symbols, which are hidden if the host is a plug-in */
+    if (dladdr((void *)Py_IsInitialized, &python)) dlopen(python.dli_fname, RTLD_NOW | RTLD_GLOBAL | RTLD_NOLOAD);
     PyPreConfig early;
     PyPreConfig_InitPythonConfig(&early);
     early.configure_locale = 0;
@@ -217,16 +248,43 @@ int halomul_set_atoms(halomul *handle, int count, const double *positions, const
                 ADDRESS(periodic), ADDRESS(numbers));
 }
 
+int halomul_set_own_atoms(halomul *handle, int count, const int *atoms, int base, const double *positions,
+                          const int *orbitals, const double *cell, const int *periodic, const int *numbers) {
+    return call(handle, "set_own_atoms", "(iKiKKKKK)", count, ADDRESS(atoms), base, ADDRESS(positions),
+                ADDRESS(orbitals), ADDRESS(cell), ADDRESS(periodic), ADDRESS(numbers));
+}
+
+int halomul_set_kgrid(halomul *handle, const int *counts, const double *shift) {
+    return call(handle, "set_kgrid", "(KK)", ADDRESS(counts), ADDRESS(shift));
+}
+
+int halomul_set_rows(halomul *handle, int count, const int *atoms, int base) {
+    return call(handle, "set_rows", "(iKi)", count, ADDRESS(atoms), base);
+}
+
 int halomul_set_entries(halomul *handle, const char *entries, int64_t count, const int *rows, const int *columns,
                         const int *shifts, int base) {
-    return call(handle, "set_entries", "(yLKKKii)", entries, (long long)count, ADDRESS(rows), ADDRESS(columns),
-                ADDRESS(shifts), base, 0);
+    return call(handle, "set_entries", "(yLKKKi)", entries, (long long)count, ADDRESS(rows), ADDRESS(columns),
+                ADDRESS(shifts), base);
 }
 
 int halomul_set_blocks(halomul *handle, const char *entries, int64_t count, const int *rows, const int *columns,
                        const int *shifts, int base, int order) {
-    return call(handle, "set_entries", "(yLKKKii)", entries, (long long)count, ADDRESS(rows), ADDRESS(columns),
-                ADDRESS(shifts), base, order == HALOMUL_ROW_MAJOR ? 1 : 2);
+    return halomul_set_blocks_ex(handle, entries, count, rows, columns, shifts, NULL, NULL, NULL, base, order);
+}
+
+int halomul_set_blocks_ex(halomul *handle, const char *entries, int64_t count, const int *rows, const int *columns,
+                          const int *shifts, const double *displacements, const int *row_orbitals,
+                          const int *column_orbitals, int base, int order) {
+    return call(handle, "set_blocks", "(yL(KK)(KK)(KK)ii)", entries, (long long)count, ADDRESS(rows), ADDRESS(columns),
+                ADDRESS(shifts), ADDRESS(displacements), ADDRESS(row_orbitals), ADDRESS(column_orbitals), base, order);
+}
+
+int halomul_multiply_arrays(halomul *handle, const char *a_entries, const void *a, const char *b_entries, const void *b,
+                            const char *c_entries, void *c, const void *alpha, const void *beta, int transpose,
+                            int kind) {
+    return call(handle, "multiply_arrays", "((yyy)(KKK)(KK)ii)", a_entries, b_entries, c_entries, ADDRESS(a),
+                ADDRESS(b), ADDRESS(c), ADDRESS(alpha), ADDRESS(beta), transpose, kind);
 }
 
 int halomul_set_matrix(halomul *handle, const char *matrix, const char *entries, const void *values, int kind) {

@@ -54,6 +54,9 @@ int main(int argc, char **argv) {
             early = n == 50 ? held() : early;
         }
         assert(!round || held() < early + 300000);
+        assert(!halomul_set_option(solver, "cutoff", 5));
+        step(solver, rank, 1);
+        step(solver, rank, 1.01);
         assert(!halomul_finish(solver));
     }
     MPI_Errhandler handler;
