@@ -1,1 +1,1 @@
-"""The command line: the product, the density matrix, and how a job under MPI ends."""
+"""The command line: the product, the density matrix, bands, and how a job under MPI ends."""

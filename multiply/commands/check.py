@@ -7,10 +7,11 @@ import itertools
 
 import numpy as np
 
+from multiply.storage.distribution import Distribution
 from multiply.storage.stored import Stored
 from shared.base.arrays import Array, starts
 from shared.base.errors import Failure
-from shared.space.geometry import Geometry
+from shared.space.geometry import Geometry, Space
 from shared.space.lattice import shortest
 from shared.space.neighbours import TOLERANCE
 
@@ -22,7 +23,7 @@ Row = tuple[Array, Array]  # a name (j, shift, orbital) for each column, and the
 
 def _row(matrix: Stored, atom: int) -> Row:
     blocking = matrix.pattern.rows
-    number = int(blocking.row_of(blocking.order.places[[atom]])[0])
+    number = int(blocking.row_of(blocking.places(np.array([atom])))[0])
     blocks = matrix.blocks(number, number + 1)
     block, r, c = blocks.elements()
     first = starts(blocks.widths[blocks.j])
@@ -31,21 +32,32 @@ def _row(matrix: Stored, atom: int) -> Row:
     return np.column_stack([blocks.j[block], blocks.shift[block], c])[r == 0], panel
 
 
-def _distances(geometry: Geometry, atom: int, names: Array) -> Array:
+def _distances(geometry: Space, atom: int, names: Array) -> Array:
     separations = geometry.separations(np.array([atom]), names[:, 0], names[:, 1:4])
     return np.linalg.norm(shortest(geometry.summed_images, separations), axis=1)
 
 
-def _check_pattern(geometry: Geometry, atom: int, names: Array, cutoff: float, what: str) -> None:
-    """Count the sites within the cut-off by trying every atom in every image."""
-    direct = geometry.positions - geometry.positions[atom]
-    direct -= np.rint(direct @ np.linalg.inv(geometry.frame)) * geometry.pbc @ geometry.cell
-    reach = np.floor(cutoff / geometry.heights + 0.5).astype(int) * geometry.pbc
-    images = np.array(list(itertools.product(*(range(-n, n + 1) for n in reach)))) @ geometry.cell
+def _sites_within(share: Geometry, point: Array, cutoff: float) -> int:
+    """Counts them by trying every atom in every image."""
+    direct = share.positions - point
+    direct -= np.rint(direct @ np.linalg.inv(share.frame)) * share.pbc @ share.cell
+    reach = np.floor(cutoff / share.heights + 0.5).astype(int) * share.pbc
+    images = np.array(list(itertools.product(*(range(-n, n + 1) for n in reach)))) @ share.cell
     by_atom = np.zeros(len(direct), np.int64)
     for part in np.array_split(images, min(len(images) * len(direct) // 1_000_000 + 1, len(images))):
         by_atom += (np.linalg.norm(direct + part[:, None], axis=2) < cutoff - TOLERANCE).sum(axis=0)
-    expected = np.count_nonzero(by_atom) if geometry.gamma else by_atom.sum()
+    return int(np.count_nonzero(by_atom) if share.gamma else by_atom.sum())
+
+
+def _expected_sites(distribution: Distribution, sample: list[int], cutoffs: Cutoffs) -> dict[int, list[int]]:
+    """Returns the counts for each of this rank's sampled atoms. Ranks that have a slice of the atoms count in that."""
+    given, own = distribution.directory.given, np.array(sample, np.int64)
+    atoms, points = given.among.spread(lambda *_: own), given.among.spread(lambda *_: distribution.geometry.given(own))
+    counts = [[_sites_within(given.share, point, cutoff) if cutoff else 0 for cutoff in cutoffs] for point in points]
+    return dict(zip(atoms.tolist(), given.among.reduce(counts).tolist(), strict=True))
+
+
+def _check_pattern(geometry: Space, atom: int, names: Array, cutoff: float, expected: int, what: str) -> None:
     stored = names[names[:, 4] == 0]
     distance = _distances(geometry, atom, stored)
     if len(stored) != expected or (distance >= cutoff).any():
@@ -55,7 +67,7 @@ def _check_pattern(geometry: Geometry, atom: int, names: Array, cutoff: float, w
 
 
 def _row_error(
-    geometry: Geometry, atom: int, rows: tuple[Row, dict[int, Row], Row], cutoff: float | None, threshold: float
+    geometry: Space, atom: int, rows: tuple[Row, dict[int, Row], Row], cutoff: float | None, threshold: float
 ) -> tuple[float, float]:
     """The largest error, and the most by which one exceeds what screening explains; both over the largest term.
 
@@ -106,7 +118,7 @@ def check(a: Stored, b: Stored, c: Stored, cutoffs: Cutoffs, threshold: float | 
     sample = np.random.default_rng(team.rank).permutation(own)[: -(-SAMPLED_ROWS // team.size)].tolist()
     a_rows = {atom: _row(a, atom) for atom in sample}
     needed = np.unique(np.concatenate([np.empty(0, np.int64), *(names[:, 0] for names, _ in a_rows.values())]))
-    owners = domain.owners[domain.partitions.of_atom[needed]]
+    owners, expected = domain.owner_at(geometry.spots(needed)), _expected_sites(a.distribution, sample, cutoffs)
 
     worst = 0.0
     for turn in range(int(team.reduce(len(sample), "MAX"))):  # one row's share of B at a time
@@ -114,13 +126,15 @@ def check(a: Stored, b: Stored, c: Stored, cutoffs: Cutoffs, threshold: float | 
         wanted = np.isin(needed, a_rows[mine[0]][0][:, 0] if mine else [])
         asked = team.comm.alltoall([needed[wanted & (owners == rank)].tolist() for rank in range(team.size)])
         answers = team.comm.alltoall([{k: _row(b, k) for k in atoms} for atoms in asked])
+        b_rows = {k: row for answer in answers for k, row in answer.items()}
+        a.distribution.directory.learn(needed, *(names[:, 0] for names, _ in b_rows.values()))
         with team.together():
-            b_rows = {k: row for answer in answers for k, row in answer.items()}
             for atom in mine:
                 c_row = _row(c, atom)
-                for name, row, cutoff in zip("ABC", (a_rows[atom], _row(b, atom), c_row), cutoffs, strict=True):
+                rows = a_rows[atom], _row(b, atom), c_row
+                for name, row, cutoff, count in zip("ABC", rows, cutoffs, expected[atom], strict=True):
                     if cutoff is not None and (name != "C" or threshold is None):
-                        _check_pattern(geometry, atom, row[0], cutoff, name)
+                        _check_pattern(geometry, atom, row[0], cutoff, count, name)
                 error, excess = _row_error(geometry, atom, (a_rows[atom], b_rows, c_row), cutoffs[2], threshold or 0.0)
                 if excess > _ROUNDING[np.finfo(c.dtype).dtype.itemsize]:
                     raise Failure(f"check failed: row {atom} of C is wrong by {error:.2g} of its largest value")

@@ -1,9 +1,8 @@
 """python -m multiply density: the density matrix from H and S."""
 
-import argparse
 import operator
-import os
 from collections import defaultdict
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,18 +10,18 @@ from typing import Any
 import numpy as np
 
 from multiply import Layout, Matrix
-from multiply.commands import common, launch, measure, runfile
-from multiply.commands.sources import SPINS, Energy, Sources, energy
-from multiply.primitives import padded
+from multiply.commands import common, cross_checks, launch, measure, runfile
+from multiply.commands.sources import SPINS, Energy, Sources, add_conventions, add_electrons, add_files, energy
+from multiply.primitives import padded, total
 from multiply.ranks.team import Team
 from multiply.solvers import Density, Step, density_matrix
 from multiply.solvers.density import METHODS
 from multiply.storage import export
 from multiply.storage.opening import opened_on_first
-from shared.base import cli
-from shared.base.errors import Failure, doubt, whole
+from shared.base import ahead, cli
+from shared.base.errors import Failure, doubt
 from shared.base.output import to_json, write_text
-from shared.formats.matrices import split_name
+from shared.formats.matrices import OpenFiles
 
 _EXAMPLES = """examples:
   mpirun -n 2 python -m multiply density Si.TSHS --accuracy 1meV -o K.h5 --report solve.json
@@ -31,32 +30,14 @@ _EXAMPLES = """examples:
 _ENERGIES = "accuracy", "temperature", "chemical_potential", "tolerance"
 
 
-def _counts(word: str) -> list[float]:
-    try:
-        return [float(count) for count in word.split(",")]
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"expected a number such as 8, or two such as 5,3, not {word!r}") from None
-
-
 def _parser() -> cli.Parser:
     parser = cli.Parser(
         prog="python -m multiply density",
         description="Find the density matrix K. K is for one spin: there are 2·Tr(KS) electrons.",
         epilog=_EXAMPLES,
     )
+    add_files(parser)
     add = parser.add_argument
-    add(
-        "hamiltonian",
-        metavar="FILE",
-        help="H, from ABACUS, CONQUEST, CP2K, DeepH, DeePTB, DFTB+, ELSI or SIESTA, or as .h5 or .mtx",
-    )
-    add(
-        "--overlap",
-        metavar="FILE",
-        help="S, or 'none' for an orthogonal basis (default: in FILE or beside it)",
-    )
-    add("--spin-down", metavar="FILE", help="the second spin's H, unless FILE holds both")
-    add("--structure", metavar="FILE", help="the atoms, for a matrix file that has none")
     add("-o", "--output", metavar="FILE", help="write K as .h5, .mtx, SIESTA's .DM or a CONQUEST dump")
     add("--output-format", choices=export.FORMATS, help="write the matrices in DeepH's newer or older layout")
     add("--energy-weighted", metavar="FILE", help="write the energy-weighted density matrix, for forces")
@@ -68,14 +49,9 @@ def _parser() -> cli.Parser:
     add("--report", metavar="FILE", help="write the steps and each rank's times, for `python -m tools report`")
 
     group = parser.add_argument_group("solver", "An energy is in H's unit, or has its own, as in 1meV or 300K.")
-    add = group.add_mutually_exclusive_group().add_argument
-    add(
-        "--electrons",
-        type=_counts,
-        metavar="N",
-        help="in FILE's cell, before any --repeat; UP,DOWN fixes two spins (default: the run's)",
-    )
-    add("--chemical-potential", type=energy, metavar="E", help="fill the states below E instead")
+    either = group.add_mutually_exclusive_group()
+    add_electrons(either)
+    either.add_argument("--chemical-potential", type=energy, metavar="E", help="fill the states below E instead")
     add = group.add_argument
     add(
         "--accuracy",
@@ -102,8 +78,7 @@ def _parser() -> cli.Parser:
         choices=METHODS,
         help="diagonalise or screened (default: the quicker); within a cut-off, lnv (default) or purification",
     )
-    add("--energy-unit", choices=("eV", "Ha", "Ry"), help="that of H, for a file that does not say")
-    add("--electrons-per-state", type=int, choices=(1, 2), help="default 2, or 1 for spinors and for one spin of two")
+    add_conventions(group)
 
     add = parser.add_argument_group(
         "within a cut-off", "lnv purifies and then minimises; purification stops there."
@@ -133,9 +108,14 @@ class _Log:
         self.busy: dict[str, float] = defaultdict(float)
 
     def __call__(self, step: Step) -> None:
+        if step.remark:
+            if self._speaks:
+                print(step.remark, flush=True)
+            return
         figures = self.meter.figures()
         self.busy[step.stage] += figures["total_time"] - figures["wait_time"] - sum(self.busy.values())
-        self.steps.append(vars(step) | {"error": min(step.error, 1e300), "seconds": figures["total_time"]})
+        known = {name: value for name, value in vars(step).items() if name != "remark"}
+        self.steps.append(known | {"error": min(step.error, 1e300), "seconds": figures["total_time"]})
         if self._speaks:
             parts = [
                 f"{step.stage:<12} {step.iteration:3d}  error {step.error:8.2e}",
@@ -146,21 +126,25 @@ class _Log:
             print("".join(parts), flush=True)
 
 
-def _write(path: str, matrices: list[Matrix], given: str | None, like: Matrix, per_state: int) -> None:
-    """Two spins share a CONQUEST dump or a .DM file; otherwise K.h5 becomes K.up.h5 and K.down.h5.
+def _names(path: str, spins: int, given: str | None) -> list[str]:
+    """Two spins share a CONQUEST dump or a .DM file; otherwise K.h5 becomes K.up.h5 and K.down.h5."""
+    if spins == 1 or export.kind_of(path, given) in export.WITH_TWO_SPINS:
+        return [path]
+    return [str(Path(path).with_suffix(f".{spin}{Path(path).suffix}")) for spin in SPINS]
 
-    SIESTA and DeepH expect the blocks of S, and a .DM file counts both spins.
-    """
-    kind = export.kind_of(path, given)
+
+def _write(path: str, matrices: list[Matrix], given: str | None, like: Matrix, per_state: int) -> None:
+    """SIESTA and DeepH expect the blocks of S, and a .DM file counts both spins."""
+    kind, names = export.kind_of(path, given), _names(path, len(matrices), given)
     if kind in ("dm", *export.FORMATS):
         matrices = [
             (per_state if kind == "dm" else 1) * padded(matrix, like).restrict(pattern=like) for matrix in matrices
         ]
-    if len(matrices) == 1 or kind in export.WITH_TWO_SPINS:
-        matrices[0].write(path, spin_down=matrices[1] if len(matrices) == 2 else None, format=given)
+    if len(names) < len(matrices):
+        matrices[0].write(path, spin_down=matrices[1], format=given)
     else:
-        for spin, matrix in zip(SPINS, matrices, strict=True):
-            matrix.write(Path(path).with_suffix(f".{spin}{Path(path).suffix}"), format=given)
+        for name, matrix in zip(names, matrices, strict=True):
+            matrix.write(name, format=given)
 
 
 def _checked(result: Density, solve_with: "partial[Density]", unit: str) -> dict[str, float]:
@@ -172,10 +156,15 @@ def _checked(result: Density, solve_with: "partial[Density]", unit: str) -> dict
         raise Failure(
             f"check failed: diagonalising differs by {difference:.1e}{unit} for each atom, and {allowed:.1e} is allowed"
         )
-    return {
-        "energy": difference,
-        "charge": float(np.abs(np.subtract(np.asarray(result.populations), np.asarray(exact.populations))).max()),
-    }
+    charge = np.abs(result.own_populations - exact.own_populations).max(initial=0)
+    return {"energy": difference, "charge": float(total(result.matrix.layout, charge, "MAX"))}
+
+
+def _populations(result: Density) -> list[float]:
+    """Only rank 0 gets them all."""
+    shares = Team.of().collect((result.matrix.layout.primary, result.own_populations))
+    atoms, populations = map(np.concatenate, zip(*shares, strict=True))
+    return [*np.round(populations[np.argsort(atoms)], 10).tolist()]
 
 
 def _summary(result: Density, cells: int, unit: str, seconds: float) -> str:
@@ -202,26 +191,26 @@ def _summary(result: Density, cells: int, unit: str, seconds: float) -> str:
 
 def main(arguments: list[str]) -> None:
     options = launch.parse(_parser(), arguments)
-    if options.threads is not None:
-        os.environ["OMP_NUM_THREADS"] = str(whole("--threads", options.threads))
-    team = Team.of()
-    sources = opened_on_first(team, options.hamiltonian, lambda: Sources.of(options))
-    hamiltonians, overlap, header = sources.hamiltonians, sources.overlap, sources.header
+    ahead.expected.command = "density"
+    common.set_threads(options)
+    team, files, given = Team.of(), OpenFiles(), options.hamiltonian
+    sources = opened_on_first(
+        team, given, files, lambda: Sources.of(options, files.matrix(given), "density", not options.chemical_potential)
+    )
+    header = sources.header
     energies = {name: sources.in_unit(f"--{name.replace('_', '-')}", getattr(options, name)) for name in _ENERGIES}
     options.gamma = True if header.is_gamma and not options.repeat else options.gamma
-    source, outputs = options.structure or options.hamiltonian, [options.auxiliary, options.energy_weighted]
-    inputs = [str(split_name(name)[0]) for name in (*hamiltonians, overlap) if name]
-    layout, _ = common.make_layout(options, source, inputs, options.report, outputs, sources.remark())
+    source, outputs = options.structure or sources.file, [options.auxiliary, options.energy_weighted]
+    layout, _ = common.make_layout(options, source, files, sources.paths, options.report, outputs, sources.remark())
     if options.cutoff is not None and not layout.has_positions:
         doubt("--cutoff is ignored: the matrices have no positions, so every block is kept")
         options.cutoff, options.method = None, options.method or "lnv"
 
-    def read(path: str) -> Matrix:
-        matrix = Matrix.read(layout, path)
-        return matrix.drop(options.threshold) if options.threshold else matrix
-
-    h, s = [read(path) for path in hamiltonians], read(overlap) if overlap else None
-    cells, unit = h[0].shape[0] // header.orbitals[0], sources.unit and f" {sources.unit}"
+    h, s = common.read_matrices(sources, layout, files, options.threshold)
+    matrices = [options.output, *outputs]
+    written = [name for path in matrices if path for name in _names(path, len(h), options.output_format)]
+    common.check_outputs_again([options.report, *written])
+    cells, unit = sources.cells_in(h[0]), sources.unit and f" {sources.unit}"
     counts: Any = sources.electrons and [count * cells for count in sources.electrons]
     log = _Log(layout, unit, speaks=layout.rank == 0 and not options.json)
     per_state = options.electrons_per_state or header.electrons_per_state
@@ -232,10 +221,14 @@ def main(arguments: list[str]) -> None:
         s,
         counts[0] if counts and len(counts) == 1 else counts,
         electrons_per_state=per_state,
+        gather=False,
         **settings,
     )
     result = solve_with(monitor=log)
     figures, spins = log.meter.figures(), result.spins or (result,)
+    compared = (
+        cross_checks.compared(header.printed, result, h, s, cells, header.energy_unit) if header.printed else None
+    )
     checked = _checked(result, solve_with, unit) if options.check else None
     for path, of_spin in (
         (options.output, operator.attrgetter("matrix")),
@@ -249,9 +242,10 @@ def main(arguments: list[str]) -> None:
     solve = {name: getattr(result, name) for name in names}
     solve |= {"method": result.method, "reason": result.reason, "dropped": result.dropped}
     solve |= {"check": checked} if checked else {}
+    solve |= {"printed": asdict(header.printed)} if header.printed else {}
     solve |= {"spin_electrons": [spin.electrons for spin in result.spins]}
     solve |= {"unit": sources.unit, "atoms": len(layout), "cells": cells, "seconds": figures["total_time"]}
-    solve |= {"populations": np.round(np.asarray(result.populations), 10).tolist(), "steps": log.steps}
+    solve |= {"populations": _populations(result) if options.report or options.json else None, "steps": log.steps}
     if options.report:
         run = runfile.document(layout, source, figures | {"busy": log.busy})
         by_rank = run["measured"].pop("busy")
@@ -259,8 +253,12 @@ def main(arguments: list[str]) -> None:
         team.from_first(lambda: write_text(options.report, to_json(run)))
     if layout.rank == 0:
         print(to_json(solve).rstrip() if options.json else _summary(result, cells, unit, figures["total_time"]))
+        if compared and not options.json:
+            print(compared)
         if checked and not options.json:
             print(
                 f"check passed: diagonalising differs by {checked['energy']:.1e}{unit} for each atom, "
                 f"and by {checked['charge']:.1e} in a charge"
             )
+        if (written or options.report) and not options.json:
+            print(common.closing(options, written))

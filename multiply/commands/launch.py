@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable
 from typing import NoReturn
 
-from multiply.ranks.runtime import launcher_rank, mpi
+from multiply.ranks.launcher import launcher_rank, mpi
 from shared.base import cli
 from shared.base.errors import InputError
 

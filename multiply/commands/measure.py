@@ -10,9 +10,10 @@ import numpy as np
 from multiply import Layout, Matrix, Plan
 from multiply.layout import distribution_of
 from multiply.matrix import agree_on_factors, stored_of, wrapped
-from multiply.options import Options
+from multiply.primitives import sizes_of_rows
+from multiply.products.options import Options
+from multiply.products.screened.product import Terms, screened_product
 from multiply.ranks.team import traffic
-from multiply.screened.product import Terms, screened_product
 from shared.base.errors import InputError, positive
 from shared.base.jit import compiler_clock
 
@@ -99,7 +100,7 @@ def product(a: Matrix, b: Matrix, cutoff: float | None, flags: argparse.Namespac
     """The figures are those of the call in which the slowest rank was quickest."""
     layout, team, began = a.layout, distribution_of(a.layout).team, seconds()
     if tiled:
-        tiles = layout.tiled(flags.tile_size, np.result_type(a.dtype, b.dtype), block_size=a.row_sizes)
+        tiles = layout.tiled(flags.tile_size, np.result_type(a.dtype, b.dtype), block_size=sizes_of_rows(a))
         a, b = a.redistribute(tiles), b.redistribute(tiles)
     kernel, path, call = (_planned if flags.threshold is None else _screened)(a, b, cutoff, flags)
     planning, c, runs = seconds() - began, None, []
@@ -113,4 +114,4 @@ def product(a: Matrix, b: Matrix, cutoff: float | None, flags: argparse.Namespac
     figures = min(runs, key=lambda run: run[0])[1]
     result = c.redistribute(layout) if tiled else c
     figures |= {"plan_time": planning}
-    return Measured(result, kernel, path, int(a.row_sizes.max()) if tiled else None, figures)
+    return Measured(result, kernel, path, int(sizes_of_rows(a).classes[-1]) if tiled else None, figures)

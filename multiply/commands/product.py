@@ -9,15 +9,15 @@ from numpy.typing import DTypeLike
 from multiply import Layout, Matrix
 from multiply.commands import common, launch, measure, runfile
 from multiply.commands.check import Cutoffs, check
-from multiply.kernels.blockwise import fill_radial
 from multiply.layout import distribution_of
-from multiply.matrix import stored_of
-from multiply.options import KERNELS
+from multiply.matrix import read_matrix, stored_of
+from multiply.products.options import KERNELS
+from multiply.storage.kernels.blockwise import fill_radial
 from shared import sizes
-from shared.base import cli, memory
-from shared.base.errors import InputError, positive, whole
+from shared.base import ahead, cli, memory
+from shared.base.errors import positive, whole
 from shared.base.output import to_json, write_text
-from shared.formats.matrices import is_matrix_file
+from shared.formats.matrices import OpenFiles, is_matrix_file
 
 _LISTED_RANKS = 8
 _EXAMPLES = """examples:
@@ -77,10 +77,9 @@ def _cutoffs(options: argparse.Namespace, job: dict[str, Any]) -> Cutoffs:
         None if file else job.get(name) if given is None else given
         for name, file, given in (("ra", options.a, options.ra), ("rb", options.b, options.rb))
     )
-    if (ra is None and not options.a) or (rb is None and not options.b):
-        raise InputError(
-            "a product needs both factors: give --ra or --a, and --rb or --b, or a bundle file that has the cut-offs"
-        )
+    example = f"mpirun -n 2 python -m multiply {cli.typed(options.structure or 'slab.xyz')} --ra 8.46 --rb 4.23"
+    missing = cli.missing_factors(options.a or ra, options.b or rb)
+    cli.require("a product needs both factors, from flags or from a bundle file", missing, example)
     rc = job.get("rc") if options.rc is None else options.rc
     ra, rb, rc = (
         None if value is None else positive(name, value) for name, value in (("--ra", ra), ("--rb", rb), ("--rc", rc))
@@ -89,7 +88,7 @@ def _cutoffs(options: argparse.Namespace, job: dict[str, Any]) -> Cutoffs:
 
 
 def _operands(
-    options: argparse.Namespace, layout: Layout, cutoffs: Cutoffs, usual_dtype: DTypeLike
+    options: argparse.Namespace, layout: Layout, files: OpenFiles, cutoffs: Cutoffs, usual_dtype: DTypeLike
 ) -> tuple[Matrix, Matrix]:
     dtype = sizes.checked_dtype(options.dtype or usual_dtype)
     distribution = distribution_of(layout)
@@ -105,7 +104,7 @@ def _operands(
         if not file:
             assert cutoff
             return radial(layout, cutoff, dtype)
-        matrix = Matrix.read(layout, file)
+        matrix = read_matrix(layout, file, files)
         return matrix.astype(dtype) if options.dtype else matrix
 
     return operand(options.a, cutoffs[0]), operand(options.b, cutoffs[1])
@@ -113,20 +112,26 @@ def _operands(
 
 def main(arguments: list[str]) -> None:
     options = launch.parse(_parser(), arguments)
+    ahead.expected.command = "multiply"
     calls = whole("--calls", options.calls)
     if not (source := options.structure or options.a or options.b):
-        raise InputError("give a structure, or matrix files with --a and --b (see python -m multiply --help)")
-    layout, bundles = common.make_layout(options, source, [options.a, options.b], options.report)
+        factors = [] if options.bundles else cli.missing_factors(options.ra, options.rb)
+        example = "mpirun -n 2 python -m multiply slab.xyz --ra 8.46 --rb 4.23"
+        cli.require("arguments are missing", ["a structure, or matrix files", *factors], example)
+    layout, bundles = common.make_layout(options, source, files := OpenFiles(), [options.a, options.b], options.report)
     team, job = distribution_of(layout).team, bundles.job if bundles else {}
     if is_matrix_file(source) and not any((options.a, options.b, options.ra, options.rb, job.get("ra"))):
         options.a = options.b = source
     cutoffs = _cutoffs(options, job)
-    a, b = _operands(options, layout, cutoffs, job.get("dtype", "float64"))
+    a, b = _operands(options, layout, files, cutoffs, job.get("dtype", "float64"))
+    common.check_outputs_again([options.output, options.report])
 
     tiled = options.tiles or options.tile_size is not None
     measured = measure.product(a, b, cutoffs[2], options, tiled, calls)
     c = measured.result
-    run = runfile.document(layout, source, measured.figures, max(calls - 1, 1)) | {
+    run = runfile.document(
+        layout, source, measured.figures, max(calls - 1, 1), bool(options.report or options.json)
+    ) | {
         "cutoffs": list(cutoffs),
         "dtype": c.dtype.name,
         "kernel": measured.kernel,
@@ -144,7 +149,10 @@ def main(arguments: list[str]) -> None:
     if options.report:
         team.from_first(lambda: write_text(options.report, to_json(run)))
     if team.rank == 0:
-        print(to_json(run).rstrip() if options.json else _summary(run), flush=True)
+        print(
+            to_json(run).rstrip() if options.json else f"{_summary(run)}\n{common.closing(options, [options.output])}",
+            flush=True,
+        )
 
 
 def _summary(run: dict[str, Any]) -> str:

@@ -29,7 +29,7 @@ def silicon(folder):
 def sabotaged(patch, *arguments, **options):
     """Run the multiply command after a patch that takes effect on the last rank only."""
     script = (
-        "import os, runpy, signal, sys, resource\nfrom mpi4py import MPI\nimport multiply.planned.schedule, "
+        "import os, runpy, signal, sys, resource\nfrom mpi4py import MPI\nimport multiply.products.planned.schedule, "
         "multiply.storage.export, shared.formats.hdf5\n"
         f"def fail(error): raise error\nif MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1: {patch}\n"
         "runpy.run_module('multiply', run_name='__main__')"
@@ -66,10 +66,10 @@ def test_a_bundle_file_for_other_ranks_gives_the_command_that_mends_it():
 @pytest.mark.parametrize(
     ("patch", "words"),
     [
-        ("multiply.planned.schedule.Schedule.multiply = lambda *_: fail(ValueError('boom'))", "boom"),
-        ("multiply.planned.product.allocate = lambda *_: fail(MemoryError('no room'))", "no room"),
+        ("multiply.products.planned.schedule.Schedule.multiply = lambda *_: fail(ValueError('boom'))", "boom"),
+        ("multiply.products.planned.product.allocate = lambda *_: fail(MemoryError('no room'))", "no room"),
         ("multiply.storage.pattern.Pattern.blocks = lambda *_: fail(OSError('gone'))", "gone"),
-        ("multiply.planned.schedule.Schedule.multiply = lambda *_: os.kill(os.getpid(), signal.SIGKILL)", ""),
+        ("multiply.products.planned.schedule.Schedule.multiply = lambda *_: os.kill(os.getpid(), signal.SIGKILL)", ""),
     ],
 )
 def test_a_failure_on_one_rank_ends_the_job(folder, patch, words):
@@ -211,3 +211,22 @@ def test_threads_follow_omp_num_threads_or_share_the_cores():
 
     assert threads(2, "3") == [3, 3]
     assert threads(2, "") == [max(len(os.sched_getaffinity(0)) // 2, 1)] * 2
+
+
+def test_ranks_that_share_a_file_write_synchronously():
+    """Otherwise an NFS client may write whole pages, over its neighbours' bytes."""
+    script = """
+import fcntl, os, sys
+from multiply import Layout, Matrix
+real = os.fsync
+def spy(file):
+    flags = fcntl.fcntl(file, fcntl.F_GETFL)
+    if flags & os.O_WRONLY:
+        os.write(1, b"1" if flags & os.O_DSYNC else b"0")
+    real(file)
+os.fsync = spy
+identity = Matrix.identity(Layout("si.xyz"))
+for name in ("I.h5", "I.mtx", "Imatrix2.i00"):
+    identity.write(name)
+"""
+    assert python("-c", script, ranks=2).stdout == "1" * 6
