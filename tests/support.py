@@ -1,9 +1,12 @@
 """Finding the real inputs, and running commands with a time-out."""
 
 import contextlib
+import functools
 import os
+import shutil
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -56,3 +59,30 @@ def refuses(*arguments, status=2, **options):
     assert done.returncode == status, done.stdout + done.stderr
     assert done.stderr.count("error:") == 1 and "Traceback" not in done.stderr, done.stderr
     return done.stderr
+
+
+OPEN_MPI_AS_ROOT = {
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "OMPI_MCA_hwloc_base_binding_policy": "none",  # other tests share the cores
+    "OMPI_MCA_mpi_yield_when_idle": "1",
+}
+
+
+@functools.cache
+def _build_failure(compiler):
+    with tempfile.TemporaryDirectory() as folder:
+        (source := Path(folder, "probe.f90")).write_text("use mpi\ncall mpi_init(n)\nend\n")
+        done = subprocess.run([compiler, source], cwd=folder, capture_output=True, text=True, timeout=60, check=False)
+    return done.stderr[-300:] or "no message" if done.returncode else None
+
+
+def fortran_programs(vendor):
+    """The names of an MPI's compilers and launcher. Its wrappers may be installed without its libraries."""
+    names = {"MPICC": f"mpicc.{vendor}", "MPIFC": f"mpifort.{vendor}", "MPIRUN": f"mpirun.{vendor}"}
+    if not all(map(shutil.which, [*names.values(), "gfortran", "cmake"])):
+        pytest.skip(f"no compilers for {vendor}")
+    if failure := _build_failure(names["MPIFC"]):
+        pytest.skip(f"{names['MPIFC']} cannot build a program: {failure}")
+    return names

@@ -60,9 +60,37 @@ def test_numba_may_be_disabled_for_the_users_own_functions(folder):
 
 
 @pytest.mark.parametrize("part", ["CompileResultCacheImpl", "IndexDataCacheFile"])
-def test_a_change_in_numbas_private_parts_costs_only_the_cache(part):
+def test_a_change_in_numbas_private_parts_draws_one_warning(part):
     done = python("-c", f"import numba.core.caching as c\ndel c.{part}\n{COUNT}")
-    assert done.stdout == "40\n" and done.stderr.count("compile cache does not work") == 1, done.stderr
+    assert done.stdout == "40\n" and done.stderr.count("private parts of numba") == 1, done.stderr
+
+
+def test_without_numbas_private_parts_both_products_are_right_on_threads(folder):
+    script = """
+import numba.core.caching, numpy as np
+del numba.core.caching.IndexDataCacheFile
+from ase.build import molecule
+from multiply import *
+dense = np.random.default_rng(0).random((120, 120))
+a = Matrix.from_scipy(Layout(molecule("C60"), block_size=2), dense)
+print([np.allclose(np.asarray(product(a, a, threads=2, threshold=least)), dense @ dense) for least in (None, 0)])
+"""
+    done = python("-c", script, env={"HALOMUL_CACHE": "cache"})
+    assert done.stdout == "[True, True]\n" and not list(folder.rglob("*.nbi")), done.stderr
+
+
+def test_the_users_own_numba_code_is_left_alone():
+    """It may have no module, and its output may be anything that can be written to."""
+    script = """
+import sys, types, numba
+from shared.base.jit import compiler_clock
+before, space, real = compiler_clock.seconds(), {}, sys.stdout
+exec("def double(x): return 2 * x", space)
+sys.stdout = types.SimpleNamespace(write=len, flush=bool)
+print(numba.njit(space["double"])(21), compiler_clock.seconds() == before, file=real)
+"""
+    done = python("-c", PRODUCT + script)
+    assert done.stdout == "128.0\n42 True\n", done.stderr
 
 
 def test_a_warm_cache_is_not_written_to():

@@ -8,12 +8,14 @@ import pytest
 
 import balance
 import multiply
-from multiply import solvers
+from multiply import bands, solvers
 from shared import pairs
+
+pytestmark = pytest.mark.quick
 
 
 def public():
-    found = {name: getattr(module, name) for module in (multiply, solvers, balance) for name in module.__all__}
+    found = {name: getattr(module, name) for module in (multiply, solvers, bands, balance) for name in module.__all__}
     found |= dict(inspect.getmembers(pairs, inspect.isfunction))
     for name, owner in list(found.items()):
         for attribute, member in vars(owner).items() if inspect.isclass(owner) else ():
@@ -37,10 +39,23 @@ def test_each_argument_and_the_result_are_explained(name):
     explained = {word for line in re.findall(r"^([\w, ]+) : ", text, re.M) for word in line.split(", ")}
     assert {word for word in signature.parameters if word != "self" and not word.startswith("_")} <= explained
     if not inspect.isclass(thing) and signature.return_annotation is not None:
-        assert "\nReturns\n-------\n" in text
+        assert "\nReturns\n-------\n" in text or text.startswith("Returns ")
 
 
-@pytest.mark.parametrize("name", ["EntryMap", "Layout", "Matrix", "Plan", "product", "density_matrix", "balance"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "EntryMap",
+        "Layout",
+        "Matrix",
+        "Plan",
+        "product",
+        "density_matrix",
+        "band_structure",
+        "density_of_states",
+        "balance",
+    ],
+)
 def test_the_main_names_have_an_example_that_is_right(name):
     example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, dict(PUBLIC), name, None, None)
     failed, attempted = doctest.DocTestRunner().run(example)

@@ -18,22 +18,40 @@ LAYERS = {
     "multiply": [
         "__main__",
         "commands embed",
+        "bands",
         "solvers",
-        "tile_algebra",
         "primitives",
         "__init__",
         "plan entry_map",
         "matrix",
-        "layout",
+        "layout operations",
+        "spectral",
         "tiles",
-        "planned screened vectors",
-        "options",
+        "products",
         "storage",
         "ranks",
-        "kernels",
+        "runtime",
+        "codegen",
     ],
-    "balance": ["__main__ __init__", "api summary", "record jobs conquest_grid", "nodes", "annealer", "model"],
-    "shared": ["system run_file", "bundles", "formats", "blocks", "sizes pairs mixes", "space", "base", "__init__"],
+    "balance": [
+        "__main__ __init__",
+        "api summary",
+        "record jobs conquest_grid",
+        "nodes",
+        "annealer",
+        "model",
+        "workers",
+    ],
+    "shared": [
+        "system run_file style",
+        "bundles",
+        "formats",
+        "blocks",
+        "sizes pairs mixes",
+        "space",
+        "base",
+        "__init__",
+    ],
 }
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -73,23 +91,44 @@ def test_mpi_stays_in_one_folder():
     ]
 
 
+def test_numbas_private_parts_stay_in_one_file():
+    public = {"numba", "numba.types", "numba.int64"}
+    for package in MAY_IMPORT:
+        used = {name for name in imports(package) if name.split(".")[0] == "numba"}
+        assert not [name for name in used - public if not name.startswith("numba.extending.")]
+    files = [file for package in MAY_IMPORT for file in (ROOT / package).rglob("*.py")]
+    assert [file.name for file in files if "numba.core" in file.read_text()] == ["numba_internals.py"]
+
+
 def test_arithmetic_and_messages_stay_apart():
-    for where in ("planned/schedule.py", "planned/halo.py", "planned/staging.py", "storage/pattern.py"):
-        names = imports(f"multiply/{where}")
-        assert not [name for name in names if name.startswith(("multiply.ranks.team", "multiply.planned.exchange"))]
-    for where in ("planned/exchange.py", "storage/assembly.py"):
+    for where in (*(f"products/planned/{name}.py" for name in ("schedule", "halo", "staging")), "storage/pattern.py"):
         names = imports(f"multiply/{where}")
         assert not [
-            name for name in names if name.startswith(("multiply.planned.schedule", "multiply.planned.kernels"))
+            name for name in names if name.startswith(("multiply.ranks.team", "multiply.products.planned.exchange"))
+        ]
+    for where in ("products/planned/exchange.py", "storage/assembly.py"):
+        names = imports(f"multiply/{where}")
+        assert not [
+            name
+            for name in names
+            if name.startswith(("multiply.products.planned.schedule", "multiply.products.planned.kernels"))
         ]
 
 
-def test_solvers_use_the_public_interface_and_tile_algebra_only():
-    ours = [name for name in imports("multiply/solvers") if name.startswith("multiply.")]
-    assert all(
-        name.count(".") == 1 or name.startswith(("multiply.solvers", "multiply.tile_algebra", "multiply.primitives"))
-        for name in ours
-    )
+def test_solvers_know_nothing_of_storage_or_messages():
+    used = {name.split(".")[1] for name in imports("multiply/solvers") if name.startswith("multiply.")}
+    assert "tiles" in used and not used & {"products", "storage", "ranks", "runtime", "codegen"}
+
+
+def test_the_solvers_constants_lie_in_one_file_for_each_folder_with_their_reasons():
+    for file in (
+        file for folder in ("solvers", "spectral", "bands") for file in (ROOT / "multiply" / folder).rglob("*.py")
+    ):
+        numbers = re.findall(r"^(.*)\n([A-Z_][A-Z_, ]+) = [-(]?\d", file.read_text(), re.M)
+        if file.name == "constants.py":
+            assert not [names for before, names in numbers if not before], file
+        elif file.parent.name != "kernels":
+            assert {names for _, names in numbers} <= {"ABSENT", "_ABSENT", "_FAR", "_GOLDEN_RATIOS", "_HALF"}, file
 
 
 def test_families_of_solvers_do_not_import_each_other():
@@ -106,8 +145,8 @@ def test_private_names_are_read_only_in_the_file_that_owns_them():
         owned = {node.attr for node in nodes if isinstance(node.ctx, ast.Store) or ast.unparse(node.value) == "self"}
         owned |= {ast.unparse(node.target) for node in tree if isinstance(node, ast.AnnAssign)}  # fields
         read = {node.attr for node in nodes if re.match(r"_[a-z]", node.attr)}
-        of_libraries = {"_replace", "_asdict", "_fields", "_exit", "_ArgumentGroup", "_cache", "_getpointer", "_conv"}
-        assert read <= owned | of_libraries, file
+        of_libraries = {"_replace", "_asdict", "_fields", "_exit", "_ArgumentGroup", "_getvalue", "_conv"}
+        assert read <= owned | of_libraries or file.name == "numba_internals.py", file
 
 
 def test_plain_folders_do_not_shadow_the_packages(folder):
@@ -139,7 +178,7 @@ def test_every_doi_in_the_code_is_in_the_bibliography():
     assert len(cited) > 10 and not [doi for doi in cited if f"doi.org/{doi})" not in listed]
 
 
-@pytest.mark.parametrize("command", ["balance", "multiply", "density", "calibrate"])
+@pytest.mark.parametrize("command", ["balance", "multiply", "density", "bands", "dos", "calibrate"])
 def test_help_names_only_commands_that_exist(command):
     from _halomul.__main__ import _COMMANDS
 

@@ -12,9 +12,8 @@ from balance import Machine, balance
 from balance.model.machine import knows_nodes
 from multiply import Layout, Plan
 from multiply.commands.product import radial
-from multiply.kernels.blockwise import copy_blocks
 from multiply.ranks.team import Team
-from multiply.storage.blocking import Domain
+from multiply.storage.kernels.blockwise import copy_blocks
 from shared.base.arrays import Array
 from shared.base.errors import doubt
 from shared.formats.elements import of_symbol
@@ -24,7 +23,7 @@ from shared.space.neighbours import expected_neighbours
 from shared.space.partitions import Partitions, automatic_grid
 from shared.system import System, load_system
 from tools import systems
-from tools.emulate import Radii, Rank, quickest
+from tools.emulate import Radii, Rank, Ranks, quickest
 
 # Block sizes, and densities over silicon's, that tell the constants apart: from open solids to water.
 _SAMPLES = ((4, 1, 1), 2.0), ((4, 1, 1), 1.0), ((4,), 0.7), ((4,), 1.0), ((4,), 2.0), ((9,), 1.0)
@@ -37,14 +36,13 @@ _USUAL_ATOMS = 4200
 _FEWEST_ATOMS = 4  # on a rank, for a real product to be worth running
 
 
-def _part(system: System, radii: Radii, parts: int, number: int) -> Rank:
+def _part(system: System, radii: Radii, parts: int, number: int, path: str | None = None) -> Rank:
     """One of so many ranks, in a plain split."""
     partitions = Partitions(system.geometry, automatic_grid(system.geometry, parts))
     parts = min(parts, len(partitions))
-    owners = splits.bisect(partitions.boxes * partitions.widths, partitions.counts, parts)
-    return Rank(
-        Domain(partitions, owners, number % parts), system.sizes, radii, choose_kernel(radii[0], radii[2]) == "minimal"
-    )
+    owners = splits.bisect(partitions.boxes, partitions.widths, partitions.counts, parts)
+    minimal = choose_kernel(radii[0], radii[2]) == "minimal"
+    return Rank(Ranks(system, partitions, owners), number % parts, radii, minimal, path)
 
 
 def _sample(radii: Radii, sizes: tuple[int, ...], density: float) -> Rank:
@@ -57,7 +55,7 @@ def _sample(radii: Radii, sizes: tuple[int, ...], density: float) -> Rank:
 
 
 def stand_in(block_size: str | None) -> System:
-    """For when no structure is given: water if those are the elements, and otherwise random atoms in equal shares."""
+    """Stands in for a structure: water if those are the elements, and otherwise random atoms in equal shares."""
     elements = sorted(item.split("=")[0].strip().capitalize() for item in (block_size or "").split(",") if "=" in item)
     if elements == ["H", "O"]:
         return load_system(systems.water(_USUAL_ATOMS // 3), block_size)
@@ -67,7 +65,7 @@ def stand_in(block_size: str | None) -> System:
 
 
 def _parts(system: System, radii: Radii, ranks: int) -> int:
-    """So many that one is as much as a rank of the job will have, within reason. The caches then help as little."""
+    """Returns so many that one is as much as a rank of the job will have. The caches then help as little."""
     a, b, c = (expected_neighbours(system.geometry, radius) for radius in radii)
     size, atoms = system.sizes.mean(), len(system.geometry)
     most = max(8 * size**2 * (a + b + c) / _MOST_BYTES, 2 * size**3 * b * min(a, c) / _MOST_FLOPS)
@@ -100,8 +98,22 @@ def kernel_constants(team: Team, system: System, radii: Radii, parts: int) -> di
     return dict(zip(("triplet_time", "block_time", "byte_time"), rest, strict=True)) | {"flop_rate": 1 / per_flop}
 
 
+def _path_weights(team: Team, system: System, radii: Radii, parts: int) -> dict[str, float]:
+    """Times the job's own share on each path, beside what the plan's model expects. One is held at a time."""
+    sums = {}
+    for path in ("panels", "runs", "lists"):
+        with team.together():
+            rank = _part(system, radii, parts, team.rank * max(parts // team.size, 1), path)
+            own = quickest(rank.multiply, _SWEEPS // 2), rank.choice.cycles * rank.triplets
+        sums[path] = team.reduce(np.array(own) * (rank.choice.path == path))
+        del rank
+    per_cycle = {path: seconds / cycles for path, (seconds, cycles) in sums.items() if cycles}
+    unit = per_cycle.get("panels") or per_cycle.get("lists", 1)
+    return {f"{path}_weight": float(own / unit) for path, own in per_cycle.items() if path != "panels"}
+
+
 def _gather_time(system: System) -> float:
-    """For a byte, when blocks are picked from all over a matrix."""
+    """Returns the time for a byte, when blocks are picked from all over a matrix."""
     size = max(int(system.sizes.mean() ** 2), 1)
     count = (1 << 22) // size + 1
     source, target = np.ones((2, count * size))
@@ -111,7 +123,7 @@ def _gather_time(system: System) -> float:
 
 
 def _exchange_time(team: Team, ring: list[int], size: int, messages: int) -> float:
-    """Per message, with every rank fetching at once from the one half-way round its ring, and the slowest counting."""
+    """Times a message while every rank fetches from the one half-way round its ring. The slowest counts."""
     outgoing, incoming = np.ones((2, messages, size), np.uint8)
     source, target = (ring[(ring.index(team.rank) + way * (len(ring) // 2)) % len(ring)] for way in (1, -1))
     targets, sources = ([(rank, slice(n, n + 1)) for n in range(messages)] for rank in (target, source))
@@ -161,7 +173,7 @@ def _scaled_to_a_run(team: Team, machine: Machine, system: System, radii: Radii,
     geometry, kept = system.geometry, np.arange(len(system.geometry))
     if parts > team.size:
         partitions = Partitions(geometry, automatic_grid(geometry, parts))
-        owners = splits.bisect(partitions.boxes * partitions.widths, partitions.counts, min(parts, len(partitions)))
+        owners = splits.bisect(partitions.boxes, partitions.widths, partitions.counts, min(parts, len(partitions)))
         kept = np.flatnonzero(owners[partitions.of_atom[:]] < team.size)
     sample = load_system(
         replace(geometry, positions=geometry.positions[kept], numbers=geometry.numbers[kept]), system.sizes[kept]
@@ -189,10 +201,10 @@ def _scaled_to_a_run(team: Team, machine: Machine, system: System, radii: Radii,
 
 
 def calibrate(system: System, radii: Radii, ranks: int | None = None) -> Machine:
-    """For a job on `ranks`, by default these. All measure at once, so they compete for memory as in a run."""
+    """Calibrates for a job on `ranks`. All ranks measure at once, so they compete for memory as in a run."""
     team = Team.of()
     parts = _parts(system, radii, ranks or team.size)
-    constants = kernel_constants(team, system, radii, parts)
+    constants = kernel_constants(team, system, radii, parts) | _path_weights(team, system, radii, parts)
     machine = Machine(**constants, gather_time=float(team.reduce(_gather_time(system))) / team.size)
     if team.size == 1:
         doubt(

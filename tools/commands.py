@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from shared import pairs
 from shared.base import cli
 from shared.base.errors import InputError, positive, whole
-from shared.base.output import check_outputs, replacing, to_json, write_text
+from shared.base.output import check_outputs, guarding_inputs, replacing, to_json, write_text
 
 if TYPE_CHECKING:
     from shared.system import System
@@ -19,10 +19,12 @@ SUITES = {
     "kernels": "kernels.run",
     "overheads": "overheads.run",
     "conquest": "kernels.conquest",
+    "replay": "hosts.replay",
     "paths": "kernels.paths",
     "balance": "balancer.quality",
     "nodes": "balancer.nodes",
     "million": "balancer.million",
+    "ten-million": "balancer.ten_million",
     "predictions": "balancer.predictions",
     "emulated": "balancer.emulated",
     "measured": "rebalancing.run",
@@ -37,9 +39,15 @@ SUITES = {
     "traffic": "traffic.run",
     "forecast": "forecast.run",
     "speedup": "solver.speedup",
-    "replicated": "forecast.replicated",
+    "bands": "bands.run",
+    "large-bands": "bands.large",
+    "replicated": "replicated.run",
     "accuracy": "accuracy.run",
+    "conservation": "forces.conservation",
+    "starts": "forces.starts",
+    "dense": "dense.run",
     "routes": "routes.run",
+    "gaps": "routes.gaps",
     "crossing": "routes.crossing",
 }
 EXAMPLES = {"random": 4096, "crystal": 1728, "slab": 12288, "cluster": 2000, "water": 3000}
@@ -75,7 +83,14 @@ def report(options: argparse.Namespace) -> None:
     if options.csv:
         write_text(options.csv, cases.as_csv(loaded))
     text = "\n".join(f"{case.name}\n" + "\n".join(f"  {line}" for line in cases.verdict(case)) for case in loaded)
-    _show(options, [cases.figures(case) for case in loaded], text)
+    following = (
+        f"Next: open {options.output}." if options.output else "Next: add -o report.html to draw the load spread."
+    )
+    _show(
+        options,
+        [cases.figures(case) for case in loaded],
+        f"{text}\n{cli.closing([options.output, options.csv], following)}",
+    )
 
 
 def pair_counts(options: argparse.Namespace) -> None:
@@ -110,6 +125,7 @@ def example(options: argparse.Namespace) -> None:
     from ase.io import write
     from ase.io.formats import filetype, ioformats
 
+    from shared.formats.structures.by_ase import without_mpi
     from tools import systems
 
     output, seed = options.output or f"{options.kind}.xyz", whole("--seed", options.seed, least=0)
@@ -132,7 +148,7 @@ def example(options: argparse.Namespace) -> None:
         "cluster": lambda: systems.cluster(count, seed=seed),
         "water": lambda: systems.liquid_water(max(round(count / 3), 1), seed),
     }[options.kind]()
-    with replacing(output) as scratch:
+    with replacing(output) as scratch, without_mpi():
         write(scratch, atoms, format=kind, parallel=False)
     document, text = {"file": output, "atoms": len(atoms)}, f"{output}: {len(atoms):,} "
     text += "atoms of water" if options.kind == "water" else "silicon atoms"
@@ -143,6 +159,8 @@ def example(options: argparse.Namespace) -> None:
         document |= {"hamiltonian": names[0], "overlap": names[1], "electrons": huckel.electrons(atoms)}
         text += f"\n{' and '.join(names)}: H and S of a Hückel model, in eV"
         text += f"\nTry: halomul density {names[0]} --accuracy 1meV"
+    else:
+        text += f"\nTry: halomul balance {cli.typed(output)} --ranks 2 --ra 8.46 --rb 4.23 -o bundles.json"
     _show(options, document, text)
 
 
@@ -164,13 +182,14 @@ def precompile(options: argparse.Namespace) -> None:
     _show(options, {"seconds": seconds}, f"The compile cache is filled. Compiling or loading took {seconds:.0f} s.")
 
 
+@guarding_inputs()
 def calibrate(options: argparse.Namespace) -> None:
     from multiply.ranks.team import Team
     from tools import calibrate
 
     team = Team.of()
-    team.from_first(lambda: check_outputs([options.output], [options.structure]))
     system = team.from_first(lambda: _system(options) if options.structure else calibrate.stand_in(options.block_size))
+    team.from_first(lambda: check_outputs([options.output]))
     machine = calibrate.calibrate(
         system, _radii(options), None if options.ranks is None else whole("--ranks", options.ranks)
     )
@@ -196,16 +215,19 @@ def calibrate(options: argparse.Namespace) -> None:
         )
 
 
+@guarding_inputs()
 def scaling(options: argparse.Namespace) -> None:
     from matplotlib.figure import Figure
 
-    from tools import launch, scaling, style
+    from shared import style
+    from tools import launch, scaling
     from tools.bench import radius_flags
 
     radii = _radii(options)
     if options.output:
         style.picture_format(options.output)
     system = _system(options)
+    check_outputs([options.output])
     counts = sorted(
         {
             whole("--ranks", n)
@@ -245,7 +267,7 @@ def _cell(value: Any) -> str:
 def bench(options: argparse.Namespace) -> None:
     from tqdm import tqdm
 
-    from multiply.ranks.runtime import launcher_rank
+    from multiply.ranks.launcher import launcher_rank
     from tools.bench.yardsticks import blas_in_use
 
     if unknown := set(options.suites) - SUITES.keys():

@@ -11,14 +11,19 @@ import numpy as np
 
 from balance import Bundles, Machine
 from balance.model.machine import byte_price, collective_time
-from multiply.kernels.buffers import allocate
-from multiply.planned import choice, halo
-from multiply.planned.kernels.run_loop import Values
-from multiply.planned.schedule import Schedule
-from multiply.planned.triplets import Triplets
+from multiply.products.planned import choice, halo
+from multiply.products.planned.kernels.run_loop import Values
+from multiply.products.planned.schedule import Schedule
+from multiply.products.planned.triplets import Triplets
+from multiply.ranks.team import Alone
+from multiply.runtime.buffers import allocate
+from multiply.storage import given
 from multiply.storage.blocking import Blocking, Domain
+from multiply.storage.kinds import BlockSizes
+from multiply.storage.labelling import Split, labelled
 from multiply.storage.pattern import Pattern
-from shared.base.arrays import Array
+from shared.base.arrays import Array, inverse, run_starts
+from shared.space.partitions import Partitions
 from shared.system import System
 
 Radii = tuple[float, float, float]
@@ -26,7 +31,7 @@ Radii = tuple[float, float, float]
 
 @dataclass(frozen=True)
 class Emulated:
-    """By rank. `compute` is measured, and `communication` is modelled."""
+    """Figures by rank. `compute` is measured, and `communication` is modelled."""
 
     compute: Array
     communication: Array
@@ -55,29 +60,52 @@ def _filled(count: int) -> Array:
     return values
 
 
-def _halo_rows(a: Pattern, b: Pattern, rb: float) -> halo.HaloRows:
-    """What `fetch_index` would learn from the other ranks, from one stand-in that owns all their packets."""
-    blocking, partitions = b.rows, b.rows.domain.partitions
-    packets = halo.remote_packets(a)
-    places = halo.packet_places(blocking, packets)
-    owners = np.ones(len(partitions), np.int64)
-    owners[partitions.of_atom[blocking.order.atoms[places]]] = 0
-    theirs = Blocking(Domain(partitions, owners, 0), blocking.sizes)
-    return halo.HaloRows(a, b, packets, *halo.encode(Pattern.within(theirs, theirs, rb), theirs.row_of(places)))
+class Ranks:
+    """Any rank's view of some atoms, given the owner of each partition."""
+
+    def __init__(self, system: System, partitions: Partitions, owners: Array) -> None:
+        atoms = given.from_system(Alone(), system)
+        self._whole = labelled(atoms, Split(partitions.grid, partitions.span), 0, 1)[0]
+        self._sizes, self._by_spot = BlockSizes(atoms.kinds, atoms.kinds.sizes), owners.repeat(partitions.counts)
+        runs = run_starts(self._by_spot)[:-1]
+        self._owners = self._whole.owners._replace(
+            start=runs.astype(np.int32), ranks=self._by_spot[runs].astype(np.int32)
+        )
+
+    def _holding(self, spots: Array, rank: int) -> Blocking:
+        whole = self._whole
+        own = spots, whole.atoms[spots], whole.labels[spots]
+        return Blocking(Domain(whole.known, self._owners, rank, *own, whole.fingerprint), self._sizes)
+
+    def blocking(self, rank: int) -> Blocking:
+        return self._holding(np.flatnonzero(self._by_spot == rank), rank)
+
+    def halo_rows(self, a: Pattern, b: Pattern, rb: float) -> halo.HaloRows:
+        """What `fetch_index` would learn from the other ranks, from one stand-in that has all their rows."""
+        wanted, domain = halo.remote_places(a), b.rows.domain
+        theirs = self._holding(np.flatnonzero(np.isin(self._by_spot, domain.owner_at(wanted))), domain.rank)
+        _, rows, packets = halo.in_packets(theirs, np.zeros_like(wanted), wanted)
+        places, on_owners = theirs.primary[rows], inverse(np.argsort(domain.owner_at(theirs.primary), kind="stable"))
+        fetched = self._holding(np.sort(places & domain.owners.mask), domain.rank)
+        lengths, keys = halo.keys_in(Pattern.within(fetched, fetched, rb), np.arange(len(places)))
+        return halo.HaloRows(a, b, halo.Fetched(places, on_owners[rows], packets, lengths), keys)
 
 
 class Rank:
     """One rank's real plan, with stand-in values."""
 
-    def __init__(self, domain: Domain, sizes: Array, radii: Radii, minimal: bool) -> None:
-        blocking, dtype = Blocking(domain, sizes), np.dtype(np.float64)
+    def __init__(self, ranks: Ranks, number: int, radii: Radii, minimal: bool, path: str | None = None) -> None:
+        """Takes the best choice that has this path, if there is one."""
+        blocking, dtype = ranks.blocking(number), np.dtype(np.float64)
         a, b, c = (Pattern.within(blocking, blocking, cutoff) for cutoff in radii)
-        triplets = Triplets(_halo_rows(a, b, radii[1]), c, minimal)
+        triplets = Triplets(ranks.halo_rows(a, b, radii[1]), c, minimal)
         self.flops, self.triplets, self.visits = triplets.row_flops.sum(), triplets.of_row.sum(), triplets.visits
         counts = triplets.counts(
             np.array([len(a), len(b), len(c), self.triplets]) / max(len(blocking.primary), 1), dtype
         )
-        self._schedule = schedule = Schedule(triplets, choice.quickest(counts, minimal), dtype, None, 1)
+        named = [own for own in choice.candidates(counts, minimal) if own.path == path]
+        self.choice = min(named, key=lambda own: own.cycles) if named else choice.quickest(counts, minimal)
+        self._schedule = schedule = Schedule(triplets, self.choice, dtype, None, 1)
         self._scratches = [schedule.path.scratch()]
         self._values = Values(_filled(a.value_count), _filled(c.value_count), np.array([1.0, 0.0]))
         self._b, self._minimal = (_filled(b.value_count), _filled(schedule.buffer_length)), minimal
@@ -107,10 +135,10 @@ def emulate(
     """Each rank's time is its quickest over several sweeps, so that a noisy moment does not make it the slowest."""
     minimal, chosen = bundles.job.get("kernel") == "minimal", list(range(bundles.ranks) if ranks is None else ranks)
     partitions = bundles.partitions(system.geometry)
-    owners = bundles.owners()[partitions.labels]
+    views = Ranks(system, partitions, bundles.owners()[partitions.labels])
 
     def figures(number: int) -> tuple[float, ...]:
-        rank = Rank(Domain(partitions, owners, number), system.sizes, radii, minimal)
+        rank = Rank(views, number, radii, minimal)
         times = quickest(rank.multiply, 4), rank.communication(machine, bundles.ranks)
         return *times, rank.flops, rank.index_bytes, rank.triplets, rank.visits
 

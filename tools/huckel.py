@@ -26,7 +26,7 @@ def electrons(atoms: Any) -> int:
 
 
 def _overlaps(separations: Array, left: Array, right: Array) -> Array:
-    """Between normalised s, px, py and pz Gaussians with these exponents, for each pair of atoms."""
+    """Returns the overlaps of normalised s, px, py and pz Gaussians with these exponents, for each pair of atoms."""
     a, b, is_p = left[:, :, None], right[:, None, :], np.arange(4) > 0
     along = np.pad(separations, ((0, 0), (1, 0)))
     product = (2 * np.sqrt(a * b) / (a + b)) ** 1.5 * np.exp(
@@ -38,9 +38,9 @@ def _overlaps(separations: Array, left: Array, right: Array) -> Array:
 
 
 def matrices(atoms: Any, **options: Any) -> tuple[Matrix, Matrix]:
-    """For hydrogen, oxygen and silicon. `options` are for the layout."""
+    """Returns H and S for hydrogen, oxygen and silicon. `options` are for the layout."""
     layout = Layout(atoms, block_size=BLOCK_SIZE, **options)
-    geometry, table = distribution_of(layout).geometry, np.zeros((max(_ELEMENTS) + 1, 5))
+    geometry, table = distribution_of(layout).directory.whole(), np.zeros((max(_ELEMENTS) + 1, 5))
     table[list(_ELEMENTS)] = list(_ELEMENTS.values())
     levels, exponents = (table[geometry.numbers][:, columns] for columns in ([1, 2, 2, 2], [3, 4, 4, 4]))
     reach = np.sqrt(-2 * np.log(_LEAST_OVERLAP) / exponents[:, 0].min())

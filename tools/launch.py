@@ -10,8 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from balance import Bundles, Machine
-from multiply.ranks.runtime import usable_cores
+from multiply.ranks.launcher import usable_cores
 from shared.base.errors import Failure, InputError
+from shared.formats.structures.by_ase import without_mpi
 
 
 def cores() -> int:
@@ -48,7 +49,8 @@ def real_product(atoms: Any, ranks: int, *flags: object, bundles: Bundles | None
     with tempfile.TemporaryDirectory() as folder:
         structure, bundle_file = atoms, Path(folder, "bundles.json")
         if not isinstance(atoms, str):
-            atoms.write(structure := Path(folder, "atoms.xyz"), parallel=False)
+            with without_mpi():
+                atoms.write(structure := Path(folder, "atoms.xyz"), parallel=False)
         if bundles:
             bundles.write(bundle_file)
         flags += ("--bundles", bundle_file) * bool(bundles)

@@ -24,7 +24,7 @@ _MOST_POINTS = 300_000
 
 
 class Answer(NamedTuple):
-    """For one cell, with two electrons in each state."""
+    """The answer for one cell, with two electrons in each state."""
 
     energy: float
     entropy_term: float
@@ -87,7 +87,7 @@ class Model:
         return [np.tensordot(np.exp(2j * np.pi * points @ shifts), values, 1) for shifts, values in self._stacked]
 
     def _states(self, points: Array) -> tuple[Array, Array]:
-        """By point: the levels, and each state's Mulliken share on each atom."""
+        """Returns the levels at each point, and each state's Mulliken share on each atom."""
         levels, shares = [], []
         for part in np.array_split(points, math.ceil(len(points) * self.sizes.sum() ** 2 / _VALUES_AT_ONCE)):
             h, s = self.at(part)
@@ -98,8 +98,8 @@ class Model:
             shares.append(np.add.reduceat((states.conj() * (s @ states)).real, starts(self.sizes)[:-1], axis=1))
         return np.concatenate(levels), np.concatenate(shares)
 
-    def _grid(self, spacing: float) -> Array:
-        """As fine as for a supercell that is `spacing` Å across, and off the symmetric points."""
+    def grid(self, spacing: float) -> Array:
+        """Returns points as fine as for a supercell that is `spacing` Å across, and off the symmetric points."""
         counts = np.where(self.atoms.pbc, np.ceil(spacing / np.maximum(self.atoms.cell.lengths(), 1)), 1).astype(int)
         return (np.indices(tuple(counts)).reshape(3, -1).T + 0.25 * self.atoms.pbc) / counts
 
@@ -124,12 +124,12 @@ class Model:
         return Answer(weight * (occupations * levels).sum(), -weight * temperature * entropy, populations, mu)
 
     def answer(self, tolerance: float, temperature: float = 0.0, chemical_potential: float | None = None) -> Answer:
-        """On grids that are refined until two steps each change the energy per atom by less than the tolerance."""
+        """Refines the grid until two steps each change the energy per atom by less than the tolerance."""
         spacing, calm = 1.01 * max(self.atoms.cell.lengths()[self.atoms.pbc].max(initial=0), 15), 0
-        last = self.answer_on(self._grid(spacing), temperature, chemical_potential)
+        last = self.answer_on(self.grid(spacing), temperature, chemical_potential)
         while self.atoms.pbc.any() and calm < 2:
             spacing *= 1.5
-            if len(points := self._grid(spacing)) > _MOST_POINTS:
+            if len(points := self.grid(spacing)) > _MOST_POINTS:
                 raise RuntimeError("the reference k-grid did not converge")
             before, last = last, self.answer_on(points, temperature, chemical_potential)
             calm = calm + 1 if abs(last.energy - before.energy) < tolerance * len(self.atoms) else 0
@@ -139,7 +139,7 @@ class Model:
     def edges(self) -> tuple[float, float]:
         """The top of the last full band and the bottom of the next, by Nelder and Mead from a grid's best points."""
         full, axes = round(self.electrons / 2), np.eye(3)[self.atoms.pbc]
-        points = self._grid(30 * (4 - len(axes)))
+        points = self.grid(30 * (4 - len(axes)))
         levels, found = self._states(points)[0], []
         for band, sign in ((full - 1, -1), (full, 1)):
 

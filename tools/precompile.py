@@ -5,8 +5,9 @@ from functools import partial
 import numpy as np
 
 from multiply import EntryMap, Layout, Matrix, product
-from multiply.kernels import outer, shares, target
+from multiply.codegen import target
 from multiply.solvers import density_matrix
+from multiply.tiles.kernels import outer, shares
 from tools import huckel, systems
 from tools.calibrate import stand_in
 

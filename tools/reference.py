@@ -7,7 +7,7 @@ from typing import Any
 
 import balance
 import multiply
-from multiply import solvers
+from multiply import bands, solvers
 from shared import pairs
 
 _PREFACE = """# Reference
@@ -18,7 +18,7 @@ This page has every public name of the library. It is made from the docstrings, 
 
 
 def _signature(thing: Any) -> str:
-    """Without types, which the descriptions give in words."""
+    """Leaves out the types, which the descriptions give in words."""
     if isinstance(thing, property) or (inspect.isclass(thing) and issubclass(thing, BaseException)):
         return ""
     parameters = [
@@ -70,7 +70,7 @@ def _entries(name: str, thing: Any) -> Iterator[str]:
 
 def page() -> str:
     parts = [_PREFACE.rstrip()]
-    for module in (multiply, solvers, balance, pairs):
+    for module in (multiply, solvers, bands, balance, pairs):
         own = [name for name, f in inspect.getmembers(module, inspect.isfunction) if f.__module__ == module.__name__]
         parts.append(f"## `{module.__name__}`")
         for name in getattr(module, "__all__", own):

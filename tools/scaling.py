@@ -20,7 +20,7 @@ _WORTHWHILE = 0.7  # parallel efficiency
 
 @dataclass(frozen=True)
 class Point:
-    """Seconds. All are emulated except `real`, the slowest of real ranks where there were cores enough."""
+    """Times in seconds. All are emulated except `real`, the slowest of real ranks where there were cores enough."""
 
     ranks: int
     slowest: float

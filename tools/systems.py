@@ -72,7 +72,7 @@ def water(molecules: int, seed: int = 0) -> Atoms:
 
 
 def liquid_water(molecules: int, seed: int = 0) -> Atoms:
-    """Whole molecules that keep apart: they are turned at random, on the shaken points of a cubic grid."""
+    """Returns whole molecules that keep apart: they are turned at random, on the shaken points of a cubic grid."""
     from scipy.spatial.transform import Rotation
 
     memory.require(600 * molecules, f"{molecules:,} molecules")

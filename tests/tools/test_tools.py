@@ -127,7 +127,7 @@ def test_calibration_recovers_known_constants():
 
 
 def test_a_blas_that_is_narrower_than_our_kernels_is_pointed_out(monkeypatch):
-    from multiply.kernels import target
+    from multiply.codegen import target
     from tools.bench import yardsticks
 
     info = [{"user_api": "blas", "internal_api": "openblas", "architecture": "Haswell"}]
@@ -166,7 +166,7 @@ def test_the_examples_overlaps_are_those_of_gaussians():
 
 def test_a_filled_cache_leaves_a_solve_little_to_compile_and_a_terminal_is_told(tmp_path):
     script = (
-        "from shared.base.jit import compiling_notice as n; n.is_wanted = True\nfrom tools import huckel, systems\n"
+        "from shared.base.notice import compiling_notice as n; n.is_wanted = True\nfrom tools import huckel, systems\n"
     )
     script += "huckel.matrices(systems.liquid_water(8))[0].norm()"
     assert python("-c", script, env={"HALOMUL_CACHE": str(tmp_path)}).stderr.count("is compiling") == 1

@@ -11,12 +11,14 @@ from typing import Any
 import numpy as np
 
 from multiply import InputWarning
-from multiply.ranks.runtime import launcher_rank
+from multiply.ranks.launcher import launcher_rank
 from multiply.solvers import ConvergenceError, Density, density_matrix
-from tools.bench import Rows
+from tools.bench import Rows, forces
 from tools.bench.problems import FAMILIES, Case, cases
 
 SEEDS = 12  # for each family, in one run
+# A semimetal's K reaches over thousands of its small cells, which is too far for screening.
+SOLVED_BY = {"screened": [family for family in FAMILIES if family != "semimetals"], "diagonalise": list(FAMILIES)}
 _GAP_TOLERANCE = 0.1
 _REFERENCE = 1e-3  # the tolerance of the k-grid, over the accuracy
 
@@ -45,7 +47,10 @@ def allowed_charge(accuracy: float) -> float:
 
 def _judged(case: Case, result: Density, seconds: float, warned: bool) -> Outcome:
     cells, atoms = math.prod(case.repeat), len(case.model.atoms)
-    exact = case.model.answer(_REFERENCE * case.accuracy, case.temperature, case.chemical_potential)
+    if case.spacing:
+        exact = case.model.answer_on(case.model.grid(case.spacing), case.temperature)
+    else:
+        exact = case.model.answer(_REFERENCE * case.accuracy, case.temperature, case.chemical_potential)
     energy = abs(result.energy / cells - exact.energy) / atoms
     entropy_term = abs(result.entropy_term / cells - exact.entropy_term) / atoms
     charge = np.abs(np.reshape(np.asarray(result.populations), (cells, atoms)) - exact.populations).max()
@@ -116,7 +121,7 @@ def _row(name: str, found: list[Outcome], rare: float) -> dict[str, Any]:
 
 def _rows(first_seed: int, method: str) -> Rows:
     everything: list[Outcome] = []
-    for family in FAMILIES:
+    for family in SOLVED_BY[method]:
         found = [
             outcome
             for seed in range(first_seed, first_seed + SEEDS)
@@ -129,6 +134,8 @@ def _rows(first_seed: int, method: str) -> Rows:
 
 def run(options: argparse.Namespace) -> Rows:
     """Each value of --seed gives other problems. It may be run on several ranks."""
-    for method in ("screened", "diagonalise"):
+    for method in SOLVED_BY:
         rows = list(_rows(SEEDS * options.seed, method))
         yield from rows if launcher_rank() == 0 else ()
+    rows = list(forces.by_differences())
+    yield from rows if launcher_rank() == 0 else ()

@@ -18,6 +18,7 @@ from balance.model.job import Job
 from balance.model.machine import NOMINAL_NODES
 from balance.nodes import on_node_share
 from shared.base import memory
+from shared.formats.structures.by_ase import without_mpi
 from shared.system import System, load_system
 from tools import launch, systems
 from tools.bench import LS, WATER, Rows, judged, radius_flags
@@ -90,7 +91,7 @@ def _two_levels_of_metis(model: Model, ranks: int, per_node: int, recursive: boo
 
 
 def nodes(options: argparse.Namespace) -> Rows:
-    """Modelled, on one grid, with every split priced on the machine that has nodes."""
+    """Models every split on one grid, priced on the machine that has nodes."""
     machine = Machine.read(options.machine) if options.machine else Machine(**NOMINAL_NODES)
     flat = replace(machine, **dict.fromkeys(NOMINAL_NODES, 0.0))
     for name, atoms, ranks, per_node in (
@@ -165,17 +166,25 @@ def quality(options: argparse.Namespace) -> Rows:
     yield _case("model water O=13 H=5", water, 53, None, seed, 1.039)
 
 
-def million(options: argparse.Namespace) -> Rows:
+def _many_atoms(options: argparse.Namespace, count: int, most_seconds: float | None, most_gigabytes: float) -> Rows:
     with tempfile.TemporaryDirectory() as folder:
-        atoms = systems.random_box(1_000_000, options.seed)
+        atoms = systems.random_box(count, options.seed)
         began = time.perf_counter()
         bundles = balance(atoms, 4096, *LS[:2], seed=options.seed, progress=True)
         bundles.write(Path(folder, "bundles.json"))
-    yield judged("10⁶ atoms on 4,096 ranks (s)", time.perf_counter() - began, most=180)
-    yield judged("peak memory (GB)", memory.peak() / 1e9, most=4)
+    yield judged(f"{count:,} atoms on 4,096 ranks (s)", time.perf_counter() - began, most=most_seconds)
+    yield judged("peak memory (GB)", memory.peak() / 1e9, most=most_gigabytes)
     yield judged(
         "modelled T over bisection's", bundles.record["predicted"]["T"] / bundles.record["compared"]["rcb"]["T"], most=1
     )
+
+
+def million(options: argparse.Namespace) -> Rows:
+    yield from _many_atoms(options, 10**6, 31, 4)
+
+
+def ten_million(options: argparse.Namespace) -> Rows:
+    yield from _many_atoms(options, 10**7, None, 6)
 
 
 def _on_two_ranks(name: str, atoms: Any, radii: Radii, block_size: str) -> Rows:
@@ -183,7 +192,8 @@ def _on_two_ranks(name: str, atoms: Any, radii: Radii, block_size: str) -> Rows:
     errors, inside = [], 0
     with tempfile.TemporaryDirectory() as folder:
         if not isinstance(path := atoms, str):
-            atoms.write(path := str(Path(folder, "atoms.xyz")), parallel=False)
+            with without_mpi():
+                atoms.write(path := str(Path(folder, "atoms.xyz")), parallel=False)
         for _ in range(_TURNS):
             machine = launch.machine_for(None, path, *radius_flags(radii), "--block-size", block_size)
             bundles = balance(path, 2, *radii, block_size=block_size, machine=machine, effort=0.1)

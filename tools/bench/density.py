@@ -11,6 +11,7 @@ from multiply.solvers import Step, density_matrix
 from shared.base.errors import InputError
 from tools.bench import Rows
 
+_CUTOFFS, _ATOMS = (6, 8, 10, 12, 14), (250, 1000, 2500)
 _TIMED_CUTOFF = 7.0
 _TIMED_THRESHOLD = 1e-2  # shortens H and S so that the largest case fits in a few GB
 
@@ -42,7 +43,7 @@ def run(options: argparse.Namespace) -> Rows:
     if not options.hamiltonian or not options.electrons:
         raise InputError("this benchmark needs --hamiltonian, a SIESTA file, and --electrons")
     h, s = _matrices(options.hamiltonian)
-    for cutoff in (6, 8, 10, 12, 14):
+    for cutoff in _CUTOFFS:
         began = time.perf_counter()
         result = density_matrix(h, s, options.electrons, cutoff)
         yield {
@@ -52,7 +53,7 @@ def run(options: argparse.Namespace) -> Rows:
             "idempotency": result.idempotency,
             "seconds": time.perf_counter() - began,
         }
-    for atoms in (250, 1000, 2500):
+    for atoms in _ATOMS:
         repeat = round((atoms / len(h.layout)) ** (1 / 3))
         times = _iteration_times(
             *_matrices(options.hamiltonian, repeat, _TIMED_THRESHOLD), options.electrons * repeat**3

@@ -13,9 +13,10 @@ from threadpoolctl import threadpool_limits
 
 from multiply import Layout, Matrix, Plan
 from multiply.commands.product import radial
-from multiply.planned import choice
+from multiply.products.planned import choice
 from shared.formats.conquest import BOHR
 from shared.mixes import conquest_mix
+from shared.system import load_system
 from tools import systems
 from tools.bench import CROSS_OVER, LS, MINIMAL, WATER, WIDE, Rows
 from tools.bench.yardsticks import gemm_rate, memory_bandwidth
@@ -56,7 +57,12 @@ def _case(
     c = plan(a, b)
     rounds, end = list[tuple[float, float]](), time.monotonic() + _LEAST_SECONDS
     while len(rounds) < _LEAST_ROUNDS or time.monotonic() < end:
-        rounds.append((plan.flops / quickest(lambda: plan(a, b, out=c), 3), gemm_rate()))
+        rounds.append(
+            (
+                plan.flops / quickest(lambda: plan(a, b, out=c), 3),
+                gemm_rate(dtype=dtype if dtype == "complex128" else "float64"),
+            )
+        )
     rate, dgemm = np.max(rounds, axis=0)
     value_bytes = sum(matrix.values.nbytes for matrix in (a, b, c))
     row = {
@@ -90,21 +96,26 @@ def run(options: argparse.Namespace) -> Rows:
         yield _aimed(_case("4×4 {:g}, {:g}, {:g}".format(*radii), small, 4, radii), 0.45)
     for size in range(5, 27) if options.all_sizes else (5, 6, 7, 8, 9, 13, 18, 26):
         yield _aimed(
-            _case(f"{size}×{size}", small, size, _SHORT, peers=size == 9), {7: 0.6, 9: 0.6, 13: 0.7}.get(size, 0.5)
+            _case(f"{size}×{size}", small, size, _SHORT, peers=size == 9), {7: 0.6, 9: 0.65, 13: 0.7}.get(size, 0.5)
         )
     for size in 9, 13:
         yield _case(f"{size}×{size} minimal", small, size, (12.0, 5.0, 7.0))
 
     water = options.water or systems.water(696, options.seed)
     label = "water" if options.water else "model water"
-    yield _aimed(_case(f"{label} O=13 H=5", water, {"O": 13, "H": 5}, WATER), 0.45)
-    yield _aimed(_case(f"{label} O=4 H=1", water, {"O": 4, "H": 1}, WATER, peers=True), 0.22)
+    yield _aimed(_case(f"{label} O=13 H=5", water, {"O": 13, "H": 5}, WATER), 0.55)
+    yield _aimed(_case(f"{label} O=9 H=4", water, {"O": 9, "H": 4}, WATER), 0.45)
+    yield _aimed(_case(f"{label} O=4 H=1", water, {"O": 4, "H": 1}, WATER, peers=True), 0.30)
+    if options.protein:
+        elements = load_system(options.protein).geometry.numbers
+        yield _aimed(_case("protein, minimal basis", options.protein, np.where(elements == 1, 1, 4), WATER), 0.30)
 
     double, single = (_case(f"8×8 {dtype}", small, 8, _SHORT, dtype) for dtype in ("float64", "float32"))
     yield double
     yield single | {"target": "1.5× float64", "met": bool(single["GFLOP/s"] >= 1.5 * double["GFLOP/s"])}
-    for dtype in ("complex128", "complex64"):
-        yield _case(f"8×8 {dtype} (a flop is 4 real ones)", small, 8, _SHORT, dtype)
+    for size, least in (4, 0.45), (9, 0.65):
+        yield _aimed(_case(f"{size}×{size} complex128, of zgemm", small, size, _SHORT, "complex128"), least)
+    yield _case("8×8 complex64 (a flop is 4 real ones)", small, 8, _SHORT, "complex64")
 
 
 def conquest(options: argparse.Namespace) -> Rows:
@@ -119,7 +130,7 @@ def conquest(options: argparse.Namespace) -> Rows:
 
 
 def _path_times(layout: Layout, radii: Radii) -> dict[str, float]:
-    """Of the model's best candidate of each kind, from the one that it prefers."""
+    """Times the model's best candidate of each kind, from the one that it prefers."""
     a, b, kinds = radial(layout, radii[0], "float64"), radial(layout, radii[1], "float64"), dict[str, choice.Choice]()
     with mock.patch.object(choice, "quickest", wraps=choice.quickest) as asked:
         c = Plan(a, b, radii[2], threads=1)(a, b)

@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from tqdm import tqdm
 
 from balance import Bundles, Machine, balance
-from shared import pairs
+from shared import pairs, style
 from shared.system import load_system
-from tools import launch, scaling, style, systems
+from tools import launch, scaling, systems
 from tools.bench import LS, MINIMAL, WIDE, Rows
 from tools.bench.yardsticks import gemm_rate
 from tools.emulate import emulate

@@ -26,6 +26,7 @@ class Case:
     chemical_potential: float | None = None
     dtype: str | None = None
     follows: bool = False  # it starts from the result of the case before it
+    spacing: float = 0.0  # Å: the supercell of a k-grid that resolves its Fermi surface, if refining could miss that
 
 
 def _lattice(rng: Generator, dimensions: int) -> Atoms:
@@ -89,7 +90,7 @@ class _Solid:
         return model.in_basis(between).in_basis(bonded(atoms, sizes, 0.1, mixing, dtype))
 
     def splitting_for(self, gap: float) -> float:
-        """By the secant method. Where the bonds alone open a wider gap, that is the gap."""
+        """Finds it by the secant method. Where the bonds alone open a wider gap, that is the gap."""
         plain, splitting = replace(self, overlap=0.0), gap + 2 * EV
         for _ in range(4):
             homo, lumo = plain.model(splitting).edges
@@ -127,7 +128,7 @@ def _log_uniform(rng: Generator, low: float, high: float) -> float:
 
 
 def _repeat(rng: Generator, atoms: Atoms) -> tuple[int, ...]:
-    """To cells of 3 to 30 Å. A crystal is long along one axis only, or it would take minutes."""
+    """Repeats to cells of 3 to 30 Å. A crystal is long along one axis only, or it would take minutes."""
     lengths = np.array([_log_uniform(rng, 3, 30)] * 3)
     if atoms.pbc.all():
         lengths[1:] = 3
@@ -169,6 +170,28 @@ def _heated(rng: Generator) -> Iterator[Case]:
     yield replace(case, accuracy=max(case.accuracy, 1e-6))
 
 
+def _semimetal(rng: Generator) -> Iterator[Case]:
+    """Two bands whose edges lie at unlike k, and overlap by up to 0.4 eV or just fail to. Some are doped."""
+    dimensions, hopping = int(rng.choice([2, 2, 3])), rng.uniform(1, 4, 2) * EV
+    cell = np.diag(rng.uniform(3, 4.5, 3)) + np.tril(rng.uniform(-1.5, 1.5, (3, 3)), -1)
+    atoms = Atoms("BN", [[0, 0, 0], [0.4, 0.3, 1.2]], cell=cell, pbc=[True, True, dimensions == 3])
+    h: dict[tuple[int, ...], Array] = {(0, 0, 0): np.zeros((2, 2))}
+    for shift in [*np.eye(3, dtype=int)[:dimensions], np.array([1, 1, 0]), np.array([1, -1, 0])]:
+        block = np.diag(hopping * rng.uniform(-1, 1, 2)) / dimensions + rng.choice([0, 0.03]) * EV * _noise(
+            rng, 2, False
+        )
+        h[tuple(shift.tolist())], h[tuple((-shift).tolist())] = block, block.T
+    splitting, wanted = 30 * EV, rng.uniform(-0.4, 0.1) * EV
+    for _ in range(4):
+        h[0, 0, 0] = np.diag([-splitting / 2, splitting / 2]) - 0.1 * np.eye(2)
+        homo, lumo = orthogonal(atoms, np.ones(2, int), h, 2).edges
+        splitting += wanted - (lumo - homo)
+    model = orthogonal(atoms, np.ones(2, int), h, 2 if rng.random() < 0.8 else rng.uniform(1.8, 2.0))
+    temperature = units.kB * EV * _log_uniform(rng, (300, 900)[dimensions - 2], 1500)
+    repeat = tuple(np.where(atoms.pbc, rng.choice([1, 1, 2]), 1).tolist())
+    yield Case(model, 1e-5, repeat, temperature, spacing=(1500, 270)[dimensions - 2])
+
+
 def _walk(rng: Generator) -> Iterator[Case]:
     """Steps as in self-consistency, or a gap that narrows, or a chain whose bonds change places."""
     kind, solid = int(rng.integers(3)), _any_solid(rng)
@@ -199,6 +222,7 @@ FAMILIES: dict[str, Callable[[Generator], Iterator[Case] | list[Case]]] = {
     "walks": _walk,
     "float32": lambda rng: [replace(_case(rng, _any_solid(rng), (1, 8)), dtype="float32")],
     "complex": lambda rng: [_case(rng, _any_solid(rng, is_complex=True), (0.5, 8))],
+    "semimetals": _semimetal,
 }
 
 

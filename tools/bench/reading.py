@@ -71,7 +71,7 @@ def _dftb(path: Path, h: Matrix, blocks: Blocks) -> None:
     names = _lines("%d 0 %d %d %d %d\n", blocks.i + 1, blocks.j + 1, *blocks.shift.T).splitlines()
     with path.open("w") as file:
         file.write(f"# NATOM\n{atoms}\n# IATOM NNEIGH NORB\n")
-        file.write(_lines("%d %d %d\n", np.arange(atoms) + 1, neighbours, blocks.heights))
+        file.write(_lines("%d %d %d\n", np.arange(atoms) + 1, neighbours, np.asarray(blocks.heights)))
         for name, size in zip(names, blocks.sizes.tolist(), strict=True):
             numbers = " ".join(itertools.islice(values, size))
             file.write(f"# IATOM1 INEIGH IATOM2F ICELL(1) ICELL(2) ICELL(3)\n{name}\n# MATRIX\n{numbers}\n")
@@ -114,13 +114,13 @@ def _read(name: str, h: Matrix, layout: Layout, solve_seconds: float) -> dict[st
 
 
 def run(options: argparse.Namespace) -> Rows:
-    """On one core, with the file in the system's cache."""
+    """Times it on one core, with the file in the system's cache."""
     folder = data_folder(options, "hamiltonians/water-sz")
     with threadpool_limits(1), mock.patch.dict(os.environ, OMP_NUM_THREADS="1"):
         timed(*water(folder, 2), 512 * 8)
         for repeat in _REPEATS:
             h, s = water(folder, repeat)
-            seconds, geometry = timed(h, s, 512 * repeat**3)[1], distribution_of(h.layout).geometry
+            seconds, geometry = timed(h, s, 512 * repeat**3)[1], distribution_of(h.layout).directory.whole()
             # Inside the cell, all the programs count shifts alike.
             inside = replace(geometry, positions=geometry.wrapped())
             layout, at_gamma = (Layout(inside, block_size=h.row_sizes, gamma=gamma) for gamma in (False, True))

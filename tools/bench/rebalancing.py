@@ -15,8 +15,9 @@ import numpy as np
 import scipy.linalg
 
 from balance import balance
-from multiply.ranks.runtime import usable_cores
+from multiply.ranks.launcher import usable_cores
 from shared.base.errors import InputError
+from shared.formats.structures.by_ase import without_mpi
 from tools import launch, systems
 from tools.bench import CROSS_OVER, Rows, data_folder, judged
 from tools.chemistry import Molecule, crystallite
@@ -43,7 +44,7 @@ def _excess(run: Any) -> float:
 
 
 def _round(name: str, structure: Path, bundles: Path, command: list[object], least: float | None) -> Rows:
-    """From the median of three runs. Runs before and after then take turns, so that both meet the same noise."""
+    """Balances by the median of three runs. Runs before and after then take turns, so both meet the same noise."""
 
     def run(path: Path) -> Any:
         return launch.reported(2, *command, "--bundles", path, "--threads", 1, bound=True)
@@ -80,7 +81,8 @@ def run(options: argparse.Namespace) -> Rows:
     water = Molecule.read(data_folder(options, "hamiltonians") / "water900.npz")
     with tempfile.TemporaryDirectory() as folder:
         atoms, h, s, bundles = (Path(folder, name) for name in ("atoms.xyz", "H.h5", "S.h5", "bundles.json"))
-        systems.random_box(3000, options.seed).write(atoms, parallel=False)
+        with without_mpi():
+            systems.random_box(3000, options.seed).write(atoms, parallel=False)
         balance(atoms, 2, *CROSS_OVER).write(bundles)
         with _rival_on(sorted(usable_cores())[1]):
             yield from _round("a rank at half speed", atoms, bundles, ["multiply", atoms, "--calls", 10], 0.8)

@@ -1,15 +1,19 @@
 """The default route beside the quicker of the screened solver and a plain k-grid in scipy, on one core."""
 
 import argparse
+import contextlib
 import itertools
 import math
+import multiprocessing
 import os
+import resource
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
@@ -22,18 +26,20 @@ from threadpoolctl import threadpool_limits
 from multiply import InputError, Layout, Matrix
 from multiply.layout import distribution_of
 from multiply.matrix import stored_of
-from multiply.solvers import ConvergenceError, Step
-from multiply.solvers.routes import METHODS
+from multiply.solvers import ConvergenceError, Step, density_matrix
 from shared.base.arrays import Array, starts
 from tools.bench import Rows, data_folder
 from tools.bench.solver import droplet, timed, water
 from tools.chemistry import Molecule, crystallite, periodic_matrices
 from tools.models import bonded, orthogonal
+from tools.tight_binding import SILICON, TightBinding
 
+_ROUTES = "screened", "diagonalise"
 _IN_EV = 1e-5 * units.Hartree
 _IN_RYDBERG = 2e-5
 _KELVIN = units.kB / units.Hartree
-_SLACK = 0.1  # seconds
+_MOST, _SLACK = 1.25, 0.1  # the default over the quicker route, and seconds besides
+_GAPS = list(itertools.product((None, 0, 3, 7, 12), (3, 4, 5)))  # splittings, and cells along an axis
 _LONG = 5  # seconds, from which a run is not repeated
 
 
@@ -91,7 +97,7 @@ class PlainGrid:
 
     def fine_enough(self) -> Array:
         """The coarsest grid through Γ from which on every energy is within the accuracy."""
-        case, geometry = self._case, distribution_of(self._case.h.layout).geometry
+        case, geometry = self._case, distribution_of(self._case.h.layout).directory.whole()
         heights = np.where(self._sums[0][0].any(axis=0), geometry.heights, np.inf)
         if case.is_gamma_enough or np.isinf(heights).all():
             return np.ones(3, int)
@@ -230,7 +236,7 @@ def crossing(options: argparse.Namespace) -> Rows:
             for repeat in repeats:
                 h, s = matrices(repeat=repeat, gamma=True)
                 count = electrons * math.prod(repeat)
-                screened, dense = (_quickest(partial(_seconds, h, s, count, method)) for method in METHODS)
+                screened, dense = (_quickest(partial(_seconds, h, s, count, method)) for method in _ROUTES)
                 atoms = len(h.layout)
                 row = {"basis": basis, "atoms": atoms, "screened (s)": screened, "diagonalise (s)": dense}
                 yield row | {
@@ -238,3 +244,55 @@ def crossing(options: argparse.Namespace) -> Rows:
                     if repeat == repeats[-1]
                     else None
                 }
+
+
+class _Run(NamedTuple):
+    seconds: float
+    memory: int  # the peak of the process
+    method: str | None
+    gap: float
+
+
+def _alone(splitting: float | None, repeat: int, method: str | None, limit: float) -> _Run:
+    """With no splitting the crystal is doped, and so a metal."""
+    material = SILICON._replace(splitting=splitting or 0)
+    options: dict[str, Any] = {"accuracy": _IN_EV, "temperature": 0.025 if splitting is None else 0}
+    for route in _ROUTES:  # to load the kernels
+        TightBinding(material, material.crystal(2)).solve(method=route, **options | {"accuracy": _IN_EV / 100})
+        TightBinding(material, material.crystal(2)).solve(method=route, **options)
+    model = TightBinding(material, material.crystal(repeat))
+    (h, s), electrons = model.matrices(), model.electrons + (4 if splitting is None else 0)
+    began = time.perf_counter()
+
+    def monitor(_: Step) -> None:
+        if time.perf_counter() > began + limit:
+            raise TimeoutError
+
+    with contextlib.suppress(TimeoutError):
+        result = density_matrix(h, s, electrons, method=method, monitor=monitor, **options)
+        gap = 0.0 if result.lumo is None or result.homo is None else result.lumo - result.homo
+        return _Run(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, result.method, gap)
+    return _Run(math.inf, 0, method, 0.0)
+
+
+def gaps(options: argparse.Namespace) -> Rows:
+    """The default beside each route, on zincblende crystals. Each solve has a process of its own, for its memory."""
+    pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1)
+    with pool, mock.patch.dict(os.environ, OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1"):
+        for splitting, repeat in _GAPS:
+            ours, dense = (
+                pool.submit(_alone, splitting, repeat, way, math.inf).result() for way in (None, "diagonalise")
+            )
+            screened = pool.submit(_alone, splitting, repeat, "screened", dense.seconds).result()
+            best = min(dense, screened)
+            yield {
+                "gap (eV)": dense.gap,
+                "atoms": 8 * repeat**3,
+                "route": ours.method,
+                "seconds": ours.seconds,
+                "screened": screened.seconds if screened.seconds < math.inf else "slower",
+                "diagonalise": dense.seconds,
+                "time/quicker's": ours.seconds / best.seconds,
+                "memory/quicker's": ours.memory / best.memory,
+                "met": bool(ours.seconds <= _MOST * best.seconds + _SLACK and ours.memory <= _MOST * best.memory),
+            }

@@ -10,8 +10,8 @@ from scipy import sparse
 
 from multiply import Layout, Matrix, Plan, product
 from multiply.matrix import stored_of
-from multiply.options import Options
-from multiply.screened.product import Terms, screened_product
+from multiply.products.options import Options
+from multiply.products.screened.product import Terms, screened_product
 from multiply.solvers import density_matrix
 from tools import launch
 from tools.bench import Rows, data_folder
@@ -24,7 +24,7 @@ _SAMPLED = 64  # rows whose exact square is the reference
 
 
 def _write_density(folder: Path, path: Path) -> None:
-    """That of one cell, without the atom blocks that the threshold would drop."""
+    """Writes K of one cell, without the atom blocks that the threshold would drop."""
     layout = Layout(folder / "H.h5")
     h, s = (Matrix.read(layout, folder / f"{name}.h5") for name in "HS")
     density_matrix(h, s, 512, accuracy=1e-7, method="screened").matrix.drop(_THRESHOLD).write(path)

@@ -78,7 +78,7 @@ def water(folder: Path, repeat: int | tuple[int, int, int], gamma: bool = False)
 def droplet(folder: Path, molecules: int) -> Molecule:
     """The molecules nearest the middle of 3×3×3 cells, with their parts of H and S."""
     h, s = water(folder, 3)
-    geometry, sizes = distribution_of(h.layout).geometry, h.row_sizes
+    geometry, sizes = distribution_of(h.layout).directory.whole(), h.row_sizes
     edges, oxygens = np.diag(geometry.cell), np.flatnonzero(sizes > 1)
     owner = KDTree(geometry.wrapped(oxygens) % edges, boxsize=edges).query(geometry.wrapped() % edges)[1]
     is_whole = np.bincount(owner, np.linalg.norm(geometry.wrapped() - geometry.wrapped(oxygens)[owner], axis=1)) < 3
@@ -105,6 +105,15 @@ def _periodic(folder: Path, repeat: int, target: float) -> dict[str, Any]:
     return row | {"MFLOP/atom": cost, "target": target, "met": bool(cost <= target)}
 
 
+def _while_held(folder: Path) -> dict[str, Any]:
+    """Every result is kept, so each solve must touch new memory."""
+    h, s = water(folder, 3)
+    solves = [(*timed(h, s, _WATER_ELECTRONS * len(h.layout) // 192), gemm_rate(3)) for _ in range(5)][1:]
+    seconds = min(seconds for _, seconds, _ in solves)
+    cost = seconds * max(rate for _, _, rate in solves) / len(h.layout) / 1e6
+    return {"case": "the same, results held", "seconds": seconds, "MFLOP/atom": cost, "target": 20, "met": cost <= 20}
+
+
 def _late_step(case: Molecule, seed: int) -> dict[str, Any]:
     potential = np.repeat(np.random.default_rng(seed).normal(0, _LATE_CHANGE, len(case.atoms)), case.sizes)
     (h, s), later = case.matrices(), replace(case, h=case.h + case.s * (potential[:, None] + potential) / 2)
@@ -127,6 +136,7 @@ def run(options: argparse.Namespace) -> Rows:
         yield _against_eigh("a droplet of water-sz", droplet(folder / "water-sz", 667), 32, 1)
         yield _against_eigh("a diamond crystallite", Molecule.by_tight_binding(crystallite("C", 345)), 0.5, 2)
         yield _periodic(folder / "water-sz", 3, 16)
+        yield _while_held(folder / "water-sz")
         yield _periodic(folder / "water-szp", 1, 400)
 
 
@@ -135,7 +145,7 @@ def bases(options: argparse.Namespace) -> Rows:
     data = data_folder(options, "hamiltonians").parent
     layout = Layout(dump := data / "conquest/si64/Hmatrix2.i01")
     silicon = Matrix.read(layout, dump), Matrix.read(layout, dump.with_name("Smatrix2.i01"))
-    cases = ("si64", silicon, 15_000), ("water-dzvp", periodic_matrices(data / "hamiltonians/water-dzvp.npz"), 12_000)
+    cases = ("si64", silicon, 15_000), ("water-dzvp", periodic_matrices(data / "hamiltonians/water-dzvp.npz"), 6_000)
     with threadpool_limits(1), mock.patch.dict(os.environ, OMP_NUM_THREADS="1"):
         for name, (h, s), target in cases:
             exact, _ = timed(h, s, 256, accuracy=_ACCURACY / 10, method="diagonalise")
@@ -194,7 +204,7 @@ def crystals(options: argparse.Namespace) -> Rows:
 
 
 def large(options: argparse.Namespace) -> Rows:
-    """Through the command, on two ranks."""
+    """Solves through the command, on two ranks."""
     folder = data_folder(options, "hamiltonians/water-sz")
     exact, per_atom = json.loads((folder / "exact.json").read_text()), []
     for repeat, calls in ((3, 3), (8, 1)):

@@ -13,7 +13,7 @@ from typing import Any
 from multiply import Layout, Matrix, Plan, product
 from multiply.layout import distribution_of
 from multiply.primitives import deferring
-from multiply.ranks.runtime import launcher_rank
+from multiply.ranks.launcher import launcher_rank
 from multiply.ranks.team import Traffic, traffic
 from multiply.solvers import Step, density_matrix
 from tools import launch
@@ -29,7 +29,7 @@ def _since(before: Traffic) -> list[int]:
 
 
 def _repeated(action: Callable[[], object]) -> list[int]:
-    """Once it has been done before."""
+    """Counts an action once it has been done before."""
     action()
     before = replace(traffic)
     action()
@@ -45,7 +45,7 @@ def _solved(name: str, stage: str, solve: Callable[[Callable[[Step], None]], obj
 
 
 def count(folder: Path) -> list[dict[str, Any]]:
-    """On the ranks. Each figure is the largest of any."""
+    """It runs on the ranks. Each figure is the largest of any."""
     layout = Layout(folder / "H.h5")
     h, s = (Matrix.read(layout, folder / f"{name}.h5").restrict(_CUTOFF + 2) for name in "HS")
     plan, tiled = Plan(h, s), s.redistribute(layout.tiled())

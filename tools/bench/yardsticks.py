@@ -5,7 +5,7 @@ import functools
 import numpy as np
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from multiply.kernels import target
+from multiply.codegen import target
 from shared.base.errors import doubt
 from tools.emulate import quickest
 

@@ -51,7 +51,7 @@ class Case:
 
     @property
     def busy_times(self) -> Array:
-        """Measured, without waiting: a quick rank's wait only mirrors a slow one's work."""
+        """The measured times, without waiting: a quick rank's wait only mirrors a slow one's work."""
         return self.measured["total_time"] - self.measured["wait_time"]
 
 

@@ -7,9 +7,9 @@ from html import escape
 
 from matplotlib.figure import Figure
 
+from shared import style
 from shared.base import cli
 from shared.base.output import write_text
-from tools import style
 from tools.report.cases import Case, as_csv, comparison, verdict
 from tools.report.plots import Plot, comparison_plots, plots
 

@@ -12,8 +12,8 @@ from matplotlib.colors import ListedColormap
 from matplotlib.ticker import MaxNLocator
 
 from shared.base.arrays import Array
+from shared.style import BLUE, GREEN, GREY, INK, ORANGE, PALETTE, PURPLE, RED
 from tools.report.cases import Case
-from tools.style import BLUE, GREEN, GREY, INK, ORANGE, PALETTE, PURPLE, RED
 
 Plot = tuple[str, Callable[[Axes], None]]
 _LABELLED_RANKS = 16
