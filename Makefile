@@ -1,10 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 WORKERS ?= 2
+PROGRAMS ?= .programs
 BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo test lint reference
+.PHONY: demo quick test programs lint reference
 
 demo: $(VENV)/.runs
 	mkdir -p demo
@@ -20,10 +21,26 @@ demo: $(VENV)/.runs
 
 reference: $(VENV)/.runs
 	"$(BIN)/python" -m tools.reference > docs/reference.md
+	"$(BIN)/python" -m tools.kernel_list
+
+quick: lint
+	$(MAKE) --no-print-directory test ARGS="-m quick $(ARGS)"
 
 test: $(VENV)/.tests
 	"$(BIN)/python" -m compileall -q _halomul balance multiply shared tools  # the tests start hundreds of processes
 	"$(BIN)/python" -m pytest --numprocesses $(WORKERS) --dist worksteal $(ARGS)
+
+# The versions that the manual names as tested.
+PACKAGES := dftbplus=25.1=nompi* siesta=5.4.2=nompi* cp2k=2024.2=*nompi* abacus=3.10.1 conquest=1.3
+package_name = $(firstword $(subst =, ,$(1)))
+
+programs: $(foreach package,$(PACKAGES),$(PROGRAMS)/$(call package_name,$(package))/.installed) $(VENV)/.tests
+	HALOMUL_PROGRAMS="$(abspath $(PROGRAMS))" "$(BIN)/python" -m pytest tests/programs --numprocesses $(WORKERS) --dist worksteal $(ARGS)
+
+$(PROGRAMS)/%/.installed:
+	@command -v micromamba >/dev/null || { echo "make programs needs micromamba on the PATH, to install the programs from conda-forge" >&2; exit 1; }
+	micromamba create --yes --quiet --prefix "$(abspath $(@D))" --override-channels --channel conda-forge "$(filter $*=%,$(PACKAGES))"
+	touch $@
 
 lint: $(VENV)/.tests
 	"$(BIN)/ruff" check .
@@ -37,5 +54,5 @@ $(VENV)/.runs: pyproject.toml
 	touch $@
 
 $(VENV)/.tests: $(VENV)/.runs
-	"$(BIN)/python" -m pip install --quiet --editable ".[mpich,siesta,bench,dev]"
+	"$(BIN)/python" -m pip install --quiet --editable ".[mpich,scalapack,siesta,bench,dev]"
 	touch $@
