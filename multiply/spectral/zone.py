@@ -132,9 +132,9 @@ class EdgeSearch:
         )
 
     @property
-    def is_flat(self) -> bool:
-        """Whether both bands have been the same everywhere, to within the tolerance."""
-        return self._is_settled(self._tops - self._bottoms)
+    def variation(self) -> float:
+        """The most by which either band has varied from point to point."""
+        return float((self._tops - self._bottoms).max())
 
     def _is_settled(self, doubts: Array) -> bool:
         return self.edges.gap < self._narrowest or doubts.max() <= self._tolerance * self._scale
@@ -203,7 +203,7 @@ class EdgeSearch:
         The square of their difference is smooth there, so BFGS finds its zero.
         """
         directions, first_gap = np.eye(3)[self._axes], self.edges.gap
-        is_narrow = first_gap < constants.NARROW_BESIDE_BANDS * (self._tops - self._bottoms).max()
+        is_narrow = first_gap < constants.NARROW_BESIDE_BANDS * self.variation
 
         def squared_gap(point: Array) -> float:
             return float(self.look((point @ directions)[None]).sum() / first_gap) ** 2

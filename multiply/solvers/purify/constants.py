@@ -41,10 +41,12 @@ EDGE_STEPS = 7
 INTERIOR_STEPS = 6
 # g/W under which the edges are checked in that way. Those that X alone misjudged in seeds 100 to 113 were under 0.06.
 NARROW_GAP = 0.1
+# Of the gap: bands that vary by less have no narrow valley, provided that F alone gives the same edges as X does.
+FLAT_BANDS = 0.2
 # Lanczos steps: those that give a first gap, and the most with X and without it, which only bound the time.
 LEAST_EDGE_STEPS, MOST_EDGE_STEPS, MOST_INTERIOR_STEPS = 12, 300, 3000
 # In gaps: an origin's distance from its edge, and the span between the two within which X's error counts little.
-ORIGIN, WIDEST_SPAN = 4, 30
+ORIGIN, WIDEST_SPAN = 2, 12
 # The check with F alone starts within this share of the zone, as X has found the valley. A gap that it finds wider by
 # the second factor means that its runs have not converged.
 FIRST_RADIUS, MOST_INWARDS = 0.04, 1.25

@@ -35,11 +35,12 @@ class _ProjectedBands:
     """The top of X·(F − origin)·X is the HOMO, and likewise for the LUMO with I − X.
 
     The error of X counts in proportion to the distance from the origin, so the origins follow the edges inwards.
-    Unless X nearly `commutes` with F, it must stand on both sides, or the operator is far from Hermitian.
+    X must stand on both sides. With one, its error times a wide spectrum makes the operator far from Hermitian, and
+    levels then appear within the gap.
     """
 
-    def __init__(self, basis: Orthonormal, x: Tiles, spectrum: Spectrum, commutes: bool) -> None:
-        self._basis, self._x, self._spectrum, self._commutes = basis, x, spectrum, commutes
+    def __init__(self, basis: Orthonormal, x: Tiles, spectrum: Spectrum) -> None:
+        self._basis, self._x, self._spectrum = basis, x, spectrum
         self.narrowest = NARROWEST_GAP * spectrum.width
         self._best = self._origins = Edges(spectrum.low, spectrum.high)
         self._rounds = 0
@@ -71,16 +72,15 @@ class _ProjectedBands:
 
     def _lanczos(self, probes: Probes) -> Lanczos:
         basis, start, share = self._basis, probes.vectors, self._origins.gap / self._spectrum.width
-        roughness = min(ROUGHNESS * share, constants.EDGE_ROUGHNESS * basis.charge)
-        halo, (times_f, times_x) = probes.operators((basis.f, roughness), (self._x, roughness))
+        roughness = min(ROUGHNESS, constants.EDGE_ROUGHNESS * basis.charge)
+        halo, (times_f, times_x) = probes.operators((basis.f, min(roughness, ROUGHNESS * share)), (self._x, roughness))
         origin, is_empty = np.repeat(np.array([self._origins, (0, 1)]), probes.columns // 2, axis=1)
 
         def project(vectors: Array) -> Array:
             return times_x(vectors, is_empty)  # X, or X − I
 
         def apply(vectors: Array) -> Array:
-            if not self._commutes:
-                (vectors,) = halo.extended(project(vectors) * (1 - 2 * is_empty).astype(start.real.dtype))
+            (vectors,) = halo.extended(project(vectors) * (1 - 2 * is_empty).astype(start.real.dtype))
             return project(*halo.extended(times_f(vectors, origin)))
 
         return Lanczos(probes, halo, apply, project(*halo.extended(start)))
@@ -102,29 +102,30 @@ def _from_f_alone(basis: Orthonormal, spectrum: Spectrum, estimate: Edges, axes:
     return zone.EdgeSearch(bands, axes, constants.EDGE_TOLERANCE, NARROWEST_GAP * spectrum.width)
 
 
-def gap_edges(
-    basis: Orthonormal, x: Tiles, spectrum: Spectrum, commutes: bool, known_places: Array | None
-) -> tuple[Edges, Array]:
+def gap_edges(basis: Orthonormal, x: Tiles, spectrum: Spectrum, known_places: Array | None) -> tuple[Edges, Array]:
     """Returns the edges, which tend to err outwards, and the k of each. A k that is known is not sought.
 
     If X holds the wrong states at some k, the HOMO comes out above the LUMO.
     """
-    projected, axes = _ProjectedBands(basis, x, spectrum, commutes), basis.f.reach > 0
+    projected, axes = _ProjectedBands(basis, x, spectrum), basis.f.reach > 0
     search = zone.EdgeSearch(projected, axes, constants.EDGE_TOLERANCE, projected.narrowest)
     if known_places is None:
         search.everywhere()
     else:
         search.look(np.concatenate([known_places, zone.corners(axes)[[0, -1]]]))
     edges = search.edges
-    if commutes and edges.gap <= projected.narrowest:
-        # X's errors can add up at one k, and a high empty level then seems full. On both sides they count squared.
-        return gap_edges(basis, x, spectrum, False, known_places)
-    if not axes.any() or search.is_flat or not projected.narrowest < edges.gap < constants.NARROW_GAP * spectrum.width:
+    # The edges of a narrow gap take up so little of the zone that X may be rough there at no cost in energy. It can
+    # then make the bands look flat, unless the cell is long for it. At the known places, it can make the gap look wide.
+    is_wide = known_places is None and edges.gap >= constants.NARROW_GAP * spectrum.width
+    is_flat = search.variation <= constants.FLAT_BANDS * edges.gap
+    if is_wide or not axes.any() or edges.gap <= projected.narrowest or (is_flat and x.reach.max() <= 0.5):
         return edges, search.places
 
-    # Unless the bands are flat, the edges of a narrow gap take up so little of the zone that X may be rough
-    # there at no cost in energy.
-    closer = _from_f_alone(basis, spectrum, edges, axes).climb(search.places[:, None], constants.FIRST_RADIUS)
+    closer = _from_f_alone(basis, spectrum, edges, axes)
+    closer.look(np.stack([search.places, search.places if known_places is None else known_places], axis=1))
+    if is_flat and abs(closer.edges.gap - edges.gap) <= constants.EDGE_TOLERANCE * edges.gap:
+        return closer.edges, closer.places
+    closer.climb(closer.places[:, None].copy(), constants.FIRST_RADIUS)
     if projected.narrowest < closer.edges.gap < (1 - constants.EDGE_TOLERANCE) * edges.gap:
         # X may then have put the valleys in the wrong order too.
         edges, places = closer.edges, closer.places

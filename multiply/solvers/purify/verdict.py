@@ -62,13 +62,12 @@ def unaudited(
     x: Tiles,
     k: Tiles,
     places: Array | None,
-    commutes: bool = True,
     edges: Edges | None = None,
 ) -> Solution:
     """Adds the edges of the gap, unless they are known. They are sought at `places` if those are given."""
     problem.progress.step("transform", basis.threshold, k)
     if edges is None:
-        edges, places = gap_edges(basis, x, spectrum, commutes, places)
+        edges, places = gap_edges(basis, x, spectrum, places)
     mu = problem.filling.chemical_potential
     return Solution(basis, problem.filling, spectrum, x, k, edges.middle if mu is None else mu, edges, places)
 
@@ -83,7 +82,7 @@ def _polished_in_place(basis: Orthonormal, k: Tiles, threshold: float) -> Tiles:
 
 def assessed(problem: Problem, basis: Orthonormal, spectrum: Spectrum, x: Tiles, k: Tiles) -> Solution:
     """Another solver's K, as it is."""
-    return _audited(problem, unaudited(problem, basis, spectrum, x, k, None, commutes=False), None).solution
+    return _audited(problem, unaudited(problem, basis, spectrum, x, k, None), None).solution
 
 
 def judged(problem: Problem, solution: Solution, goal: Errors) -> Solution:

@@ -67,6 +67,8 @@ def test_a_sample_of_the_benchmark(family, method):
         ("sheets, narrow gap", 31, "screened"),  # two orbitals, so that Lanczos uses up its space
         ("sheets, narrow gap", 35, "screened"),  # bands that look flat near their edges
         ("sheets, narrow gap", 38, "screened"),  # bands that a rough X makes look flat
+        ("sheets, narrow gap", 105, "screened"),  # a second attempt, whose X makes the gap look wide at its edges
+        ("sheets, narrow gap", 163, "screened"),  # likewise
         ("crystals", 78, "screened"),  # bands whose first points vary little, and which have several valleys
         ("chains, narrow gap", 34, "diagonalise"),  # a grid whose error in the energy is small by chance
     ],
@@ -203,7 +205,18 @@ def test_a_small_error_of_x_at_a_high_level_does_not_close_the_gap():
     layout, levels = Layout(Atoms("H", [[0, 0, 0]]), block_size=4), np.diag([-2.0, -1, 0, 100])
     solution = solvers.density_matrix(Matrix.from_scipy(layout, levels), None, 4, method="screened")._kept
     rough = solution.basis.algebra.hermitian_part(stored_of(Matrix.from_scipy(layout, np.diag([1, 1, 0, 0.08]))))
-    assert gap_edges(solution.basis, rough, solution.spectrum, True, None)[0] == pytest.approx((-1, 0), abs=0.01)
+    assert gap_edges(solution.basis, rough, solution.spectrum, None)[0] == pytest.approx((-1, 0), abs=0.01)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_rough_x_in_a_wide_spectrum_puts_no_level_in_the_gap(seed):
+    """In SrTiO3 such a level made the gap a third too narrow."""
+    levels = np.r_[np.linspace(-30, -1, 20), np.geomspace(1, 100, 28) - 1]
+    layout = Layout(Atoms("H2", [[0, 0, 0], [1, 0, 0]]), block_size=24)
+    solution = solvers.density_matrix(Matrix.from_scipy(layout, np.diag(levels)), None, 40, method="screened")._kept
+    x = np.diag(levels < -0.5) + np.random.default_rng(seed).normal(0, 1e-3, (48, 48))
+    rough = solution.basis.algebra.hermitian_part(stored_of(Matrix.from_scipy(layout, x)))
+    assert gap_edges(solution.basis, rough, solution.spectrum, None)[0] == pytest.approx((-1, 0), abs=0.02)
 
 
 @pytest.mark.parametrize(("off", "rounds"), [(1e-7, 1), (0.01, 1), (0.2, 4)])
