@@ -109,9 +109,8 @@ class Orthonormal:
             old = earlier.factor if earlier else None
             start = old and Factor.of(algebra.carried(old.z), old.charge_error)
             factor = inverse_factor(algebra, s, threshold, problem.charge, problem.progress, start)
-        given, threshold = threshold, factor.enough(threshold, problem.charge)
-        for_f = min(given, constants.LOOSER_TRANSFORM * threshold)
-        f = factor.into(algebra, h, factor.tightened(for_f) * h.moments.mean_row)
+        threshold = factor.enough(threshold, problem.charge)
+        f = factor.into(algebra, h, factor.tightened(threshold) * h.moments.mean_row)
         problem.progress.step("transform", threshold, f)
         return cls(algebra, threshold, problem.charge, h, s, problem.overlap_checksum, factor, f)
 

@@ -57,12 +57,11 @@ FIRST_RADIUS, MOST_INWARDS = 0.04, 1.25
 THRESHOLD_FOR_ENERGY = 5.5
 # A charge in a diamond crystallite is off by 7·t, and its estimate is about twice that.
 THRESHOLD_FOR_CHARGES = 1 / 16
-# In a larger basis the estimate is larger, and the loose steps of Z foretell by how much. This is the work of δ in
-# polarised water, in flops for each orbital times the root of the threshold. Beyond it, the estimate grows with this
-# power of the work, up to the last factor. These were fitted to water in DZVP, MoTe₂ and SrTiO₃.
-POLARISED_WORK, WORK_POWER, MOST_WORK_FACTOR = 1.9e4, 1.65, 48
-# F need not follow that tightening until it is over this factor, as its errors are not magnified by Z.
-LOOSER_TRANSFORM = 4
+# In a larger basis the estimate is larger, and the loose steps of Z foretell by how much. This is the work of δ, in
+# flops for each orbital times the root of the threshold, up to which the share above will do. Beyond it, the estimate
+# grows with this power of the work, up to the last factor. They were fitted to water in three bases, to four other
+# liquids in DZVP, and to MoTe₂ and SrTiO₃. The fit is good to a factor of two. It errs high, as misses are dear.
+USUAL_WORK, WORK_POWER, MOST_WORK_FACTOR = 1.35e4, 1.25, 48
 # At a temperature all errors are of first order. With this share, 12 of seeds 100 to 112 needed one attempt.
 THERMAL_THRESHOLD = 0.2
 # The occupations change over about this many kT, and F is screened against that width in place of the energy scale.
@@ -80,7 +79,7 @@ TIGHTEST_IN_SINGLE = 2e-6
 MINIMAL_BASIS_SIZE, POLARISED_BASIS_SIZE = 1.3, 1.9
 # The next three come from tightening each stage alone, in those two bases, and comparing the fall in the errors with
 # the rise in the flops. In t: the least that SP2 takes in a large basis; the two products of ZXZᴴ; and Z's series.
-LEAST_SCREEN_SHARE = 0.35
+LEAST_SCREEN_SHARE = 0.5
 BACK_THRESHOLDS = 0.4, 0.7
 SERIES_THRESHOLD = 0.6
 # All of Z's products. At 1, its errors biased the electron count, and both bases sometimes needed a second attempt.
@@ -114,7 +113,7 @@ SERIES_AIM = 0.1
 # A residual from which one step of the highest degree reaches 1e-5: (0.15 / 2)⁵ · 4.
 LAST_BUT_ONE = 0.15
 # No earlier step is screened so as to leave less than this, or than so many t. The last step mends that cheaply.
-LAST_RESIDUAL, LAST_RESIDUAL_THRESHOLDS = 0.04, 8000
+LAST_RESIDUAL, LAST_RESIDUAL_THRESHOLDS = 0.04, 1500
 # The least eigenvalue that 8 Lanczos steps tell from zero: about 1 / (4·8²).
 UNRESOLVED_EIGENVALUE = 0.003
 # In t: how far below zero screening may take an eigenvalue of ZᴴSZ. A product of dense matrices can be off by 100·t.

@@ -150,7 +150,7 @@ def _loose_threshold(factor: Factor, delta: Tiles, least: float, left: float) ->
 
 def _charge_error(algebra: TileAlgebra, delta: Tiles, threshold: float) -> float:
     """Foretells it from the work of δ at a loose threshold. The more terms a row keeps, the more it leaves out."""
-    work = algebra.work(delta) * math.sqrt(threshold) / constants.POLARISED_WORK
+    work = algebra.work(delta) * math.sqrt(threshold) / constants.USUAL_WORK
     return float(min(work**constants.WORK_POWER, constants.MOST_WORK_FACTOR)) / constants.THRESHOLD_FOR_CHARGES
 
 
@@ -194,9 +194,12 @@ def inverse_factor(
         if is_tight and left <= goal:
             return _refined(algebra, factor, delta, residual, coefficients, tight)
 
-        tolerated = max(left, min(constants.LAST_RESIDUAL, constants.LAST_RESIDUAL_THRESHOLDS * tight))
-        loose = max(tight, _loose_threshold(factor, delta, least, tolerated) / 10**retreats)
-        before, factor = factor, _refined(algebra, factor, delta, residual, coefficients, loose)
-        if left <= constants.LAST_BUT_ONE:
-            loose = 0.0
+        # The next δ is measured finely enough for the last loose step, as no step can leave less than δ's own error.
+        last = min(constants.LAST_RESIDUAL, constants.LAST_RESIDUAL_THRESHOLDS * tight)
+        for_step, for_delta = (
+            max(tight, _loose_threshold(factor, delta, least, tolerated) / 10**retreats)
+            for tolerated in (max(left, last), last)
+        )
+        before, factor = factor, _refined(algebra, factor, delta, residual, coefficients, for_step)
+        loose = 0.0 if left <= constants.LAST_BUT_ONE else for_delta
     raise _failure(algebra)
