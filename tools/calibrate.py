@@ -13,7 +13,6 @@ from balance.model.machine import knows_nodes
 from multiply import Layout, Plan
 from multiply.commands.product import radial
 from multiply.ranks.team import Team
-from multiply.storage.kernels.blockwise import copy_blocks
 from shared.base.arrays import Array
 from shared.base.errors import doubt
 from shared.formats.elements import of_symbol
@@ -112,14 +111,14 @@ def _path_weights(team: Team, system: System, radii: Radii, parts: int) -> dict[
     return {f"{path}_weight": float(own / unit) for path, own in per_cycle.items() if path != "panels"}
 
 
-def _gather_time(system: System) -> float:
-    """Returns the time for a byte, when blocks are picked from all over a matrix."""
-    size = max(int(system.sizes.mean() ** 2), 1)
-    count = (1 << 22) // size + 1
-    source, target = np.ones((2, count * size))
-    offsets = size * np.flatnonzero(np.random.default_rng(0).random(count) < 0.3)
-    copies = offsets, size * np.arange(len(offsets)), np.full(len(offsets), size)
-    return quickest(lambda: copy_blocks(source, target, *copies), 4) / max(8 * size * len(offsets), 1)
+def _gather_time(team: Team, system: System, radii: Radii, parts: int) -> float:
+    """Returns the time for a byte that the minimal kernel fetches, on the job's share with A as the longer matrix."""
+    (rc, ra), parts = sorted([radii[0], radii[2]]), max(parts, 2)
+    with team.together():
+        rank = _part(system, (ra, radii[1], rc), parts, team.rank * max(parts // team.size, 1))
+        own = rank.packing_time(), rank.fetched_bytes
+    seconds, size = team.reduce(own)
+    return float(seconds / size) if size else 0.0
 
 
 def _exchange_time(team: Team, ring: list[int], size: int, messages: int) -> float:
@@ -205,7 +204,7 @@ def calibrate(system: System, radii: Radii, ranks: int | None = None) -> Machine
     team = Team.of()
     parts = _parts(system, radii, ranks or team.size)
     constants = kernel_constants(team, system, radii, parts) | _path_weights(team, system, radii, parts)
-    machine = Machine(**constants, gather_time=float(team.reduce(_gather_time(system))) / team.size)
+    machine = Machine(**constants, gather_time=_gather_time(team, system, radii, parts))
     if team.size == 1:
         doubt(
             "one rank cannot measure the network, so bandwidth and latency keep their defaults: run under mpirun "

@@ -1,4 +1,4 @@
-"""Many ranks on one core: each rank's real plan and kernel are run in turn, and its messages are priced.
+"""Many ranks on one core: each rank's real plan, packing and kernel are run in turn, and its messages are priced.
 
 An emulated rank has the caches and the memory bus to itself, and no overlap is credited.
 """
@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from balance import Bundles, Machine
-from balance.model.machine import byte_price, collective_time
+from balance.model.machine import collective_time
 from multiply.products.planned import choice, halo
 from multiply.products.planned.kernels.run_loop import Values
 from multiply.products.planned.schedule import Schedule
@@ -19,10 +19,11 @@ from multiply.ranks.team import Alone
 from multiply.runtime.buffers import allocate
 from multiply.storage import given
 from multiply.storage.blocking import Blocking, Domain
+from multiply.storage.kernels.blockwise import Copies, copy_blocks
 from multiply.storage.kinds import BlockSizes
 from multiply.storage.labelling import Split, labelled
 from multiply.storage.pattern import Pattern
-from shared.base.arrays import Array, inverse, run_starts
+from shared.base.arrays import Array, inverse, run_starts, starts
 from shared.space.partitions import Partitions
 from shared.system import System
 
@@ -31,7 +32,7 @@ Radii = tuple[float, float, float]
 
 @dataclass(frozen=True)
 class Emulated:
-    """Figures by rank. `compute` is measured, and `communication` is modelled."""
+    """Figures by rank. `compute` is measured. `communication` is modelled, apart from the packing of messages."""
 
     compute: Array
     communication: Array
@@ -108,7 +109,7 @@ class Rank:
         self._schedule = schedule = Schedule(triplets, self.choice, dtype, None, 1)
         self._scratches = [schedule.path.scratch()]
         self._values = Values(_filled(a.value_count), _filled(c.value_count), np.array([1.0, 0.0]))
-        self._b, self._minimal = (_filled(b.value_count), _filled(schedule.buffer_length)), minimal
+        self._b, self.fetched_bytes = (_filled(b.value_count), _filled(schedule.buffer_length)), schedule.fetched_bytes
         self.c_blocks, self.streamed_bytes = len(c), self._values.a.nbytes + self._values.c.nbytes
         self.index_bytes = schedule.path.index_bytes + a.index_bytes + b.index_bytes + c.index_bytes
 
@@ -117,10 +118,24 @@ class Rank:
         for stage in (None, 0):
             self._schedule.multiply(stage, self._values, self._scratches, bool)
 
-    def communication(self, machine: Machine, ranks: int) -> float:
-        """A rank is taken to gather and send as much as it fetches."""
-        per_byte = byte_price(machine, "minimal" if self._minimal else "maximal")
-        messages = self._schedule.fetched_bytes * per_byte + self._schedule.messages * machine.latency
+    def packing_time(self) -> float:
+        """Times the packing of the messages that this rank fetches, as it is taken to send as much.
+
+        Their stretches come from all over its own B, and the caches are as the last product left them.
+        """
+        messages = (message for stage in self._schedule.stages for message in stage.messages)
+        own, lengths = self._b[0], [each.stretches[:, 2] for each in messages if len(each.stretches) > 1]
+        sizes = np.minimum(np.concatenate([np.empty(0, np.int64), *lengths]), len(own))
+        places = starts(sizes)
+        copies, packed = Copies(2 * places[:-1] % (len(own) - sizes + 1), places[:-1], sizes), _filled(places[-1])
+        times = []
+        for _ in range(3):
+            self.multiply()
+            times.append(quickest(lambda: copy_blocks(own, packed, *copies), 1))
+        return min(times)
+
+    def network_time(self, machine: Machine, ranks: int) -> float:
+        messages = self.fetched_bytes / machine.bandwidth + self._schedule.messages * machine.latency
         return messages + collective_time(machine, ranks)
 
 
@@ -139,7 +154,7 @@ def emulate(
 
     def figures(number: int) -> tuple[float, ...]:
         rank = Rank(views, number, radii, minimal)
-        times = quickest(rank.multiply, 4), rank.communication(machine, bundles.ranks)
+        times = quickest(rank.multiply, 4), rank.packing_time() + rank.network_time(machine, bundles.ranks)
         return *times, rank.flops, rank.index_bytes, rank.triplets, rank.visits
 
     return Emulated(*np.min([list(map(figures, chosen)) for _ in range(sweeps)], axis=0).T)

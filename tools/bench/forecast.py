@@ -1,6 +1,7 @@
 """What a job costs each rank at a fixed number of atoms a rank, counted on real ranks and modelled beyond them."""
 
 import argparse
+import functools
 import json
 import math
 import sys
@@ -19,6 +20,7 @@ from multiply.layout import distribution_of
 from multiply.ranks.launcher import mpi
 from multiply.ranks.team import Team, traffic
 from multiply.solvers import density_matrix
+from multiply.storage.kernels.blockwise import copy_blocks
 from shared.base import memory
 from shared.base.arrays import Array
 from shared.space import splits
@@ -130,12 +132,22 @@ def _growth(counts: Counts, counted_on: int, machine: Machine, ranks: int) -> fl
     )
 
 
+@functools.cache
+def _packing_time() -> float:
+    """Returns the time for a byte, when small blocks are picked from all over a matrix that no cache holds."""
+    size, count = 16, 1 << 18
+    source, target = np.ones((2, count * size))
+    offsets = size * np.flatnonzero(np.random.default_rng(0).random(count) < 0.3)
+    copies = offsets, size * np.arange(len(offsets)), np.full(len(offsets), size)
+    return quickest(lambda: copy_blocks(source, target, *copies), 4) / (8 * size * len(offsets))
+
+
 def _modelled(counted: dict[int, Counts], machine: Machine, ranks: int) -> dict[str, float]:
     counts = counted[counted_on := min(ranks, max(counted))]
     per_flop = [own["per_flop"] for on, own in counted.items() if on <= ranks and "per_flop" in own][-1]
     parts = {
         "modelled: own work (s)": per_flop * counts["flops"],
-        "packing": counts["received_bytes"] * machine.gather_time,
+        "packing": counts["received_bytes"] * _packing_time(),
         "messages": communication_time(counts, machine, ranks) if ranks > 1 else 0.0,
         "growth": _growth(counts, counted_on, machine, ranks) if ranks > 1 else 0.0,
     }
