@@ -1,7 +1,9 @@
 """The paper's experiments, with its figures beside ours."""
 
 import argparse
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,19 +19,32 @@ from tools.bench.yardsticks import gemm_rate
 from tools.emulate import emulate
 
 _ATOMS_PER_RANK = 80
+_ROUNDS = 3
 
 
 def _row(what: str, ours: float, theirs: Any = None) -> dict[str, Any]:
     return {"figure": what, "here": f"{ours:.5g}" if 0.99 < ours < 1 else ours, "paper": theirs}
 
 
+def _in_turn(measures: list[Callable[[], scaling.Point]]) -> list[scaling.Point]:
+    """Returns the best of several rounds, as a machine's speed drifts by more than the figures that are compared."""
+    rounds = [[measure() for measure in measures] for _ in range(_ROUNDS)]
+
+    def best(points: tuple[scaling.Point, ...]) -> scaling.Point:
+        real = min((point.real for point in points if point.real), default=None)
+        return replace(min(points, key=lambda point: point.slowest), real=real)
+
+    return list(map(best, zip(*rounds, strict=True)))
+
+
 def _weak(machine: Machine, seed: int) -> list[scaling.Point]:
     """Cubic partitions of 20 atoms, four to a rank."""
-    points = []
-    for edge in tqdm((2, 4, 6, 8, 10), "weak scaling", leave=False, disable=None):
+
+    def measure(edge: int) -> scaling.Point:
         atoms = systems.random_box(20 * edge**3, seed)
-        points.append(scaling.measure(load_system(atoms), atoms, edge**3 // 4, LS, machine, grid=(edge,) * 3))
-    return points
+        return scaling.measure(load_system(atoms), atoms, edge**3 // 4, LS, machine, grid=(edge,) * 3)
+
+    return _in_turn([partial(measure, edge) for edge in (2, 4, 6, 8, 10)])
 
 
 def _draw(weak: list[scaling.Point], maximal: list[scaling.Point], minimal: list[scaling.Point], path: str) -> None:
@@ -83,7 +98,11 @@ def run(options: argparse.Namespace) -> Rows:
 
     atoms, counts = systems.random_box(4096, seed), [2**n for n in range(9)]
     system = load_system(atoms)
-    maximal, minimal = (scaling.strong(system, atoms, counts, radii, machine) for radii in (LS, MINIMAL))
+    both = [
+        _in_turn([partial(scaling.measure, system, atoms, ranks, radii, machine) for radii in (LS, MINIMAL)])
+        for ranks in tqdm(counts, "strong scaling", leave=False, disable=None)
+    ]
+    maximal, minimal = map(list, zip(*both, strict=True))
     _draw(weak, maximal, minimal, output)
     yield _row("strong scaling, emulated: Amdahl's x", scaling.amdahl(maximal)[1], "0.9986")
     yield _row(
