@@ -34,6 +34,7 @@ class TileAlgebra:
         self.distribution, self.dtype, self.team = distribution, dtype, distribution.team
         self._blocking, self.threads = distribution.default, distribution.team.default_threads()
         self.orbitals, self.count = self._blocking.sizes.sum(), len(self._blocking.sizes)
+        self.tile_size = int(self._blocking.classes[-1])
         self._tightening = target.tile_size(dtype) / _USUAL_TILE
         self.is_single, self.rounding = np.finfo(dtype).bits == 32, float(np.finfo(dtype).eps)
 
@@ -118,6 +119,10 @@ class TileAlgebra:
         norms = np.append(matrix.stored.norms()[is_off], on.norms())
         blocks = Index(coo.places, coo.keys, coo.sources.addresses, norms, np.empty((len(norms), 0), np.uint8))
         return Tiles(in_place(Listing.of(blocks, *coo.buffers), *where, self.threads)[0])
+
+    def diagonal_tiles(self, matrix: Tiles) -> Tiles:
+        coo = CooBlocks.of(matrix.stored)
+        return self._assembled(coo[coo.keys == sites.keys(coo.places)], is_own=True)
 
     def plus_adjoint(self, matrix: Tiles, weight: float = 1, *more: tuple[float, Tiles], threshold: float = 0) -> Tiles:
         """Returns weight·(M + Mᴴ) plus multiples of other matrices, with a threshold as in `sum`."""

@@ -98,5 +98,5 @@ class Tiles:
 
 
 def trace_products(*pairs: tuple[Tiles, Tiles]) -> Array:
-    """Returns Tr(AB) for each pair of Hermitian matrices, in one reduction."""
+    """Returns the real part of Tr(AᴴB) for each pair, in one reduction."""
     return reductions.trace_products(*((a.stored, b.stored) for a, b in pairs))

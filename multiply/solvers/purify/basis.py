@@ -37,6 +37,7 @@ class Prepared(Problem):
     least_gap: float = 0.0  # under which a solve at zero temperature is given up
     charge: float = math.inf  # the error that is allowed in one
     consent: Consent | None = None
+    is_rough: bool = False  # its basis and X only serve to find the occupied orbitals
 
     @classmethod
     def plain(cls, given: Problem) -> "Prepared":
@@ -52,6 +53,9 @@ class Prepared(Problem):
             return plain
         h, s = (sandwiched(z.H, checked_hermitian(name, _in_double(m))) for name, m in (("H", given.h), ("S", given.s)))
         return replace(plain.with_matrices(h, s), on_site=z)
+
+    def rough(self) -> "Prepared":
+        return replace(self, charge=constants.ROUGH_BASIS * self.charge, is_rough=True)
 
     def as_given(self, algebra: TileAlgebra, matrix: Tiles, threshold: float) -> Matrix:
         """Returns a density matrix that was screened at this threshold in the caller's basis, layout and dtype."""

@@ -160,6 +160,31 @@ ONE_STATE, CENTRED = 0.1, 0.2
 # A polish converges quadratically, so these many rounds, or terms of its series, mean that it will not.
 MOST_POLISHES, MOST_TERMS = 16, 10
 
+# ---- The occupied orbitals of a large basis, set on water in two bases and on five other liquids in DZVP
+
+# The share of the orbitals that may be occupied, and the fewest orbitals at which products cost more than steps.
+MOST_OCCUPIED, FEWEST_FOR_MINIMISING = 0.25, 100
+# In t: the threshold of the rough basis and X. They then take about as long as the orbitals do.
+ROUGH_BASIS = 60
+# The flops of the whole solve over those of the rough basis and X.
+WITH_ORBITALS = 2.2
+# The distance from the lowest level to the LUMO, in gaps. The steps grow as its root: about 10 where it is 5.
+MOST_CONDITION, MOST_ORBITAL_STEPS, ORBITAL_ATTEMPTS = 12, 30, 4
+# A trial orbital's least occupation within its tile; and the steps that take their overlap from about 0.5 to over 0.9.
+LEAST_OCCUPATION, RAISING_STEPS = 0.2, 2
+# The thresholds of the first orbitals and of the first step. Later ones are the third share of C's last change.
+FIRST_ORBITAL_THRESHOLD, FIRST_STEP_THRESHOLD, THRESHOLD_FOR_CHANGE = 3e-3, 3e-4, 3e-3
+# Of C's threshold: that of the gradient's products, whose errors the preconditioner magnifies.
+GRADIENT_THRESHOLD = 0.25
+# Of a typical row: the thresholds of the preconditioner, of the direction, and of what only finds the step's length.
+PRECONDITIONER_ROUGHNESS, DIRECTION_ROUGHNESS, CURVATURE_ROUGHNESS = 0.03, 0.1, 0.2
+# A further attempt multiplies the direction's by this, as an ill-conditioned S can stall the steps.
+FINER_DIRECTION = 0.3
+# The RMS of the rows of a step that shows a failure. First steps have had up to 0.02.
+MOST_CHANGE = 0.1
+# The steps end at a change of so many thresholds, or when two of them leave the second share of the slope.
+LAST_CHANGE, STALLED = 10, 0.3
+
 # ---- Metals, and gaps that are too narrow
 
 # In orbitals: the fill at which a step, of up to N·fill² flops, costs as much as F's levels at 60 k-points, of 25·N³

@@ -70,6 +70,13 @@ class _ProjectedBands:
                 return levels
             steps = min(math.ceil(1.05 * needed), 2 * steps)
 
+    def states(self, edges: Edges, probes: Probes) -> Array:
+        """Returns the state at each column's edge and k."""
+        self._origins = Edges(edges.homo - constants.ORIGIN * edges.gap, edges.lumo + constants.ORIGIN * edges.gap)
+        steps = math.ceil(constants.EDGE_STEPS * math.sqrt(self._spectrum.width / edges.gap))
+        lanczos = self._lanczos(probes).run(min(steps, constants.MOST_EDGE_STEPS))
+        return lanczos.combined(lanczos.eigenpairs()[1][:, :, -1].T)
+
     def _lanczos(self, probes: Probes) -> Lanczos:
         basis, start, share = self._basis, probes.vectors, self._origins.gap / self._spectrum.width
         roughness = min(ROUGHNESS, constants.EDGE_ROUGHNESS * basis.charge)
@@ -135,3 +142,22 @@ def gap_edges(basis: Orthonormal, x: Tiles, spectrum: Spectrum, known_places: Ar
         # A rough X can also err inwards, while F alone errs outwards, so the truth lies between them.
         return Edges(*np.mean([edges, closer.edges], axis=0).tolist()), closer.places
     return _narrower(edges, np.array(closer.edges)[:, None]), closer.places
+
+
+def rough_edges(basis: Orthonormal, x: Tiles, spectrum: Spectrum) -> tuple[Edges, Array]:
+    """Returns them as `gap_edges` does, but from X and F together. A rough F alone would be no better."""
+    projected = _ProjectedBands(basis, x, spectrum)
+    search = zone.EdgeSearch(projected, basis.f.reach > 0, constants.EDGE_TOLERANCE, projected.narrowest).everywhere()
+    return search.edges, search.places
+
+
+def sharpened_edges(basis: Orthonormal, x: Tiles, spectrum: Spectrum, edges: Edges, places: Array) -> Edges:
+    """Returns Rayleigh's quotients with H and S, in which the errors of a rough basis count squared."""
+    probes = _probes(basis, places[:, None], 1)
+    probes.vectors[:] = Probes(basis.algebra, probes.k, 1).vectors  # a start of its own for each column
+    states = _ProjectedBands(basis, x, spectrum).states(edges, probes)
+    halo, (times_z, times_h, times_s) = probes.operators((basis.factor.z, 0), (basis.h, 0), (basis.s, 0))
+    (orbitals,) = halo.extended(times_z(*halo.extended(states)))
+    energies, norms = (probes.dots(halo.own(orbitals), times(orbitals)) for times in (times_h, times_s))
+    full, empty = (energies / norms).reshape(2, -1)
+    return Edges(float(full.max()), float(empty.min()))

@@ -72,6 +72,7 @@ class _Step:
             unsearched=self._unsearched if self._knows_edges else 0.0,
             purifying_cost=earlier.purifying_cost,
             fresh_deviation=earlier.reference,
+            minimised_at=earlier.minimised_at,
         )
 
     def is_below_noise(self) -> bool:
@@ -136,8 +137,17 @@ class _Step:
         return replace(solution, history=(latest, *history)[: constants.REMEMBERED_STEPS])
 
 
-def updated(problem: Prepared, algebra: TileAlgebra, earlier: Solution) -> Solution:
-    """Returns a solution to be audited. `earlier` has the same filling, and gives the tiles and the threshold."""
+def updated(problem: Prepared, algebra: TileAlgebra, earlier: Solution) -> Solution | None:
+    """Returns a solution to be audited. `earlier` has the same filling, and gives the tiles and the threshold.
+
+    A rough basis serves only for a small change, and the answer to any other is None.
+    """
+    if earlier.minimised_at:
+        problem = problem.rough()
+        if not earlier.basis.serves(problem, algebra, earlier.basis.threshold):
+            return None
     basis, change = earlier.basis.changed(problem, algebra)
     step = _Step(problem, basis, earlier, change)
-    return step.with_small_change() if step.is_below_noise() else step.with_new_projector()
+    if step.is_below_noise():
+        return step.with_small_change()
+    return None if earlier.minimised_at else step.with_new_projector()

@@ -8,7 +8,9 @@ from multiply.solvers.common import ConvergenceError, NoGap
 from multiply.solvers.problem import Errors
 from multiply.solvers.purify import constants, following
 from multiply.solvers.purify.basis import Orthonormal, Prepared, algebra_for, orthonormal
+from multiply.solvers.purify.edges import rough_edges, sharpened_edges
 from multiply.solvers.purify.folding import OutOfBounds
+from multiply.solvers.purify.orbitals import Minimiser
 from multiply.solvers.purify.solution import Solution
 from multiply.solvers.purify.sp2 import project
 from multiply.solvers.purify.verdict import judged, unaudited
@@ -31,16 +33,42 @@ def _afresh(
 
 
 def _warm_attempt(problem: Prepared, goal: Errors, threshold: float, start: Solution) -> Solution | None:
-    if (
-        not start.edges
-        or start.filling != problem.filling
-        or start.basis.threshold > constants.LOOSER_START * threshold
-    ):
+    loosest = constants.LOOSER_START * threshold * (constants.ROUGH_BASIS if start.minimised_at else 1)
+    if not start.edges or start.filling != problem.filling or start.basis.threshold > loosest:
         return None
     algebra, basis = algebra_for(problem, True, start.basis)
-    if basis:
-        with contextlib.suppress(ConvergenceError):  # a fresh attempt will say what is wrong, if anything is
-            return judged(problem, following.updated(problem, algebra, start), goal)
+    with contextlib.suppress(ConvergenceError):  # a fresh attempt will say what is wrong, if anything is
+        if basis and (updated := following.updated(problem, algebra, start)):
+            return judged(problem, updated, goal)
+    return None
+
+
+def _has_large_basis(problem: Prepared, threshold: float) -> bool:
+    """Without a given count, the audit could not tell that the orbitals had lost a state."""
+    states, orbitals = problem.filling.states or 0, problem.orbitals
+    is_large = 0 < states <= constants.MOST_OCCUPIED * orbitals and orbitals >= constants.FEWEST_FOR_MINIMISING
+    return is_large and threshold >= constants.TIGHTEST_IN_SINGLE
+
+
+def _by_orbitals(problem: Prepared, basis: Orthonormal, goal: Errors, threshold: float) -> Solution | None:
+    """Takes a rough basis. Returns None where the gap is too narrow, or if the errors stay over the goal."""
+    spectrum = Spectrum.for_purifying(basis.algebra, basis.f, problem.filling)
+    outer_edges = spectrum.outer_edges(problem.filling)
+    x, cost = project(basis, spectrum, outer_edges, problem.filling, problem.least_gap, problem.progress)
+    edges, places = rough_edges(basis, x, spectrum)
+    if not edges.lumo - spectrum.low < constants.MOST_CONDITION * edges.gap:
+        return None
+    edges = sharpened_edges(basis, x, spectrum, edges, places)
+    minimiser = Minimiser(basis, spectrum, x, edges.middle, problem.progress)
+    threshold, last_excess = basis.factor.tightened(basis.factor.enough(threshold, problem.charge)), math.inf
+    for _ in range(constants.ORBITAL_ATTEMPTS):
+        solution = unaudited(problem, basis, spectrum, x, minimiser.density(threshold), places, edges)
+        solution = judged(problem, replace(solution, purifying_cost=cost, minimised_at=threshold), goal)
+        if (excess := solution.errors.over(goal)) <= 1:
+            return solution
+        if not excess < last_excess / 1.5:
+            break
+        threshold, last_excess = threshold * _tightening(solution, goal), excess
     return None
 
 
@@ -55,12 +83,18 @@ def _tightening(solution: Solution, goal: Errors) -> float:
 def solve(problem: Prepared, goal: Errors, threshold: float, start: Solution | None) -> Solution:
     """The errors are over the goal only if rounding keeps them there."""
     basis, is_cautious, last_excess, places = start.basis if start else None, False, math.inf, None
-    if start and (solution := _warm_attempt(problem, goal, threshold, start)):
-        if solution.errors.over(goal) <= 1 and solution.is_as_good_as_fresh:
-            return solution
+    solution = _warm_attempt(problem, goal, threshold, start) if start else None
+    if solution and solution.errors.over(goal) <= 1 and solution.is_as_good_as_fresh:
+        return solution
+    if solution and not solution.minimised_at:
         basis, threshold, places = solution.basis, solution.basis.threshold, solution.places
         if solution.is_as_good_as_fresh:  # so purifying at this threshold would miss the goal too
             threshold = max(threshold * _tightening(solution, goal), constants.TIGHTEST)
+    elif _has_large_basis(problem, threshold):
+        with contextlib.suppress(ConvergenceError):  # purifying will say what is wrong, if anything is
+            basis = orthonormal(problem.rough(), min(constants.ROUGH_BASIS * threshold, constants.LOOSEST), basis)
+            if solution := _by_orbitals(problem, basis, goal, threshold):
+                return solution
     for _ in range(constants.MOST_ATTEMPTS):
         solution = None  # before the next one takes as much memory
         basis = orthonormal(problem, threshold, basis, single=not is_cautious)

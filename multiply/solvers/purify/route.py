@@ -39,7 +39,8 @@ class Purify(Route):
         self._times: _Times = self.findings.by_route.setdefault(self.NAME, _Times())
         self._fill_of_h = significant_fill(self.problem.h, constants.SIGNIFICANT * self.problem.scale)
         self._is_single, self._first_flops = True, 0.0
-        self._judged = set[float]()  # temperatures. The ground state is tried first, and an expansion is judged anew
+        # Temperatures, with whether the basis is rough. Each way that follows a failed one is judged anew.
+        self._judged = set[tuple[float, bool]]()
 
     def _least(self, least_fill: float = 0) -> Cost:
         """Returns the cost for a wide gap and a well-conditioned S."""
@@ -90,10 +91,13 @@ class Purify(Route):
 
     def _consent(self, choice: Choice, is_settled: bool, problem: Prepared, basis: Orthonormal) -> None:
         self._is_single = basis.algebra.is_single
-        if is_settled or problem.filling.temperature in self._judged or not (rival := choice.rival()):
+        way = problem.filling.temperature, problem.is_rough
+        if is_settled or way in self._judged or not (rival := choice.rival()):
             return
-        self._judged.add(problem.filling.temperature)
+        self._judged.add(way)
         found = self._forecast(problem, basis, rival)
+        if problem.is_rough:
+            found = found._replace(flops=constants.WITH_ORBITALS * (found.flops + self._flops()) - self._flops())
         rest = replace(self._least(found.fill), time=self._time_of(found.flops))
         self._times.cold = self._time_of(self._flops()) + rest.time
         if found.reaches_images:

@@ -44,6 +44,14 @@ class Solution:
     idempotency: float = math.inf
     deviation: float = math.inf  # the RMS of the rows of K's error
     fresh_deviation: float | None = None  # that of the last solution whose X was purified; None for this one
+    minimised_at: float = (
+        0.0  # the threshold of K, if that is from the occupied orbitals. The basis and X are then rough
+    )
+
+    @property
+    def screen(self) -> float:
+        """The threshold of K."""
+        return self.minimised_at or self.basis.screen
 
     @property
     def is_as_good_as_fresh(self) -> bool:
@@ -62,8 +70,12 @@ class Solution:
         return max(gap, NARROWEST_GAP**2 * self.spectrum.width)
 
     def energy_weighted(self, problem: Prepared) -> Matrix:
-        """Z·X·F·Zᴴ, as the caller has it."""
+        """Z·X·F·Zᴴ, or K·H·K where those are rough, as the caller has it."""
         basis, algebra = self.basis, self.basis.algebra
+        if self.minimised_at:
+            threshold = constants.POLISH_THRESHOLD * self.minimised_at * basis.h.moments.mean_row
+            weighted = algebra.product(algebra.product(self.k, basis.h, threshold), self.k, threshold, hermitian=True)
+            return problem.as_given(algebra, weighted, threshold)
         threshold = constants.POLISH_THRESHOLD * basis.threshold * basis.f.moments.mean_row
         weighted = algebra.product(self.x, basis.f, threshold, hermitian=True)
         return problem.as_given(algebra, basis.factor.out_of(algebra, weighted, threshold), threshold)

@@ -52,7 +52,7 @@ def _answer(given: Problem, request: Request, consent: Consent) -> Answer:
     solution = stages.solve(problem, goal, threshold, start if isinstance(start, Solution) else None)
 
     solution.basis.factor.forget_adjoint()  # K on atoms takes its memory
-    k = problem.as_given(solution.basis.algebra, solution.k, solution.basis.screen)
+    k = problem.as_given(solution.basis.algebra, solution.k, solution.screen)
     density = density_of(given, k, filling.states, solution.chemical_potential, solution.idempotency)
     homo, lumo = _edges(solution, problem, density.electrons / problem.electrons_per_state)
     sizes = longest_row(k), problem.given_factor_size(solution.basis)

@@ -41,7 +41,7 @@ def _audited(
         per_atom * found.rotation_energy,
         per_row * found.worst_angle + per_atom * constants.BIAS_WEIGHT * abs(bias),
     )
-    mending_level = energy / states if goal and problem.filling.states else 0
+    mending_level = energy / states if goal and problem.filling.states and states else 0
     first_order = audit.upper_bound(found.energies - mending_level * found.states)
     of_defect = Errors(per_atom * first_order, per_row * found.worst_idempotency)
     sizes = k.moments.longest_row, basis.factor.size
@@ -104,7 +104,7 @@ def judged(problem: Problem, solution: Solution, goal: Errors) -> Solution:
         if not is_polish_first:
             solution, _, bias = _audited(problem, solution, goal, None, columns)
 
-    threshold, last_excess = basis.screen, math.inf
+    threshold, last_excess = solution.screen, math.inf
     while solution.rotation_errors.over(goal) < (constants.MOST_ROTATION if last_excess == math.inf else 1):
         excess = solution.errors.over(goal)
         if not 1 < excess < last_excess / 1.5:
