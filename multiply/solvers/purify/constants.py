@@ -162,8 +162,10 @@ MOST_POLISHES, MOST_TERMS = 16, 10
 
 # ---- The occupied orbitals of a large basis, set on water in two bases and on five other liquids in DZVP
 
-# The share of the orbitals that may be occupied, and the fewest orbitals at which products cost more than steps.
-MOST_OCCUPIED, FEWEST_FOR_MINIMISING = 0.25, 100
+# The share of the orbitals that may be occupied. At 0.235, polarised water takes 0.7 of the time of purifying.
+MOST_OCCUPIED = 0.25
+# The fewest orbitals, with periodic images and without. In a smaller system a rough X is as dense as a fine one.
+FEWEST_WITH_IMAGES, FEWEST_WITHOUT_IMAGES = 100, 2500
 # In t: the threshold of the rough basis and X. They then take about as long as the orbitals do.
 ROUGH_BASIS = 60
 # The flops of the whole solve over those of the rough basis and X.

@@ -45,8 +45,9 @@ def _warm_attempt(problem: Prepared, goal: Errors, threshold: float, start: Solu
 
 def _has_large_basis(problem: Prepared, threshold: float) -> bool:
     """Without a given count, the audit could not tell that the orbitals had lost a state."""
-    states, orbitals = problem.filling.states or 0, problem.orbitals
-    is_large = 0 < states <= constants.MOST_OCCUPIED * orbitals and orbitals >= constants.FEWEST_FOR_MINIMISING
+    states, orbitals, layout = problem.filling.states or 0, problem.orbitals, problem.h.layout
+    fewest = constants.FEWEST_WITH_IMAGES if layout.periodic and not layout.gamma else constants.FEWEST_WITHOUT_IMAGES
+    is_large = 0 < states <= constants.MOST_OCCUPIED * orbitals and orbitals >= fewest
     return is_large and threshold >= constants.TIGHTEST_IN_SINGLE
 
 

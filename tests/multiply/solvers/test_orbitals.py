@@ -20,9 +20,14 @@ ATOMS, SIZE, FULL = 45, 11, 2  # so that atoms straddle tiles, and the last tile
 STATES = ATOMS * FULL
 
 
+@pytest.fixture(autouse=True)
+def small_molecules_too(monkeypatch):
+    monkeypatch.setattr(constants, "FEWEST_WITHOUT_IMAGES", 0)
+
+
 @cache
 def model(dtype=float, gap=0.6):
-    """A wire of atoms with two full levels and nine empty ones, in a basis that mixes them."""
+    """Atoms with two full levels and nine empty ones, in a basis that mixes them."""
     random = np.random.default_rng(1)
     positions = 2.5 * np.indices((5, 3, 3)).reshape(3, -1).T + random.uniform(0, 0.5, (ATOMS, 3))
     distances = np.linalg.norm(positions[:, None] - positions, axis=2)
