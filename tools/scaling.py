@@ -37,10 +37,11 @@ def measure(
     machine: Machine,
     flags: Sequence[object] = (),
     grid: Any = None,
+    sweeps: int = 2,
 ) -> Point:
     """`source` is the path or the atoms that `system` came from, for the real run."""
     bundles = balance(system, ranks, *radii, machine=machine, grid=grid, effort=1 if grid else 0.25)
-    times = emulate(system, bundles, radii, machine).times
+    times = emulate(system, bundles, radii, machine, sweeps=sweeps).times
     real = (
         max(launch.real_product(source, ranks, *flags, bundles=bundles)["total_time"])
         if ranks <= launch.cores()

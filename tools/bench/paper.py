@@ -20,6 +20,7 @@ from tools.emulate import emulate
 
 _ATOMS_PER_RANK = 80
 _ROUNDS = 3
+_SWEEPS = 6  # the slowest of many ranks is otherwise the one that met the most noise
 
 
 def _row(what: str, ours: float, theirs: Any = None) -> dict[str, Any]:
@@ -39,12 +40,11 @@ def _in_turn(measures: list[Callable[[], scaling.Point]]) -> list[scaling.Point]
 
 def _weak(machine: Machine, seed: int) -> list[scaling.Point]:
     """Cubic partitions of 20 atoms, four to a rank."""
-
-    def measure(edge: int) -> scaling.Point:
-        atoms = systems.random_box(20 * edge**3, seed)
-        return scaling.measure(load_system(atoms), atoms, edge**3 // 4, LS, machine, grid=(edge,) * 3)
-
-    return _in_turn([partial(measure, edge) for edge in (2, 4, 6, 8, 10)])
+    points = []
+    for edge in tqdm((2, 4, 6, 8, 10), "weak scaling", leave=False, disable=None):
+        atoms, ranks = systems.random_box(20 * edge**3, seed), edge**3 // 4
+        points.append(scaling.measure(load_system(atoms), atoms, ranks, LS, machine, grid=(edge,) * 3, sweeps=_SWEEPS))
+    return points
 
 
 def _draw(weak: list[scaling.Point], maximal: list[scaling.Point], minimal: list[scaling.Point], path: str) -> None:
