@@ -104,6 +104,11 @@ def _interior_levels(basis: Orthonormal, spectrum: Spectrum, estimate: Edges, po
     return np.array([under[: points.shape[1]], over[probes.columns // 2 :][: points.shape[1]]])
 
 
+def _from_x_and_f(basis: Orthonormal, x: Tiles, spectrum: Spectrum) -> zone.EdgeSearch:
+    bands = _ProjectedBands(basis, x, spectrum)
+    return zone.EdgeSearch(bands, basis.f.reach > 0, constants.EDGE_TOLERANCE, bands.narrowest)
+
+
 def _from_f_alone(basis: Orthonormal, spectrum: Spectrum, estimate: Edges, axes: Array) -> zone.EdgeSearch:
     bands = functools.partial(_interior_levels, basis, spectrum, estimate)
     return zone.EdgeSearch(bands, axes, constants.EDGE_TOLERANCE, NARROWEST_GAP * spectrum.width)
@@ -114,8 +119,7 @@ def gap_edges(basis: Orthonormal, x: Tiles, spectrum: Spectrum, known_places: Ar
 
     If X holds the wrong states at some k, the HOMO comes out above the LUMO.
     """
-    projected, axes = _ProjectedBands(basis, x, spectrum), basis.f.reach > 0
-    search = zone.EdgeSearch(projected, axes, constants.EDGE_TOLERANCE, projected.narrowest)
+    search, axes, narrowest = _from_x_and_f(basis, x, spectrum), basis.f.reach > 0, NARROWEST_GAP * spectrum.width
     if known_places is None:
         search.everywhere()
     else:
@@ -125,7 +129,7 @@ def gap_edges(basis: Orthonormal, x: Tiles, spectrum: Spectrum, known_places: Ar
     # then make the bands look flat, unless the cell is long for it. At the known places, it can make the gap look wide.
     is_wide = known_places is None and edges.gap >= constants.NARROW_GAP * spectrum.width
     is_flat = search.variation <= constants.FLAT_BANDS * edges.gap
-    if is_wide or not axes.any() or edges.gap <= projected.narrowest or (is_flat and x.reach.max() <= 0.5):
+    if is_wide or not axes.any() or edges.gap <= narrowest or (is_flat and x.reach.max() <= 0.5):
         return edges, search.places
 
     closer = _from_f_alone(basis, spectrum, edges, axes)
@@ -133,7 +137,7 @@ def gap_edges(basis: Orthonormal, x: Tiles, spectrum: Spectrum, known_places: Ar
     if is_flat and abs(closer.edges.gap - edges.gap) <= constants.EDGE_TOLERANCE * edges.gap:
         return closer.edges, closer.places
     closer.climb(closer.places[:, None].copy(), constants.FIRST_RADIUS)
-    if projected.narrowest < closer.edges.gap < (1 - constants.EDGE_TOLERANCE) * edges.gap:
+    if narrowest < closer.edges.gap < (1 - constants.EDGE_TOLERANCE) * edges.gap:
         # X may then have put the valleys in the wrong order too.
         edges, places = closer.edges, closer.places
         closer = _from_f_alone(basis, spectrum, edges, axes).everywhere()
@@ -146,8 +150,7 @@ def gap_edges(basis: Orthonormal, x: Tiles, spectrum: Spectrum, known_places: Ar
 
 def rough_edges(basis: Orthonormal, x: Tiles, spectrum: Spectrum) -> tuple[Edges, Array]:
     """Returns them as `gap_edges` does, but from X and F together. A rough F alone would be no better."""
-    projected = _ProjectedBands(basis, x, spectrum)
-    search = zone.EdgeSearch(projected, basis.f.reach > 0, constants.EDGE_TOLERANCE, projected.narrowest).everywhere()
+    search = _from_x_and_f(basis, x, spectrum).everywhere()
     return search.edges, search.places
 
 

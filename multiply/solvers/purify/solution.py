@@ -44,9 +44,8 @@ class Solution:
     idempotency: float = math.inf
     deviation: float = math.inf  # the RMS of the rows of K's error
     fresh_deviation: float | None = None  # that of the last solution whose X was purified; None for this one
-    minimised_at: float = (
-        0.0  # the threshold of K, if that is from the occupied orbitals. The basis and X are then rough
-    )
+    # The threshold of K, if that is from the occupied orbitals. The basis and X are then rough.
+    minimised_at: float = 0.0
 
     @property
     def screen(self) -> float:
